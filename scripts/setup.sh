@@ -1,0 +1,10 @@
+# Sourced as `. scripts/setup.sh` with $extra set: makes .venv if there is none,
+# installs the project with that extra, and puts the environment on PATH.
+[ -x .venv/bin/python ] || "${PYTHON:-python3}" -m venv .venv
+export PATH="$PWD/.venv/bin:$PATH"
+wanted=$(cat setup.cfg scripts/constraints.txt | cksum)
+if [ "$(cat ".venv/installed-$extra" 2>/dev/null)" != "$wanted" ]; then
+    echo "Installing torchrisk[$extra] into .venv" >&2
+    python -m pip install --quiet --constraint scripts/constraints.txt --editable ".[$extra]"
+    echo "$wanted" >".venv/installed-$extra"
+fi
