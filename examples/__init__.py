@@ -1,0 +1,1 @@
+"""Programs to copy. The tests and benchmarks import their problems from here."""

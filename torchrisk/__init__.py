@@ -1,0 +1,47 @@
+"""Minimise the expectation, VaR or CVaR of a PyTorch module's cost."""
+
+from . import control, optim
+from ._errors import (
+    CheckpointError,
+    InputError,
+    NonFiniteCostError,
+    RankError,
+    TorchriskError,
+    TorchriskWarning,
+)
+from ._evaluate import evaluate
+from ._minimize import minimize
+from ._result import Estimate, Progress, Result, Status
+from ._risk import CVaR, Entropic, Expectation, MeanCVaR, RiskMeasure, VaR, WorstCase
+from ._stages.descent import Descent
+from ._stages.evolution import Evolution
+from ._stages.hull import HullSearch
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CVaR",
+    "CheckpointError",
+    "Descent",
+    "Entropic",
+    "Estimate",
+    "Evolution",
+    "Expectation",
+    "HullSearch",
+    "InputError",
+    "MeanCVaR",
+    "NonFiniteCostError",
+    "Progress",
+    "RankError",
+    "Result",
+    "RiskMeasure",
+    "Status",
+    "TorchriskError",
+    "TorchriskWarning",
+    "VaR",
+    "WorstCase",
+    "control",
+    "evaluate",
+    "minimize",
+    "optim",
+]

@@ -1,0 +1,65 @@
+"""The errors and warnings that torchrisk raises, and the checks on plain arguments."""
+
+import math
+import numbers
+
+
+class TorchriskError(Exception):
+    """Base class of torchrisk's own errors."""
+
+
+class InputError(TorchriskError, ValueError):
+    """An argument cannot be used. The message names it and the cure."""
+
+
+class NonFiniteCostError(TorchriskError, ValueError):
+    """The cost was NaN or infinite for every scenario at every point tried."""
+
+
+class CheckpointError(InputError):
+    """A checkpoint cannot be resumed from. The file is left untouched."""
+
+
+class RankError(TorchriskError, RuntimeError):
+    """Another rank of the process group failed."""
+
+
+class TorchriskWarning(UserWarning):
+    """The run goes on, but more slowly or with less saved than was asked for."""
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: object) -> float:
+    """Return `value` as a float, if it is one real number."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        number = math.nan
+    if math.isnan(number):
+        raise InputError(f"{name} must be a number, got {value!r}.")
+    return number
+
+
+def check_positive(name: str, value: object, *, zero: bool = False) -> float:
+    """Return `value` as a float, if it is finite and above zero (or zero, where allowed)."""
+    number = check_number(name, value)
+    if not (0 < number < math.inf or (zero and number == 0)):
+        wanted = "zero or positive" if zero else "positive"
+        raise InputError(f"{name} must be finite and {wanted}, got {value!r}.")
+    return number
+
+
+def check_level(name: str, value: object, *, closed: bool = False) -> float:
+    """Return a probability as a float. `closed` admits 0 and 1 themselves."""
+    level = check_number(name, value)
+    if not (0 <= level <= 1 if closed else 0 < level < 1):
+        cure = f" For {level:g}%, use {level / 100:g}." if 1 < level < 100 else ""
+        span = "from 0 to 1" if closed else "strictly between 0 and 1"
+        raise InputError(f"{name} must be a fraction {span}, got {value!r}.{cure}")
+    return level

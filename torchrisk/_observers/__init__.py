@@ -1,0 +1,1 @@
+"""What watches a search from outside: TensorBoard, the progress bar, callbacks, checkpoints."""

@@ -1,0 +1,124 @@
+"""One TensorBoard run on disk. Importing this module imports TensorBoard."""
+
+import itertools
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams, text
+
+from .._errors import InputError, TorchriskWarning
+from .._tensors import Array
+
+_MARKER = ".torchrisk-run"
+_BINS = 30
+# Scalars are stored in float32.
+_LARGEST = 3e38
+
+
+class EventFile:
+    """Writes to a run's folder. A write that fails ends the logging, not the search.
+
+    Attributes:
+        directory: `log_dir` if no run is in it yet, and otherwise `log_dir/run-2` and so on.
+    """
+
+    def __init__(
+        self, log_dir: str | os.PathLike[str], resumed: str | None = None, step: int = 0
+    ) -> None:
+        """Start a run, or go on with the one in `resumed`, dropping its events from `step` on."""
+        try:
+            root = Path(log_dir).expanduser().absolute()
+            goes_on = resumed is not None and Path(resumed).is_relative_to(root)
+            self.directory = resumed if resumed and goes_on else str(_claim(root))
+            self._writer: Any = SummaryWriter(
+                self.directory, purge_step=step if goes_on else None, flush_secs=2, max_queue=1000
+            )
+        except (OSError, TypeError, ValueError) as error:
+            raise InputError(
+                f"log_dir={log_dir!r} cannot be written to ({error}). Give a writable folder."
+            ) from None
+
+    def write(
+        self, step: int, scalars: Mapping[str, float], histograms: Mapping[str, Array] | None = None
+    ) -> None:
+        """One event with all the finite scalars, and histograms of the arrays' finite entries."""
+        values = [
+            Summary.Value(tag=tag, simple_value=min(max(value, -_LARGEST), _LARGEST))
+            for tag, value in scalars.items()
+            if math.isfinite(value)
+        ]
+        for tag, array in (histograms or {}).items():
+            finite = array[np.abs(array) < _LARGEST].astype(np.float64)
+            if len(finite):
+                values.append(Summary.Value(tag=tag, histo=_histogram(finite)))
+        self._add(Summary(value=values), step)
+
+    def write_text(self, step: int, tag: str, words: str) -> None:
+        """An entry for the Text tab."""
+        self._add(text(tag, words), step)
+
+    def write_settings(self, settings: dict[str, Any], metrics: list[str]) -> None:
+        """A row of the HParams tab. `add_hparams` would put it in a run of its own."""
+        for summary in hparams(settings, dict.fromkeys(metrics, 0.0)):
+            self._add(summary, None)
+
+    def flush(self) -> None:
+        """Put everything written so far on disk."""
+        self._guarded(lambda: self._writer.flush())
+
+    def close(self) -> None:
+        """Flush, and write no more."""
+        self._guarded(lambda: self._writer.close())
+        self._writer = None
+
+    def _add(self, summary: Any, step: int | None) -> None:
+        self._guarded(lambda: self._writer.file_writer.add_summary(summary, step))
+
+    def _guarded(self, action: Callable[[], None]) -> None:
+        if self._writer is None:
+            return
+        try:
+            action()
+        except OSError as error:
+            self._writer = None
+            warnings.warn(
+                f"Writing to log_dir failed ({error}). The run goes on without TensorBoard.",
+                TorchriskWarning,
+                stacklevel=2,
+            )
+
+
+def _claim(root: Path) -> Path:
+    """A folder that holds no run. Creating the marker is atomic, so two runs never share one."""
+    for number in itertools.count(1):
+        folder = root if number == 1 else root / f"run-{number}"
+        folder.mkdir(parents=True, exist_ok=True)
+        if not any(folder.glob("*tfevents*")):
+            try:
+                (folder / _MARKER).touch(exist_ok=False)
+            except FileExistsError:
+                continue
+            break
+    return folder
+
+
+def _histogram(values: Array) -> Any:
+    low, high = float(values.min()), float(values.max())
+    width = (high - low) / _BINS or 1e-6 * abs(low) or 1e-6
+    counts = np.bincount(np.minimum((values - low) / width, _BINS - 1).astype(int))
+    return HistogramProto(
+        min=low,
+        max=high,
+        num=len(values),
+        sum=float(values.sum()),
+        sum_squares=float(values @ values),
+        bucket_limit=(low + width * np.arange(1, len(counts) + 1)).tolist(),
+        bucket=counts.tolist(),
+    )

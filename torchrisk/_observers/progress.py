@@ -1,0 +1,64 @@
+"""Tells a person, or their callback, how a search is going."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from .._result import Progress
+from .._search import Observer, Search
+from .._stages.base import Report
+
+_DELAY_SECONDS = 1.0
+
+
+class Callback(Observer):
+    """Calls the user's function, with the best parameters so far in the module."""
+
+    def __init__(self, function: Callable[[Progress], bool | None]) -> None:
+        self._function = function
+
+    def update(self, search: Search, report: Report) -> bool:
+        assert search.chosen is not None
+        search.problem.variables.write(search.chosen.x)
+        with torch.enable_grad():
+            answer: Any = self._function(search.history[-1])
+        # Only a truth value stops the run, not whatever a logging call happens to return.
+        if isinstance(answer, torch.Tensor) and answer.dtype == torch.bool:
+            return bool(answer)
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+
+class ProgressBar(Observer):
+    """A tqdm bar: over the seconds allowed if there is a limit, and otherwise counting steps."""
+
+    def __init__(self, forced: bool | None, time_limit: float | None) -> None:
+        interactive = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        self._delay = 0.0 if forced else _DELAY_SECONDS if interactive else float("inf")
+        self._limit = time_limit if time_limit and time_limit < float("inf") else None
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def update(self, search: Search, report: Report) -> bool:
+        record = search.history[-1]
+        if record.seconds < self._delay:
+            return False
+        if self._bar is None:
+            from tqdm.auto import tqdm
+
+            timed = "{desc} {bar} {n:.1f}/{total:.1f} s{postfix}"
+            layout = timed if self._limit else "{desc} step {n} [{elapsed}{postfix}]"
+            self._bar = tqdm(total=self._limit, bar_format=layout, miniters=0)
+        self._bar.set_description_str(record.stage, refresh=False)
+        self._bar.set_postfix_str(f"best {record.best:.6g}", refresh=False)
+        position = min(record.seconds, self._limit) if self._limit else record.step
+        self._bar.update(position - self._bar.n)
+        return False

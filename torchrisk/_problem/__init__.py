@@ -1,0 +1,4 @@
+"""A module as a function of candidates and scenarios.
+
+Only this layer knows about `vmap`, chunks, compilation and process groups.
+"""

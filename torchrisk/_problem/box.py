@@ -1,0 +1,102 @@
+"""Box bounds on a flat vector of variables."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .._tensors import to_tensor
+
+
+class Box:
+    """The set `low <= x <= high`, with `(d,)` sides that may be infinite."""
+
+    def __init__(self, low: Tensor, high: Tensor) -> None:
+        self.low, self.high = low, high
+        self.bounded = bool(low.isfinite().any() or high.isfinite().any())
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest points of the box to `(..., d)` points, in the box's dtype."""
+        x = x.to(self.low.dtype).nan_to_num()  # An overflowed step must not reach the cost.
+        return x.clamp(self.low, self.high) if self.bounded else x
+
+    def reflect(self, x: Tensor) -> Tensor:
+        """`(..., d)` points folded into the box, as in mirrors on its sides."""
+        if self.bounded:
+            width = self.high - self.low
+            x = torch.where(width.isfinite() & (width > 0), self._wrap(x, 2 * width), x)
+            x = torch.where(x < self.low, 2 * self.low - x, x)
+            x = torch.where(x > self.high, 2 * self.high - x, x)
+        return self.project(x)
+
+    def _wrap(self, x: Tensor, period: Tensor) -> Tensor:
+        return x - period * ((x - self.low) / period).trunc()
+
+    def blocked(self, x: Tensor, move: Tensor) -> Tensor:
+        """Where `(..., d)` points sit on a side that `move` pushes against."""
+        return torch.where(move < 0, x <= self.low, x >= self.high)
+
+    def project_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The `(..., d)` gradient less the parts that an active bound holds back."""
+        return gradient.masked_fill(self.blocked(x, -gradient), 0) if self.bounded else gradient
+
+    def scale(self, x: Tensor) -> Tensor:
+        """A first guess `(d,)` at how far each variable may have to move from `x`."""
+        width = self.high - self.low
+        return torch.where(width.isfinite(), width, x.abs().clamp(min=1))
+
+
+def parse_pair(name: str, pair: Any, parameters: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """`(low, high)` for the given parameters, as two flat vectors in their dtype."""
+    if pair is None:
+        pair = (None, None)
+    try:
+        if isinstance(pair, str | dict):
+            raise TypeError
+        low, high = pair
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a pair (low, high) of scalars, arrays or None, got {pair!r}."
+        ) from None
+    low = _flat_side(f"The low side of {name}", low, -math.inf, parameters)
+    high = _flat_side(f"The high side of {name}", high, math.inf, parameters)
+    wrong = (low > high) | (low == math.inf) | (high == -math.inf)
+    if wrong.any():
+        i = int(wrong.nonzero()[0])
+        raise InputError(
+            f"{name} leaves no room: low is {float(low[i]):g} and high is {float(high[i]):g} at "
+            f"variable {i}. Give (low, high) with low <= high."
+        )
+    return _round_inward(low, high, parameters[0])
+
+
+def _flat_side(name: str, side: Any, open_side: float, parameters: Sequence[Tensor]) -> Tensor:
+    if side is None:
+        side = open_side
+    elif isinstance(side, list | tuple):
+        side = [open_side if entry is None else entry for entry in side]
+    tensor = to_tensor(name, side).detach().cpu().double()
+    if tensor.isnan().any():
+        raise InputError(f"{name} has NaN. Use None or an infinity for an open side.")
+    total = sum(p.numel() for p in parameters)
+    if tensor.numel() == 1 or tensor.shape == (total,):
+        return tensor.reshape(-1).expand(total)
+    try:
+        return torch.cat([tensor.expand(p.shape).reshape(-1) for p in parameters])
+    except RuntimeError:
+        shapes = [tuple(p.shape) for p in parameters]
+        raise InputError(
+            f"{name} has shape {tuple(tensor.shape)}, which does not fit parameters of shapes "
+            f"{shapes}. Give a scalar, an array that broadcasts to each, or {total} values."
+        ) from None
+
+
+def _round_inward(low: Tensor, high: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
+    """In float32, 0.1 rounds to above 0.1: take the next number on the inside instead."""
+    near_low, near_high = low.to(model.dtype), high.to(model.dtype)
+    inner_low = torch.where(near_low < low, near_low.nextafter(near_high), near_low)
+    inner_high = torch.where(near_high > high, near_high.nextafter(inner_low), near_high)
+    return inner_low.to(model.device), inner_high.to(model.device)

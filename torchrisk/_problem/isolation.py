@@ -1,0 +1,174 @@
+"""Keeps a cost's side effects in: its random draws, its buffers and the tensors it stores."""
+
+import random
+import secrets
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._errors import check_count
+
+
+def choose_seed(seed: int | None) -> int:
+    """The given seed, or a new one that leaves the global generators alone."""
+    if seed is None:
+        return secrets.randbits(31)
+    return check_count("seed", seed, 0) % 2**62
+
+
+class Stream(NamedTuple):
+    """A source of random numbers that can be saved, restored and seeded."""
+
+    save: Callable[[], Any]
+    restore: Callable[[Any], Any]
+    seed: Callable[[int], Any]
+
+
+def _torch_stream(generator: torch.Generator) -> Stream:
+    return Stream(generator.get_state, generator.set_state, generator.manual_seed)
+
+
+def _numpy_stream(generator: np.random.Generator) -> Stream:
+    bits = generator.bit_generator
+
+    def restore(state: Any) -> None:
+        bits.state = state
+
+    return Stream(lambda: bits.state, restore, lambda seed: restore(type(bits)(seed).state))
+
+
+GLOBAL_STREAMS = (
+    _torch_stream(torch.default_generator),
+    Stream(np.random.get_state, np.random.set_state, np.random.seed),
+    Stream(random.getstate, random.setstate, random.seed),
+)
+
+
+def _device_streams(device: torch.device | None) -> list[Stream]:
+    if device is None or device.type == "cpu":
+        return []
+    backend = torch.get_device_module(device)
+
+    def restore(state: Tensor) -> None:
+        backend.set_rng_state(state, device)
+
+    def seed(seed: int) -> None:
+        restore(torch.Generator(device).manual_seed(seed).get_state())
+
+    return [Stream(lambda: backend.get_rng_state(device), restore, seed)]
+
+
+@contextmanager
+def seeded(
+    streams: Sequence[Stream], seed: int, device: torch.device | None = None
+) -> Iterator[None]:
+    """Seed the streams, and the device's own, for the block. Then put them back."""
+    streams = [*streams, *_device_streams(device)]
+    saved = [stream.save() for stream in streams]
+    try:
+        for stream in streams:
+            stream.seed(_folded(seed))
+        yield
+    finally:
+        for stream, state in zip(streams, saved, strict=True):
+            stream.restore(state)
+
+
+def _folded(seed: int) -> int:
+    """Generators read only 32 bits of a seed, so the higher ones are mixed into those."""
+    return (seed + 0x9E3779B1 * (seed >> 32)) % 2**32
+
+
+def _same_state(a: Any, b: Any) -> bool:
+    if isinstance(a, Tensor):
+        return torch.equal(a, b)
+    if isinstance(a, tuple) and isinstance(a[1], np.ndarray):
+        return a[2:] == b[2:] and np.array_equal(a[1], b[1])
+    return bool(repr(a) == repr(b) if isinstance(a, dict) else a == b)
+
+
+class Isolation:
+    """Makes every pass through a module start from the same state."""
+
+    def __init__(self, module: nn.Module, device: torch.device) -> None:
+        self._modules = list(module.modules())
+        self._attributes = [dict(vars(part)) for part in self._modules]
+        self._buffers = [
+            (part._buffers, name, buffer, None if buffer is None else buffer.detach().clone())
+            for part in self._modules
+            for name, buffer in part._buffers.items()
+        ]
+        self._versions = self._buffer_versions()
+        self._streams = [*GLOBAL_STREAMS, *_device_streams(device)]
+        for value in (value for held in self._attributes for value in held.values()):
+            if isinstance(value, torch.Generator):
+                self._streams.append(_torch_stream(value))
+            elif isinstance(value, np.random.Generator):
+                self._streams.append(_numpy_stream(value))
+        self._used: list[Stream] = []
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the module was seen to draw random numbers."""
+        return bool(self._used)
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Run a pass, and learn which streams it draws from. Only those are seeded later."""
+        with seeded(self._streams, 0):
+            before = [stream.save() for stream in self._streams]
+            try:
+                yield
+            finally:
+                self._reset_buffers()
+            pairs = zip(self._streams, before, strict=True)
+            self._used = [stream for stream, old in pairs if not _same_state(old, stream.save())]
+
+    def run(self, seed: int, function: Callable[..., Tensor], *args: Any) -> Tensor:
+        """One pass: the same `seed` gives the same noise, and buffers are left as found."""
+        try:
+            if not self._used:
+                return function(*args)
+            with seeded(self._used, seed):
+                return function(*args)
+        finally:
+            if self._buffers and self._buffer_versions() != self._versions:
+                self._reset_buffers()
+
+    def restore(self) -> None:
+        """Undo what the passes left in the module."""
+        self._reset_buffers()
+        for part, before in zip(self._modules, self._attributes, strict=True):
+            held = vars(part)
+            for name, value in list(held.items()):
+                # Recurrent layers cache their weights in lists.
+                if name.startswith("_flat_weight") or _holds_tensor(value):
+                    if name in before:
+                        held[name] = before[name]
+                    else:
+                        del held[name]
+
+    def _buffer_versions(self) -> list[tuple[int, int]]:
+        current = (table[name] for table, name, _, _ in self._buffers)
+        return [(id(b), 0 if b is None or b.is_inference() else b._version) for b in current]
+
+    def _reset_buffers(self) -> None:
+        for table, name, buffer, saved in self._buffers:
+            table[name] = buffer
+            if buffer is not None and saved is not None and not _equal(buffer, saved):
+                # Through .data, so that a graph that saved the buffer stays valid.
+                buffer.data = buffer.data.copy_(saved)
+        self._versions = self._buffer_versions()
+
+
+def _equal(a: Tensor, b: Tensor) -> bool:
+    return a.layout != torch.strided or torch.equal(a, b)
+
+
+def _holds_tensor(value: Any) -> bool:
+    parts = value[:1] if isinstance(value, list | tuple) else [value]
+    return any(isinstance(part, Tensor) for part in parts)

@@ -1,0 +1,100 @@
+"""Scenario sets and their subsets, whichever ranks hold them."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .._risk import RiskMeasure
+from .._tensors import wide
+from .ranks import Ranks
+from .scenarios import Tree, count, leaves, take, tree_map
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`size` scenarios with their weights, and the risk to take over them.
+
+    Attributes:
+        local: The scenarios that this rank holds.
+        places: For each rank, the rising positions of its scenarios. Empty for a single process.
+    """
+
+    local: Tree
+    size: int
+    weights: Tensor | None
+    risk: RiskMeasure
+    places: list[Tensor]
+    rank: int
+
+    @classmethod
+    def pooled(cls, local: Tree, weights: Tensor | None, risk: RiskMeasure, ranks: Ranks) -> Self:
+        """All the ranks' shares, in rank order."""
+        if ranks.size == 1:
+            return cls(local, count(local), weights, risk, [], 0)
+        sizes, weighted = zip(*ranks.gather((count(local), weights is not None)), strict=True)
+        if len(set(weighted)) > 1:
+            raise InputError("weights is given on some ranks only. Give it on all, or on none.")
+        places = list(torch.arange(sum(sizes)).split(sizes))
+        if weights is not None:
+            weights = ranks.join(wide(weights), places)
+        return cls(local, sum(sizes), weights, risk, places, ranks.rank)
+
+    def own(self, values: Tensor) -> Tensor:
+        """This rank's rows of `(size, ...)` values."""
+        return values[self.places[self.rank]] if self.places else values
+
+    def subset(self, index: Tensor, weights: Tensor | None, risk: RiskMeasure) -> Self:
+        """The scenarios at `(n,)` positions."""
+        places, mine = [], index
+        for rank, share in enumerate(self.places):
+            found = torch.searchsorted(share, index.cpu())
+            held = (found < len(share)).nonzero()[:, 0]
+            places.append(held[share[found[held]] == index.cpu()[held]])
+            if rank == self.rank:
+                mine = found[places[-1]]
+        return type(self)(take(self.local, mine), len(index), weights, risk, places, self.rank)
+
+    def rows(self, index: Tensor) -> Self:
+        """The scenarios at `(n,)` positions, unweighted."""
+        return self.subset(index, None, self.risk)
+
+    def after(self, first: Tree) -> Self:
+        """This sample, unweighted, behind one more scenario. Rank 0 holds the new one."""
+        parts = iter(leaves(first))
+        local, places = self.local, [place + 1 for place in self.places]
+        if self.rank == 0:
+            local = tree_map(lambda part: torch.cat([next(parts), part]), local)
+        if places:
+            places[0] = torch.cat([places[0].new_zeros(1), places[0]])
+        return type(self)(local, self.size + 1, None, self.risk, places, self.rank)
+
+    def under(self, risk: RiskMeasure) -> Self:
+        """The same scenarios under another risk measure."""
+        return replace(self, risk=risk)
+
+
+class Shuffle:
+    """A random order of a sample in which every prefix stands for the whole.
+
+    With weights this is priority sampling (Duffield, Lund and Thorup, 2007): heavy scenarios
+    come early, and a prefix's weights are raised to make up for the light ones left out.
+    """
+
+    def __init__(self, sample: Sample, generator: torch.Generator, device: torch.device) -> None:
+        self._weights = None if sample.weights is None else wide(sample.weights)
+        if self._weights is None:
+            self.order = torch.randperm(sample.size, generator=generator).to(device)
+        else:
+            luck = 1 - torch.rand(sample.size, generator=generator, dtype=self._weights.dtype)
+            self._priority, self.order = (self._weights / luck.to(device)).sort(descending=True)
+
+    def prefix(self, n: int) -> tuple[Tensor, Tensor | None]:
+        """The positions `(n,)` of the first `n` scenarios, and their weights."""
+        index = self.order[:n]
+        if self._weights is None:
+            return index, None
+        floor = self._priority[n] if n < len(self.order) else self._priority.new_zeros(())
+        return index, self._weights[index].clamp(min=floor)

@@ -1,0 +1,42 @@
+"""A cost that shows its time steps, so that one step can be compiled in place of them all."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from .scenarios import Tree
+
+
+class Stepped(nn.Module):
+    """`forward` as `begin`, then `advance` for each step, then `end`.
+
+    Attributes:
+        horizon: The number of steps.
+        open_loop: Whether the steps are so cheap that several should be compiled together.
+    """
+
+    horizon: int
+    open_loop = False
+
+    def begin(self, p: Tree) -> tuple[Tree, Tensor | None]:
+        """The first carry, and any `(horizon, ...)` tensor whose rows go to the steps."""
+        raise NotImplementedError
+
+    def inputs(self, p: Tree, t: int) -> Any:
+        """What step `t` needs that does not depend on the parameters."""
+        raise NotImplementedError
+
+    def advance(self, carry: Tree, row: Tensor | None, inputs: Any) -> Tree:
+        """The next carry, with the same structure and shapes."""
+        raise NotImplementedError
+
+    def end(self, carry: Tree, p: Tree) -> Tensor:
+        """The costs `(N,)`."""
+        raise NotImplementedError
+
+    def forward(self, p: Tree) -> Tensor:
+        """The costs `(N,)` of N scenarios."""
+        carry, rows = self.begin(p)
+        for t, row in enumerate([None] * self.horizon if rows is None else rows.unbind()):
+            carry = self.advance(carry, row, self.inputs(p, t))
+        return self.end(carry, p)

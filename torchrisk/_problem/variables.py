@@ -1,0 +1,113 @@
+"""A module's trainable parameters as one flat vector."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._errors import InputError
+from .box import Box, parse_pair
+
+
+class FlatParameters:
+    """Reads and writes a list of parameters as a `(d,)` vector."""
+
+    def __init__(self, name: str, parameters: Sequence[Tensor]) -> None:
+        kinds = {(p.dtype, p.device) for p in parameters}
+        if len(kinds) > 1:
+            raise InputError(
+                f"The parameters of {name} mix {sorted(map(str, kinds))}. Move them to one dtype "
+                "and device with .to()."
+            )
+        if parameters and parameters[0].dtype not in (torch.float32, torch.float64):
+            raise InputError(
+                f"{name} has {parameters[0].dtype} parameters, and the search needs the precision "
+                "of float32 or float64. Convert them with .float(), and back afterwards."
+            )
+        self.parameters = list(parameters)
+        self._sizes = [p.numel() for p in parameters]
+
+    def split(self, x: Tensor) -> list[Tensor]:
+        """Views of a `(d,)` vector in the parameters' shapes."""
+        parts = x.split_with_sizes(self._sizes) if len(self._sizes) != 1 else [x]
+        pairs = zip(parts, self.parameters, strict=True)
+        return [part if p.ndim == 1 else part.view(p.shape) for part, p in pairs]
+
+    def join(self, parts: Sequence[Tensor | None]) -> Tensor:
+        """One tensor for each parameter as a new `(d,)` vector. None counts as zeros."""
+        pairs = zip(parts, self.parameters, strict=True)
+        dense = (torch.zeros_like(p) if t is None else t.to_dense() for t, p in pairs)
+        return torch.cat([t.reshape(-1) for t in dense])
+
+    def read(self) -> Tensor:
+        """A `(d,)` copy of the parameters."""
+        return self.join([p.detach() for p in self.parameters])
+
+    def write(self, x: Tensor) -> None:
+        """Copy a `(d,)` vector into the parameters."""
+        for p, part in zip(self.parameters, self.split(x), strict=True):
+            p.detach().copy_(part)
+
+
+def check_module(cost: object) -> nn.Module:
+    """Return `cost`, if it is a module that is ready to run."""
+    if not isinstance(cost, nn.Module):
+        raise InputError(
+            f"cost must be a torch.nn.Module instance, got {cost!r}. Put the variables in "
+            "nn.Parameters, and compute the scenarios' costs in forward."
+        )
+    if any(nn.parameter.is_lazy(p) for p in cost.parameters()):
+        raise InputError("cost has lazy parameters. Call it once first, to give them shapes.")
+    return cost
+
+
+class Variables(FlatParameters):
+    """The decision variables of a cost: its parameters with `requires_grad`."""
+
+    def __init__(self, cost: nn.Module) -> None:
+        named = {n: p for n, p in cost.named_parameters() if p.requires_grad and p.numel()}
+        if not named:
+            raise InputError(
+                "cost has no trainable parameter. Register the variables as nn.Parameter, with "
+                "requires_grad=True."
+            )
+        super().__init__("cost", list(named.values()))
+        self.names = list(named)
+        self._cost = cost
+        for name, p in named.items():
+            if not p.isfinite().all():
+                raise InputError(
+                    f"Parameter {name!r} of cost is not finite. Give it a finite start."
+                )
+
+    def named(self, x: Tensor) -> dict[str, Tensor]:
+        """Copies of the parts of a `(d,)` vector, by parameter name."""
+        return {name: part.clone() for name, part in zip(self.names, self.split(x), strict=True)}
+
+    def box(self, bounds: Any) -> Box:
+        """The box that the `bounds` argument describes."""
+        if not isinstance(bounds, Mapping):
+            return Box(*parse_pair("bounds", bounds, self.parameters))
+        low, high = (side.clone() for side in parse_pair("bounds", None, self.parameters))
+        everything = torch.arange(len(low), device=low.device)
+        places = dict(zip(map(id, self.parameters), self.split(everything), strict=True))
+        # Outer names first, so that the more specific name wins.
+        for name in sorted(bounds, key=lambda name: len(str(name))):
+            chosen = [p for p in self._under(name) if id(p) in places]
+            if chosen:
+                index = torch.cat([places[id(p)].reshape(-1) for p in chosen])
+                low[index], high[index] = parse_pair(f"bounds[{name!r}]", bounds[name], chosen)
+        return Box(low, high)
+
+    def _under(self, name: str) -> list[nn.Parameter]:
+        parameters = dict(self._cost.named_parameters(remove_duplicate=False))
+        modules = dict(self._cost.named_modules(remove_duplicate=False))
+        if name in parameters:
+            return [parameters[name]]
+        if name in modules:
+            return list(modules[name].parameters())
+        known = [*parameters, *(n for n, m in modules.items() if n and list(m.parameters()))]
+        raise InputError(
+            f"bounds names {name!r}, which cost lacks. Use one of: {', '.join(known)}."
+        )

@@ -1,0 +1,86 @@
+"""What a search and an evaluation give back."""
+
+import enum
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+class Status(enum.Enum):
+    """Why a search ended. `Result.message` says what to try next."""
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max_iterations"
+    TIME_LIMIT = "time_limit"
+    STOPPED = "stopped"
+    STALLED = "stalled"
+    UNBOUNDED = "unbounded"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A risk measured on a sample, with a confidence interval for the true risk."""
+
+    value: float
+    low: float
+    high: float
+
+    def __repr__(self) -> str:
+        return f"Estimate(value={self.value:.6g}, low={self.low:.6g}, high={self.high:.6g})"
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One step of a search.
+
+    Attributes:
+        step: Counts the records from 0, and is the step in TensorBoard.
+        stage: "Start", "HullSearch", "Descent" or "Evolution".
+        seconds: Since the run began.
+        best: The lowest risk so far, on all the training scenarios.
+        evaluations: Candidate-scenario pairs evaluated so far.
+        validation: The validation risk of that best point, if there are validation scenarios.
+    """
+
+    step: int
+    stage: str
+    seconds: float
+    best: float
+    evaluations: int
+    validation: float | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of `minimize`.
+
+    Attributes:
+        value: The requested risk of `parameters` on all the training scenarios.
+        parameters: Copies of the trainable parameters, by name.
+        status: Why the search ended.
+        message: The same in words, with what to try.
+        history: The progress records.
+        evaluations: Candidate-scenario pairs evaluated.
+        seconds: The run's length, over all its parts if it was resumed.
+        validation: The risk of `parameters` on the validation scenarios, if any.
+        log_dir: The folder that holds this run's TensorBoard files, if any.
+    """
+
+    value: float
+    parameters: dict[str, Tensor]
+    status: Status
+    message: str
+    history: tuple[Progress, ...]
+    evaluations: int
+    seconds: float
+    validation: Estimate | None = None
+    log_dir: str | None = None
+
+    def __repr__(self) -> str:
+        validation = f", validation={self.validation}" if self.validation else ""
+        return (
+            f"Result(value={self.value:.6g}, status={self.status.name}, "
+            f"seconds={self.seconds:.3g}, evaluations={self.evaluations:_}{validation},\n"
+            f"       message={self.message!r})"
+        )

@@ -1,0 +1,114 @@
+"""What the loop expects of a stage."""
+
+import abc
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from .._errors import InputError
+from .._problem.problem import Problem
+from .._result import Status
+from .._storage import Storable
+from .._tensors import Array
+
+
+@dataclass(frozen=True)
+class Report:
+    """What one step did.
+
+    Attributes:
+        stage: The name of the stage that took it.
+        scalars: Figures for TensorBoard, by name.
+        risks: The risks `(K,)` of the candidates that it compared, if it had a population.
+    """
+
+    stage: str
+    scalars: dict[str, float] = field(default_factory=dict)
+    risks: Array | None = None
+
+
+@dataclass(frozen=True)
+class Outcome(Storable):
+    """How a stage ended."""
+
+    status: Status
+    message: str
+
+
+FLAT = Outcome(
+    Status.STALLED,
+    "The risk is flat around the best point, so it cannot be called a minimum. Check that the "
+    "cost depends on the parameters; start elsewhere, or give bounds that set the scale.",
+)
+UNBOUNDED = Outcome(
+    Status.UNBOUNDED,
+    "The risk seems to fall without limit. Add bounds or a penalty, or check the cost's sign.",
+)
+NOT_FINITE = Outcome(
+    Status.FAILED,
+    "No point with a finite risk was found: some scenarios give NaN or infinity everywhere tried. "
+    "Start from a stable point, tighten the bounds, or clamp the state in the cost.",
+)
+
+
+class Run(Storable, abc.ABC):
+    """A stage in progress. It can be stored between any two steps.
+
+    Attributes:
+        x: Its current point `(d,)`, which need not have been scored on all the scenarios.
+        outcome: None until it has ended.
+    """
+
+    _problem: Problem
+
+    def __init__(self, problem: Problem, x: Tensor) -> None:
+        self._problem = problem
+        self.x = x
+        self.outcome: Outcome | None = None
+
+    @abc.abstractmethod
+    def step(self) -> Report:
+        """Do one iteration. Points scored on all scenarios are offered to the problem."""
+
+
+class Stage(Storable, abc.ABC):
+    """The settings of a search method."""
+
+    def _check(self, problem: Problem) -> None:
+        """Raise `InputError` if the settings do not fit the problem."""
+
+    def _identity(self, problem: Problem) -> Any:
+        """What a checkpoint compares, to tell whether it was made with these settings."""
+        return repr(self)
+
+    @abc.abstractmethod
+    def _start(self, problem: Problem, x: Tensor) -> Run:
+        """A run from the `(d,)` point `x`."""
+
+
+def check_method(method: Any) -> list[Stage]:
+    """The stages that the `method` argument names. Empty for None."""
+    if method is None:
+        return []
+    stages = list(method) if isinstance(method, list | tuple) else [method]
+    if not stages or not all(isinstance(stage, Stage) for stage in stages):
+        raise InputError(
+            "method must be None, a stage such as Descent(), Evolution() or HullSearch(), or a "
+            f"list of stages, got {method!r}."
+        )
+    return stages
+
+
+def yardstick(value: float, first: float) -> float:
+    """What a gain is measured against: the risk, or its fall from `first` if that is smaller.
+
+    The second makes a large constant in the cost harmless.
+    """
+    return min((size for size in (abs(value), first - value) if 0 < size < math.inf), default=1.0)
+
+
+def has_escaped(x: Tensor, value: float) -> bool:
+    """Whether a point or its risk has left every scale that a real minimum has."""
+    return value < -1e35 or float(x.abs().max()) > 1e25

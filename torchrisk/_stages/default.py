@@ -1,0 +1,177 @@
+"""The default search: `Descent`, challenged by `HullSearch` and `Evolution` as it slows."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .._problem.problem import Problem
+from .._result import Status
+from .base import Outcome, Report, Run, Stage, yardstick
+from .descent import Descent, DescentRun
+from .evolution import Evolution, EvolutionRun, default_population
+from .gaussian import first_spread
+from .hull import HullRun, HullSearch
+
+# A descent's gain over its last three checks, as a fraction of its risk, sets its share of work.
+_CHECKS = 3
+_RACING, _PAYING = 0.1, 0.002
+_LEAST_SHARE = 0.1
+# With this many variables, a search without gradients gets half of its usual share.
+_MANY = 2000
+# Two descents that end this close have found equally good points.
+_SAME = 1e-4
+_STUCK = (Status.STALLED, Status.FAILED)
+_HULL = HullSearch(n_design=16, hull_rounds=1, warm_iterations=8)
+
+
+@dataclass(frozen=True)
+class Default(Stage):
+    """Not exported: `method=None` selects it, so that its rule is free to improve.
+
+    Attributes:
+        patient: Whether the user has granted time, so that more restarts are welcome.
+    """
+
+    patient: bool = False
+
+    def _start(self, problem: Problem, x: Tensor) -> "DefaultRun":
+        return DefaultRun(self, problem, x)
+
+    def _identity(self, problem: Problem) -> Any:
+        return "default"
+
+
+class DefaultRun(Run):
+    """Shares out work, which is counted and not timed, so that a seed repeats exactly.
+
+    Attributes:
+        leader: The descent that holds the best point, and `led` that point's risk.
+        explorer: The `HullSearch` or `Evolution` that looks elsewhere. None once that is over.
+        challenger: A descent from the explorer's point. It becomes the leader or is dropped.
+        credit: The work that the leader is owed.
+        doubt: Falls with each `Evolution` that finds nothing better. Exploring ends at 0.
+        settled: The outcome of an `Evolution` that ran to its end at the best point.
+    """
+
+    def __init__(self, settings: Default, problem: Problem, x: Tensor) -> None:
+        super().__init__(problem, x)
+        self.origin, self.patient = x, settings.patient
+        self.leader, self.led = self._descent(x), problem.best.value
+        self.explorer: Run | None = None
+        self.challenger: DescentRun | None = None
+        self.credit = 0.0
+        self.rounds = 0
+        self.doubt = 1.0
+        self.settled: Outcome | None = None
+
+    def step(self) -> Report:
+        problem, share = self._problem, self._leader_share()
+        work = problem.work
+        if share == 1 or (share and self.credit > 0):
+            report = self._lead()
+            self.credit -= (1 - share) * (problem.work - work)
+        else:
+            report = self._challenge(self.challenger) if self.challenger else self._explore()
+            self.credit += share * (problem.work - work)
+        ended = self.leader.outcome
+        if ended and (ended.status is Status.UNBOUNDED or self._explored):
+            self.outcome = self.settled if self.settled and ended.status in _STUCK else ended
+        return report
+
+    @property
+    def _explored(self) -> bool:
+        return self.doubt <= 0 and self.rounds >= 2 and self.explorer is None
+
+    def _leader_share(self) -> float:
+        if self.leader.outcome:
+            return 0.0
+        if self._explored:
+            return 1.0
+        if self._gap(self.led) > _SAME:
+            return 0.0  # Overtaken: its successor is on the way.
+        gain = self.leader.recent_gain(_CHECKS)
+        if gain >= _RACING:
+            return 1.0
+        share = min(max(0.5 * gain / _PAYING, _LEAST_SHARE), 0.5)
+        return 1 - (1 - share) * _MANY / (_MANY + len(self.x))
+
+    def _lead(self) -> Report:
+        problem = self._problem
+        best = problem.best
+        report = self.leader.step()
+        self.x = self.leader.x
+        if self.leader.outcome:
+            problem.consider(self.x)
+        if problem.best is not best or not self.rounds:
+            self.led = problem.best.value
+        return report
+
+    def _explore(self) -> Report:
+        if self.explorer is None:
+            self.led = self._problem.best.value
+            self.explorer = self._next_explorer()
+        explorer = self.explorer
+        phase = getattr(explorer, "phase", 0)
+        report = explorer.step()
+        self.x = explorer.x
+        if explorer.outcome or getattr(explorer, "phase", 0) > phase:
+            self._problem.consider(explorer.x)
+            overtook = self._gap(self.led) > _SAME
+            self.challenger = self._descent(self._problem.best.x if overtook else explorer.x)
+            self.challenger.rival = self.led
+        return report
+
+    def _challenge(self, challenger: DescentRun) -> Report:
+        report = challenger.step()
+        self.x = challenger.x
+        gain = challenger.recent_gain(1)
+        gap = self._gap(challenger.trail[-1]) if challenger.trail else math.inf
+        ahead = self._gap(self.led) > _SAME and gap <= _SAME
+        if challenger.outcome or ahead or gain < max(_PAYING, gap / 4):
+            self._judge(challenger)
+        return report
+
+    def _judge(self, challenger: DescentRun) -> None:
+        """Crown or drop a challenger, and decide whether its explorer goes on."""
+        problem, explorer = self._problem, self.explorer
+        value = problem.consider(challenger.x)
+        won = self._gap(self.led) > _SAME
+        if won:
+            self.leader = challenger if self._gap(value) <= _SAME else self._descent(problem.best.x)
+            self.led, self.settled, self.credit = problem.best.value, None, 0.0
+        self.challenger = None
+        if isinstance(explorer, EvolutionRun):
+            stalled = self.leader.outcome and self.leader.outcome.status in _STUCK
+            if explorer.outcome is None and (won or stalled):
+                return
+            agrees = self._gap(value) <= _SAME
+            if explorer.outcome and agrees and explorer.outcome.status is Status.CONVERGED:
+                self.settled = explorer.outcome
+            # Agreement suggests one basin. Disagreement shows several, and more tries are due.
+            loss = (1.0 if agrees else 0.5) if not self.patient else (0.5 if agrees else 0.125)
+            self.doubt = 1.0 if won and explorer.outcome is None else self.doubt - loss * (not won)
+            self.doubt -= 0.25 * won
+        self.explorer = None
+
+    def _next_explorer(self) -> Run:
+        problem, self.rounds = self._problem, self.rounds + 1
+        spread, d = first_spread(problem, self.origin), len(self.origin)
+        if self.rounds == 2:
+            starts = problem.box.reflect(
+                self.origin + 2 * spread * problem.normal(_HULL.n_design, d)
+            )
+            return HullRun(_HULL, problem, self.origin, starts)
+        restarts = max(self.rounds - 2, 0)
+        centre = self.origin + (spread * problem.normal(d) if restarts else 0)
+        population = default_population(d) * min(2**restarts, 8 if d < 1000 else 1)
+        return EvolutionRun(Evolution(population), problem, problem.box.reflect(centre))
+
+    def _descent(self, x: Tensor) -> DescentRun:
+        return DescentRun(Descent(max_iterations=10**9 if self.patient else 1000), self._problem, x)
+
+    def _gap(self, value: float) -> float:
+        """How far a risk is above the best one, as a fraction."""
+        best = self._problem.best.value
+        return 0.0 if value == best else (value - best) / yardstick(best, self._problem.first)

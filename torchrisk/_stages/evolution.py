@@ -1,0 +1,222 @@
+"""`Evolution`: an evolution strategy on shared minibatches, which needs no gradient.
+
+The search distribution is adapted as in MA-ES (Beyer and Sendhoff, 2017), from mirrored samples.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import check_count, check_positive
+from .._problem.problem import Problem
+from .._problem.sample import Sample
+from .._result import Status
+from .._risk import CVaR, Expectation, RiskMeasure
+from .._tensors import Array
+from .base import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Report, Run, Stage, has_escaped, yardstick
+from .focus import tail_mass
+from .gaussian import Gaussian, first_spread
+
+# A phase ends when a window of generations gains less than this fraction of its risk.
+_PHASE_GAIN = 0.01
+_CHECKS_PER_WINDOW = 4
+_LEAST_TAIL = 6
+_MOST_WIDENINGS = 12
+_CONVERGED = Outcome(
+    Status.CONVERGED, "The population has gathered where the risk no longer varies."
+)
+_STAGNANT = Outcome(
+    Status.STALLED,
+    "Evolution stopped improving before its population had gathered. Try a larger population, or "
+    "follow it with Descent().",
+)
+
+
+@dataclass(frozen=True)
+class Evolution(Stage):
+    """A population search inside the box, with memory linear in the number of parameters.
+
+    It works in phases. Each one ends when it stops gaining, and the next has a tighter risk or a
+    larger minibatch, until the last takes the requested risk on all the scenarios.
+
+    Attributes:
+        population: Candidates in a generation, rounded up to even. None sets it from the size.
+        batch_size: Scenarios in the first phase's minibatches. None sets it from the cost.
+        spread: The first standard deviation of each variable. None sets it from the box and start.
+        max_generations: The most generations to run.
+        tolerance: It ends when the better half's risks agree to this fraction.
+        tighten: Whether to start on the mean, and move to the requested tail in steps.
+    """
+
+    population: int | None = None
+    batch_size: int | None = None
+    spread: float | None = None
+    max_generations: int = 2000
+    tolerance: float = 1e-7
+    tighten: bool = True
+
+    def __post_init__(self) -> None:
+        if self.population is not None:
+            check_count("population", self.population, 4)
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
+        if self.spread is not None:
+            check_positive("spread", self.spread)
+        check_count("max_generations", self.max_generations)
+        check_positive("tolerance", self.tolerance, zero=True)
+
+    def _start(self, problem: Problem, x: Tensor) -> "EvolutionRun":
+        return EvolutionRun(self, problem, x)
+
+
+def default_population(variables: int) -> int:
+    """Larger than is usual for CMA-ES, since a batch of candidates costs little more than one."""
+    return min(max(32, round(4 * math.sqrt(variables))), 128)
+
+
+class EvolutionRun(Run):
+    """The state of an `Evolution`.
+
+    Attributes:
+        mass: The probability of the tail that this phase's risk averages over.
+        phase: Counts the phases that have ended.
+        trail: The lowest risk so far in this phase, at each check.
+        varied: Whether any two candidates have differed in risk.
+    """
+
+    _monitor: Sample | None = None
+
+    def __init__(self, settings: Evolution, problem: Problem, x: Tensor) -> None:
+        super().__init__(problem, x)
+        self.settings = settings
+        population = settings.population or default_population(len(x))
+        spread = first_spread(problem, x)
+        if settings.spread is not None:
+            spread = torch.where(spread > 0, settings.spread, spread)
+        self.gaussian = Gaussian(x, spread, math.ceil(population / 2))
+        self.mass = 1.0 if settings.tighten else tail_mass(problem.all.risk)
+        self.batch = settings.batch_size or max(24, int(problem.overhead / population))
+        if not settings.batch_size:
+            self._fill_tail()
+        self.seed = problem.draw_seed()
+        self.trail: list[float] = []
+        self.generation = self.phase = self.widenings = 0
+        self.varied = False
+
+    def step(self) -> Report:
+        problem, gaussian = self._problem, self.gaussian
+        noise = problem.normal(gaussian.pairs, len(self.x))
+        candidates = problem.box.reflect(gaussian.candidates(noise))
+        values, diverged = problem.ranking(candidates, self._minibatch())
+        if self._last_phase:
+            problem.keep_lowest(candidates, values)
+        # Among candidates of infinite risk, the fewer scenarios diverge the better.
+        order = np.lexsort((diverged, values))
+        tied = values[order[0]] == values[order[-1]] and diverged.min() == diverged.max()
+        if not tied:
+            self.varied = True
+            gaussian.learn(noise, order)
+        self.x = problem.box.reflect(gaussian.mean)
+        self.generation += 1
+        if has_escaped(self.x, values.min()):
+            self.outcome = UNBOUNDED
+        elif tied and (not self.varied or values[0] == math.inf):
+            self._widen(values[0])
+        else:
+            self._review(values[order], tied)
+        if self.outcome is None and self.generation >= self.settings.max_generations:
+            self.outcome = Outcome(
+                Status.MAX_ITERATIONS,
+                f"Evolution had not settled after {self.generation} generations. Raise "
+                "max_generations, or follow it with Descent().",
+            )
+        scalars = {"spread": gaussian.size, "scenarios": min(self.batch, problem.all.size)}
+        return Report("Evolution", scalars, values)
+
+    @property
+    def _tight(self) -> bool:
+        return self.mass <= tail_mass(self._problem.all.risk)
+
+    @property
+    def _last_phase(self) -> bool:
+        return self._tight and self.batch >= self._problem.all.size
+
+    def _risk(self) -> RiskMeasure:
+        if self._tight:
+            return self._problem.all.risk
+        return Expectation() if self.mass == 1 else CVaR(1 - self.mass)
+
+    def _minibatch(self) -> Sample:
+        problem = self._problem
+        if self.batch >= problem.all.size:
+            return problem.all.under(self._risk())
+        return problem.all.subset(*problem.shuffle().prefix(self.batch), self._risk())
+
+    def _widen(self, value: float) -> None:
+        """No candidate can be told from another: look further out, or nearer if all diverge."""
+        self.widenings += 1
+        start_is_finite = value == math.inf and self._problem.best.value < math.inf
+        self.gaussian.rescale(0.1 if start_is_finite else 8.0)
+        if self.widenings % _MOST_WIDENINGS == 0:
+            self.gaussian.rescale(
+                10.0**_MOST_WIDENINGS if start_is_finite else 8.0**-_MOST_WIDENINGS
+            )
+            if self._last_phase:
+                self.outcome = NOT_FINITE if self._problem.best.value == math.inf else FLAT
+            # The minibatch may have left out the only scenarios that matter.
+            self.mass, self.batch = 0.0, self._problem.all.size
+            self.phase, self.trail = self.phase + 1, []
+
+    def _review(self, values: Array, tied: bool) -> None:
+        """With the generation's risks in rising order, end the phase or the run if it is spent."""
+        size = yardstick(values[0], self._problem.first)
+        median = values[len(values) // 2]
+        gathered = median < math.inf and median - values[0] <= self.settings.tolerance * size
+        gathered = gathered and (tied or median > values[0] or values[-2] == median)
+        period = math.ceil((6 + 2 * math.sqrt(min(len(self.x), 1000))) / _CHECKS_PER_WINDOW)
+        if self._last_phase and (gathered or self.gaussian.size < 1e-20):
+            self.outcome = _CONVERGED
+        elif self.generation % period == 0:
+            # The median keeps falling while the population is still closing in on a known point.
+            value = median if self._last_phase else self._centre_risk()
+            self.trail = [*self.trail, min([value, *self.trail[-1:]])]
+            window = _CHECKS_PER_WINDOW * (5 if self._last_phase else 1)
+            window = max(window, len(self.trail) // 4)
+            if len(self.trail) > window:
+                gain = self.trail[-1 - window] - self.trail[-1]
+                if self._last_phase and not gain > self.settings.tolerance * size:
+                    self.outcome = NOT_FINITE if self._problem.best.value == math.inf else _STAGNANT
+                elif not self._last_phase and not gain > _PHASE_GAIN * yardstick(
+                    self.trail[-1], self.trail[0]
+                ):
+                    self._next_phase()
+
+    def _centre_risk(self) -> float:
+        """This phase's risk at the centre, on a fixed sample so that checks can be compared."""
+        problem = self._problem
+        size = 2 * self.gaussian.pairs * self.batch
+        if problem.all.size <= 2 * size:
+            point = problem.measure(self.x)
+            problem.offer(point)
+            return float(problem.risks(point.costs[None], problem.all.under(self._risk()))[0])
+        if self._monitor is None or self._monitor.size != size:
+            self._monitor = problem.all.subset(
+                *problem.shuffle(self.seed).prefix(size), self._risk()
+            )
+        return float(problem.values(self.x[None], self._monitor.under(self._risk()))[0])
+
+    def _next_phase(self) -> None:
+        if self._tight:
+            self.batch *= 4
+        else:
+            self.mass = self.mass / 4 if self.mass > 0.05 else 0.0
+            self.mass = 0.0 if self.mass < 1.5 * tail_mass(self._problem.all.risk) else self.mass
+            self._fill_tail()
+        self.phase, self.trail = self.phase + 1, []
+
+    def _fill_tail(self) -> None:
+        mass = max(self.mass, tail_mass(self._problem.all.risk), 0.01)
+        self.batch = max(self.batch, math.ceil(_LEAST_TAIL / mass))

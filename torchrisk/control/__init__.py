@@ -1,0 +1,11 @@
+"""Closed loops: controllers to train, predictive control, and state estimation.
+
+With states `(N, nx)`, actions `(N, nu)` and N scenarios `p`, `dynamics(state, action, p)` gives
+the next states, and `stage_cost(state, action, p)` and `terminal_cost(state, p)` give `(N,)`.
+"""
+
+from ._estimator import MovingHorizonEstimator
+from ._mpc import StochasticMPC
+from ._rollout import Rollout, Trajectory, runge_kutta
+
+__all__ = ["MovingHorizonEstimator", "Rollout", "StochasticMPC", "Trajectory", "runge_kutta"]

@@ -1,0 +1,161 @@
+"""What predictive control and estimation share: one problem, solved again at every step."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._clock import Clock, check_time_limit
+from .._problem import scenarios as forms
+from .._problem.isolation import choose_seed
+from .._problem.problem import Problem
+from .._problem.ranks import Ranks
+from .._problem.sample import Sample
+from .._problem.variables import Variables
+from .._result import Result, Status
+from .._risk import RiskMeasure, check_risk
+from .._search import Search
+from .._stages.base import check_method
+from .._stages.descent import WarmDescent
+
+
+class Receding:
+    """The scenarios, the search's set-up and the log of a controller or an estimator.
+
+    Attributes:
+        result: The last step's search. None before the first step.
+    """
+
+    def __init__(
+        self,
+        scenarios: Any,
+        risk: RiskMeasure,
+        *,
+        weights: Any,
+        n_scenarios: int,
+        method: Any,
+        time_limit: float | None,
+        seed: int | None,
+        log_dir: str | os.PathLike[str] | None,
+        compile: bool,
+        warm: WarmDescent,
+    ) -> None:
+        self._risk, self._stages = check_risk(risk), check_method(method)
+        self._time_limit, self._seed = check_time_limit(time_limit), choose_seed(seed)
+        self._n_scenarios, self._compile = n_scenarios, compile
+        self._warm = warm
+        self._problem: Problem | None = None
+        self._steps = 0
+        self.result: Result | None = None
+        with torch.inference_mode(False):
+            self._sample = self._load(scenarios, weights, None)
+        given_as_tensors = forms.is_sampler(scenarios) or forms.all_tensors(scenarios)
+        floating = [part for part in forms.leaves(self._sample.local) if part.is_floating_point()]
+        self._scenario_model = floating[0] if floating and given_as_tensors else torch.empty(0)
+        self._events: Any = None
+        if log_dir is not None:
+            from .._observers.events import EventFile
+
+            self._events = EventFile(log_dir)
+
+    @property
+    def status(self) -> Status | None:
+        """How the last step's search ended. `FAILED` means that no risk was finite."""
+        return None if self.result is None else self.result.status
+
+    def reset(self) -> None:
+        """Forget the past, for a new episode. The set-up and any compiled code are kept."""
+        self.result = None
+        self._warm.forget()
+        if self._problem is not None:
+            self._problem.generator.manual_seed(self._seed)
+
+    def close(self) -> None:
+        """Close the TensorBoard files."""
+        if self._events is not None:
+            self._events.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _model(self, given: Any) -> Tensor:
+        """A tensor in the dtype and on the device to work in: the first state's, by preference."""
+        if self._problem is not None:
+            return self._problem.start
+        return (
+            given
+            if isinstance(given, Tensor) and given.is_floating_point()
+            else self._scenario_model
+        )
+
+    @contextmanager
+    def _stepping(self, time_limit: float | None) -> Iterator[Clock]:
+        clock = Clock(self._time_limit if time_limit is None else check_time_limit(time_limit))
+        with torch.inference_mode(False), torch.no_grad():
+            yield clock
+
+    def _updated(self, scenarios: Any, weights: Any, model: Tensor) -> Sample:
+        """The sample for this step. Nothing is stored, so that a refused step changes nothing."""
+        sample = self._sample
+        if scenarios is not None:
+            new = self._load(scenarios, weights, model)
+            forms.check_alike("the new scenarios", new.local, sample.local)
+            return new
+        if weights is not None or self._problem is None:
+            return self._load(sample.local, sample.weights if weights is None else weights, model)
+        return sample
+
+    def _load(self, scenarios: Any, weights: Any, model: Tensor | None) -> Sample:
+        data = forms.load(
+            "scenarios", scenarios, model, self._n_scenarios, self._seed + self._steps
+        )
+        weights = forms.load_weights(weights, forms.count(data), forms.leaves(data)[0].device)
+        return Sample.pooled(data, weights, self._risk, Ranks())
+
+    def _solve(
+        self, cost: nn.Module, bounds: Any, sample: Sample, start: Tensor, clock: Clock
+    ) -> Tensor:
+        """The best value found for the one parameter of `cost`, from a `start` of its shape."""
+        problem = self._problem
+        if problem is None:
+            variables = Variables(cost)
+            variables.write(start.flatten())
+            problem = Problem(
+                cost,
+                variables,
+                sample,
+                bounds=bounds,
+                seed=self._seed,
+                ranks=Ranks(),
+                compile=self._compile,
+            )
+            for stage in self._stages:
+                stage._check(problem)
+            before = clock.seconds
+            problem.prepare()
+            problem.warm_up()
+            if self._compile:
+                clock.limit += clock.seconds - before
+            self._problem = problem
+        problem.renew(sample, start.flatten())
+        search = Search(problem, self._stages or [self._warm], clock)
+        search.run()
+        self._sample, self.result = sample, search.result()
+        return problem.best.x.view(start.shape)
+
+    def _log(self, **vectors: Tensor) -> None:
+        if self._events is not None and self.result is not None:
+            result = self.result
+            scalars = {"solve/risk": result.value, "solve/seconds": result.seconds}
+            scalars["solve/converged"] = float(result.status is Status.CONVERGED)
+            for name, values in vectors.items():
+                scalars |= {f"{name}/{i}": value for i, value in enumerate(values.tolist())}
+            self._events.write(self._steps, scalars)
+            self._events.flush()
+        self._steps += 1

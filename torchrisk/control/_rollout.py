@@ -1,0 +1,158 @@
+"""A controller in a loop with a model, as a cost module."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._errors import InputError, check_count, check_positive
+from .._problem.scenarios import Tree, count
+from .._problem.stepped import Stepped
+from .._tensors import to_tensor
+from ._checks import check_functions, check_shape
+
+Dynamics = Callable[[Tensor, Tensor, Any], Tensor]
+
+
+class Trajectory(NamedTuple):
+    """States `(N, horizon + 1, nx)`, actions `(N, horizon, nu)` and total costs `(N,)`."""
+
+    states: Tensor
+    actions: Tensor
+    costs: Tensor
+
+
+class Rollout(Stepped):
+    """The total cost of running `controller` for `horizon` steps in each scenario.
+
+    Only the controller's parameters are trained, even if the dynamics are a module too.
+
+    Args:
+        controller: Maps observations `(N, ny)` to actions `(N, nu)`. With `initial_memory`, it
+            maps `(observation, memory)` to `(action, memory)`.
+        dynamics: `(state, action, p)` to the next states `(N, nx)`.
+        stage_cost: `(state, action, p)` to `(N,)`, charged before each step.
+        horizon: The number of steps.
+        initial_state: A function from scenarios to states `(N, nx)`, or one state `(nx,)`.
+        terminal_cost: `(state, p)` to `(N,)`, charged on the last state.
+        observe: `(state, p)` to what the controller sees. By default it sees the state.
+        at_step: `(p, t)` to the `p` of step t, for disturbances that change with time. It goes to
+            `dynamics`, `stage_cost` and `observe`.
+        initial_memory: A function from scenarios to the controller's first memory: a tensor
+            `(N, ...)`, or a tuple or dict of them.
+    """
+
+    def __init__(
+        self,
+        controller: nn.Module,
+        dynamics: Dynamics,
+        stage_cost: Dynamics,
+        *,
+        horizon: int,
+        initial_state: Any,
+        terminal_cost: Callable[[Tensor, Any], Tensor] | None = None,
+        observe: Callable[[Tensor, Any], Tensor] | None = None,
+        at_step: Callable[[Any, int], Any] | None = None,
+        initial_memory: Callable[[Any], Any] | None = None,
+    ) -> None:
+        super().__init__()
+        functions = {
+            "dynamics": dynamics,
+            "stage_cost": stage_cost,
+            "terminal_cost": terminal_cost,
+            "observe": observe,
+            "at_step": at_step,
+            "initial_memory": initial_memory,
+        }
+        check_functions(controller=controller, **functions)
+        self.controller = controller
+        self.horizon = check_count("horizon", horizon)
+        if not callable(initial_state):
+            initial_state = torch.atleast_1d(to_tensor("initial_state", initial_state)).clone()
+        # Out of the module's sight, so that a learnt model is not trained along.
+        self._plant = SimpleNamespace(initial_state=initial_state, **functions)
+
+    def trajectory(self, p: Tree) -> Trajectory:
+        """The states, actions and costs of N scenarios, given as tensors."""
+        carry, _ = self.begin(p)
+        states, actions = [carry[0]], []
+        for t in range(self.horizon):
+            carry, action = self._step(carry, *self.inputs(p, t))
+            states.append(carry[0])
+            actions.append(action)
+        return Trajectory(torch.stack(states, 1), torch.stack(actions, 1), self.end(carry, p))
+
+    def begin(self, p: Tree) -> tuple[Tree, None]:
+        plant, n = self._plant, count(p)
+        if callable(plant.initial_state):
+            state = plant.initial_state(p)
+        else:
+            default = torch.empty(0)
+            state = plant.initial_state.to(next(self.parameters(), default)).expand(n, -1)
+        if not isinstance(state, Tensor) or state.ndim < 2 or len(state) != n:
+            raise InputError(
+                f"initial_state must return states of shape (N, nx) for N = {n} scenarios, got "
+                f"{getattr(state, 'shape', type(state).__name__)}."
+            )
+        memory = () if plant.initial_memory is None else plant.initial_memory(p)
+        # Copied, since dynamics that write in place would otherwise write into the scenarios.
+        return (state.clone(), state.new_zeros(n), memory), None
+
+    def inputs(self, p: Tree, t: int) -> tuple[Tree]:
+        return (p if self._plant.at_step is None else self._plant.at_step(p, t),)
+
+    def advance(self, carry: Tree, row: Tensor | None, inputs: Any) -> Tree:
+        return self._step(carry, *inputs)[0]
+
+    def end(self, carry: Tree, p: Tree) -> Tensor:
+        state, total, _ = carry
+        if self._plant.terminal_cost is None:
+            return total
+        return total + check_shape(
+            "terminal_cost", self._plant.terminal_cost(state, p), total.shape
+        )
+
+    def _step(self, carry: Tree, p: Tree) -> tuple[Tree, Tensor]:
+        plant, (state, total, memory) = self._plant, carry
+        seen = state if plant.observe is None else plant.observe(state, p)
+        if plant.initial_memory is None:
+            action = self.controller(seen)
+            if isinstance(action, tuple):
+                raise InputError(
+                    "controller returned a tuple. If that is (action, memory), give Rollout an "
+                    "initial_memory."
+                )
+        else:
+            action, memory = self.controller(seen, memory)
+        total = total + check_shape("stage_cost", plant.stage_cost(state, action, p), total.shape)
+        state = check_shape("dynamics", plant.dynamics(state, action, p), state.shape)
+        return (state, total, memory), action
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`.to()` and `.double()` reach the plant's modules too."""
+        for part in vars(self._plant).values():
+            if recurse and isinstance(part, nn.Module):
+                part._apply(fn)
+        return super()._apply(fn, recurse)
+
+
+def runge_kutta(derivative: Dynamics, dt: float, substeps: int = 1) -> Dynamics:
+    """Discrete dynamics from `derivative(state, action, p)`, by the classical fourth-order rule.
+
+    The action is held for `dt`, which is covered in `substeps` equal steps.
+    """
+    check_functions(derivative=derivative)
+    h = check_positive("dt", dt) / check_count("substeps", substeps)
+
+    def dynamics(state: Tensor, action: Tensor, p: Any) -> Tensor:
+        for _ in range(substeps):
+            k1 = derivative(state, action, p)
+            k2 = derivative(state.add(k1, alpha=h / 2), action, p)
+            k3 = derivative(state.add(k2, alpha=h / 2), action, p)
+            k4 = derivative(state.add(k3, alpha=h), action, p)
+            state = state.add((k1 + k4).add(k2 + k3, alpha=2), alpha=h / 6)
+        return state
+
+    return dynamics

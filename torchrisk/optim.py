@@ -1,0 +1,153 @@
+"""Search & Accelerate as a `torch.optim.Optimizer`, for deterministic problems."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ._errors import InputError, check_positive
+from ._linesearch import Walk
+from ._problem.box import Box, parse_pair
+from ._problem.variables import FlatParameters
+from ._storage import pack, unpack
+from ._tensors import Array
+
+__all__ = ["SearchAccelerate"]
+
+_VERSION = 1
+
+
+class SearchAccelerate(torch.optim.Optimizer):
+    """Projected gradient descent that searches for its step size and its momentum.
+
+    Each `step(closure)` is one iteration, with up to 13 calls of the closure. The loss never
+    rises, and is never evaluated outside the bounds. All groups are searched together.
+
+    Args:
+        params: Parameters, or groups of them. A group may have its own "bounds".
+        bounds: `(low, high)`, as scalars or arrays. None is an open side.
+        tolerance: `converged` becomes True once the projected gradient is this fraction of the
+            largest one met.
+    """
+
+    def __init__(self, params: ParamsT, bounds: Any = None, *, tolerance: float = 1e-8) -> None:
+        tolerance = check_positive("tolerance", tolerance, zero=True)
+        super().__init__(params, {"bounds": bounds, "tolerance": tolerance})
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters. The search starts afresh from where it is."""
+        super().add_param_group(param_group)
+        group = self.param_groups[-1]
+        try:
+            self._flat()
+            # As tensors, which a `weights_only` load accepts, unlike NumPy arrays.
+            sides = parse_pair("bounds", group["bounds"], group["params"])
+            group["bounds"] = tuple(side[0] if (side == side[0]).all() else side for side in sides)
+        except InputError:
+            self.param_groups.pop()
+            raise
+        self.state.clear()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the last step found the gradient negligible, or no lower point at any scale."""
+        walk = self._walk()
+        if walk is None or not math.isfinite(walk.value[0]):
+            return False
+        return bool(walk.finished(self.param_groups[0]["tolerance"])[0])
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        """Take one step, and return the loss from before it.
+
+        Args:
+            closure: Clears the gradients, computes the loss, calls `backward` and returns the loss.
+        """
+        if closure is None:
+            raise InputError("closure is required: call step(closure), as for torch.optim.LBFGS.")
+        flat, box = self._flat(), self._box()
+        x = box.project(flat.read())
+
+        def loss_at(point: Tensor) -> Any:
+            flat.write(point)
+            with torch.enable_grad():
+                return closure()
+
+        def objective(trials: Tensor) -> Array:
+            return np.array([[_ranked(loss_at(point)) for point in trials[0]]])
+
+        try:
+            loss = loss_at(x)
+            gradient = flat.join([p.grad for p in flat.parameters]).nan_to_num(0, 0, 0)
+            walk, state = self._walk(), self._state
+            value = np.array([_ranked(loss)])
+            if walk is None or not torch.equal(walk.y[0], x) or walk.value[0] != value[0]:
+                # The first step, or the user has changed the parameters or the loss.
+                walk, state["scale"] = Walk.at(x[None], value), box.scale(x)
+            generator = torch.Generator().manual_seed(state.get("steps", 0))
+            walk = walk.advance(
+                objective,
+                gradient[None],
+                box,
+                state["scale"],
+                lambda *shape: torch.randn(shape, generator=generator).to(x),
+            )
+            x = walk.y[0]
+            state.update(steps=state.get("steps", 0) + 1, walk=pack(walk))
+        finally:
+            flat.write(x)
+        return loss
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state, which `torch.load(weights_only=True)` can read back."""
+        stored = super().state_dict()
+        return {**stored, "state": {}, "search": dict(self._state), "version": _VERSION}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on exactly as the optimiser that gave `state_dict` would have."""
+        if state_dict.get("version") != _VERSION:
+            raise InputError(
+                f"state_dict has format version {state_dict.get('version')}, and this "
+                f"SearchAccelerate reads {_VERSION}. Pass one of its own, or upgrade torchrisk."
+            )
+        search, model = dict(state_dict["search"]), self._flat().read()
+        if "scale" in search:
+            if search["scale"].shape != model.shape:
+                raise InputError(
+                    "state_dict is for other parameters. Load it into a like optimiser."
+                )
+            search["scale"] = search["scale"].to(model)
+        super().load_state_dict(state_dict)
+        self._state.update(search)
+
+    @property
+    def _state(self) -> dict[str, Any]:
+        # One search spans all parameters, so like LBFGS it is filed under the first.
+        return self.state[self.param_groups[0]["params"][0]]
+
+    def _walk(self) -> Walk | None:
+        state = self._state
+        return unpack(state["walk"], state["scale"].device) if "walk" in state else None
+
+    def _flat(self) -> FlatParameters:
+        return FlatParameters("params", [p for group in self.param_groups for p in group["params"]])
+
+    def _box(self) -> Box:
+        pairs = [parse_pair("bounds", g["bounds"], g["params"]) for g in self.param_groups]
+        low, high = (torch.cat(sides) for sides in zip(*pairs, strict=True))
+        flat = self._flat()
+        if not all(p.requires_grad for p in flat.parameters):
+            frozen = (
+                flat.join([torch.full_like(p, not p.requires_grad) for p in flat.parameters]) > 0
+            )
+            low, high = (torch.where(frozen, flat.read(), side) for side in (low, high))
+        return Box(low, high)
+
+
+def _ranked(loss: Any) -> float:
+    value = float(loss.detach() if isinstance(loss, Tensor) else loss)
+    return value if math.isfinite(value) else math.inf
