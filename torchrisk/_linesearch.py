@@ -111,7 +111,7 @@ class Walk(Storable):
         # 1. The gradient, in units of the variables' scales.
         downhill = wide(box.project_gradient(self.y, gradient)) * -scale
         slope = host(torch.linalg.vector_norm(downhill, dim=1)).astype(np.float64)
-        level = slope == 0
+        level = (slope == 0) | (self.value == np.inf)
         with np.errstate(divide="ignore", over="ignore"):
             unit = np.where((self.unit == 0) & ~level, np.minimum(1 / slope, 1e250), self.unit)
         a, b = self.window[:, :1], self.window[:, 1:]
@@ -121,7 +121,7 @@ class Walk(Storable):
             # A zero gradient may be a saddle or a maximum: probe it before believing it.
             rows = torch.from_numpy(level).to(gradient.device)[:, None]
             downhill = torch.where(rows, wide(noise(*gradient.shape)), downhill)
-            steps[level] = [-1e-3, 1e-2, -0.1, 0.3, -1]
+            steps[level] = [-1e-3, 0.03, -0.3, 1, -3]
 
         # 2. Search.
         found, value, winner, values = search(

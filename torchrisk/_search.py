@@ -22,6 +22,7 @@ _SCORING_INTERVAL = 16
 _TIME_LIMIT = Outcome(
     Status.TIME_LIMIT, "The time limit ended the search. A larger time_limit may lower the risk."
 )
+_FIXED = Outcome(Status.CONVERGED, "The bounds fix every variable.")
 _STOPPED = Outcome(Status.STOPPED, "The callback stopped the search.")
 
 
@@ -194,6 +195,8 @@ class Search:
         problem = self.problem
         if problem.saw_minus_infinity and self.complete:
             self.outcome = UNBOUNDED
+        elif self.complete and problem.best.value < math.inf and problem.box.is_a_point():
+            self.outcome = _FIXED
         elif problem.best.value == math.inf and self.complete:
             self.outcome = NOT_FINITE
         problem.best = problem.tidy(problem.best)

@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import time
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -37,6 +38,9 @@ class EventFile:
             root = Path(log_dir).expanduser().absolute()
             goes_on = resumed is not None and Path(resumed).is_relative_to(root)
             self.directory = resumed if resumed and goes_on else str(_claim(root))
+            if goes_on and any(Path(self.directory).glob(f"*tfevents.{int(time.time())}.*")):
+                # Readers take the files in name order, and a name starts with its second.
+                time.sleep(1 - time.time() % 1)
             self._writer: Any = SummaryWriter(
                 self.directory, purge_step=step if goes_on else None, flush_secs=2, max_queue=1000
             )

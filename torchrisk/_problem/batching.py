@@ -201,7 +201,9 @@ class Batched:
 
     def _mapped(self, x: Tensor, scenarios: Tree, noise: int, paired: bool, graph: bool) -> Tensor:
         mapped = torch.vmap(self._at, (0, 0 if paired else None), randomness="same")
-        with torch.set_grad_enabled(graph):
+        with torch.set_grad_enabled(graph), warnings.catch_warnings():
+            # An operation without a batching rule is looped over by vmap, which says so each time.
+            warnings.filterwarnings("ignore", "There is a performance drop")
             return self.isolation.run(self.seed + noise, mapped, x, scenarios)
 
     def _verify(self, x: Tensor, scenarios: Tree) -> None:

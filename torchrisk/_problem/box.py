@@ -18,6 +18,10 @@ class Box:
         self.low, self.high = low, high
         self.bounded = bool(low.isfinite().any() or high.isfinite().any())
 
+    def is_a_point(self) -> bool:
+        """Whether every variable is fixed."""
+        return torch.equal(self.low, self.high)
+
     def project(self, x: Tensor) -> Tensor:
         """The nearest points of the box to `(..., d)` points, in the box's dtype."""
         x = x.to(self.low.dtype).nan_to_num()  # An overflowed step must not reach the cost.

@@ -1,6 +1,5 @@
 """What a stage works on: a box, scenarios, a way to evaluate, and the best point so far."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,8 +91,8 @@ class Problem(Evaluator):
         return Point(x, float(self.risks(costs, sample)[0]), costs[0])
 
     def offer(self, point: Point) -> None:
-        """Keep a point if it is the best so far. The later of two equals is the more refined."""
-        if point.value <= self.best.value and point.value < math.inf:
+        """Keep a point if it is the best so far."""
+        if point.value < self.best.value:
             self.best = point
 
     def consider(self, x: Tensor) -> float:

@@ -14,6 +14,9 @@ from .._tensors import Array, host, like, wide
 _BUDGET = 2**21
 # Up to this many variables, the model is minimised over the box exactly, as a dense matrix.
 _DENSE = 400
+# A step across a kink shows a huge curvature that says nothing of the other directions, and a
+# diagonal that believed it would stall on the ridge. So it starts large and shrinks slowly.
+_BOLD, _KEEP = 20, 0.85
 
 
 class Curvature(Storable):
@@ -48,18 +51,22 @@ class Curvature(Storable):
         stiffness = spread / along / self.diagonal
         share = stiffness * step.square()
         updated = stiffness * (1 - share / share.sum()).clamp(min=1e-3) + squares / along
-        # Scaled to the geometric mean of the two secant estimates: the smaller one alone
-        # collapses at a kink.
+        # Scaled to the geometric mean of the two secant estimates.
         size = float(step.square() @ updated) / float((squares / updated).sum())
         if not 0 < size < math.inf:
             return False
-        self.diagonal = math.sqrt(size) / updated
+        diagonal = math.sqrt(size) / updated
+        self.diagonal = diagonal.maximum(_KEEP * self.diagonal) if len(self) else _BOLD * diagonal
         first = max(0, len(self) + 1 - self.memory)
         self.steps = torch.cat([self.steps[first:], step[None]])
         self.changes = torch.cat([self.changes[first:], change[None]])
         self.products = torch.nn.functional.pad(self.products[first:, first:], (0, 1, 0, 1))
         self.products[:, -1] = self.steps @ change
         return True
+
+    def embolden(self) -> None:
+        """Take longer steps in the directions that the history has not seen."""
+        self.diagonal = 10 * self.diagonal
 
     def direction(self, x: Tensor, gradient: Tensor, box: Box) -> Tensor:
         """The model's step `(d,)` from `x`, with no part that pushes against a bound."""

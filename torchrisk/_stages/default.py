@@ -20,8 +20,10 @@ _RACING, _PAYING = 0.1, 0.002
 _LEAST_SHARE = 0.1
 # With this many variables, a search without gradients gets half of its usual share.
 _MANY = 2000
-# Two descents that end this close have found equally good points.
-_SAME = 1e-4
+# With this few, restarts are cheap enough to make several without being granted time.
+_FEW = 48
+# Two descents that end this close have found equally good points, or clearly different ones.
+_SAME, _DIFFERENT = 1e-4, 1e-2
 _STUCK = (Status.STALLED, Status.FAILED)
 _HULL = HullSearch(n_design=16, hull_rounds=1, warm_iterations=8)
 
@@ -51,7 +53,8 @@ class DefaultRun(Run):
         explorer: The `HullSearch` or `Evolution` that looks elsewhere. None once that is over.
         challenger: A descent from the explorer's point. It becomes the leader or is dropped.
         credit: The work that the leader is owed.
-        doubt: Falls with each `Evolution` that finds nothing better. Exploring ends at 0.
+        fruitless: Evolutions in a row that led to nothing better.
+        rugged: Whether two descents have ended at clearly different points and risks.
         settled: The outcome of an `Evolution` that ran to its end at the best point.
     """
 
@@ -63,7 +66,7 @@ class DefaultRun(Run):
         self.challenger: DescentRun | None = None
         self.credit = 0.0
         self.rounds = 0
-        self.doubt = 1.0
+        self.fruitless, self.rugged = 0, False
         self.settled: Outcome | None = None
 
     def step(self) -> Report:
@@ -82,7 +85,12 @@ class DefaultRun(Run):
 
     @property
     def _explored(self) -> bool:
-        return self.doubt <= 0 and self.rounds >= 2 and self.explorer is None
+        """Whether enough evolutions in a row have found nothing better."""
+        if self.rugged:
+            needed = 24 if self.patient else 4 if len(self.x) <= _FEW else 2
+        else:
+            needed = 2 if self.patient else 1
+        return self.fruitless >= needed and self.rounds >= 2 and self.explorer is None
 
     def _leader_share(self) -> float:
         if self.leader.outcome:
@@ -138,34 +146,34 @@ class DefaultRun(Run):
         problem, explorer = self._problem, self.explorer
         value = problem.consider(challenger.x)
         won = self._gap(self.led) > _SAME
+        apart = (challenger.x - self.leader.x).abs() > 1e-3 * challenger.scale
+        self.rugged |= self._gap(max(value, self.led)) > _DIFFERENT and bool(apart.any())
         if won:
-            self.leader = challenger if self._gap(value) <= _SAME else self._descent(problem.best.x)
+            at_best = self._gap(value) <= _SAME
+            self.leader = challenger if at_best else self._descent(problem.best.x)
             self.led, self.settled, self.credit = problem.best.value, None, 0.0
         self.challenger = None
         if isinstance(explorer, EvolutionRun):
-            stalled = self.leader.outcome and self.leader.outcome.status in _STUCK
-            if explorer.outcome is None and (won or stalled):
+            stuck = self.leader.outcome and self.leader.outcome.status in _STUCK
+            if explorer.outcome is None and ((won and self.rugged) or stuck):
                 return
-            agrees = self._gap(value) <= _SAME
-            if explorer.outcome and agrees and explorer.outcome.status is Status.CONVERGED:
+            converged = explorer.outcome and explorer.outcome.status is Status.CONVERGED
+            if converged and self._gap(value) <= _SAME:
                 self.settled = explorer.outcome
-            # Agreement suggests one basin. Disagreement shows several, and more tries are due.
-            loss = (1.0 if agrees else 0.5) if not self.patient else (0.5 if agrees else 0.125)
-            self.doubt = 1.0 if won and explorer.outcome is None else self.doubt - loss * (not won)
-            self.doubt -= 0.25 * won
+            self.fruitless = 0 if won and self.rugged else self.fruitless + 1
         self.explorer = None
 
     def _next_explorer(self) -> Run:
         problem, self.rounds = self._problem, self.rounds + 1
         spread, d = first_spread(problem, self.origin), len(self.origin)
-        if self.rounds == 2:
+        if self.rounds % 4 == 2:
             starts = problem.box.reflect(
                 self.origin + 2 * spread * problem.normal(_HULL.n_design, d)
             )
             return HullRun(_HULL, problem, self.origin, starts)
         restarts = max(self.rounds - 2, 0)
         centre = self.origin + (spread * problem.normal(d) if restarts else 0)
-        population = default_population(d) * min(2**restarts, 8 if d < 1000 else 1)
+        population = default_population(d) * 2 ** min(restarts, 3 if d < 1000 else 0)
         return EvolutionRun(Evolution(population), problem, problem.box.reflect(centre))
 
     def _descent(self, x: Tensor) -> DescentRun:

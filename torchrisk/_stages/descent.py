@@ -186,9 +186,14 @@ class DescentRun(Run):
             guess = min(max(-slope / (2 * rise), 0.05), 0.45) if slope < 0 else 0.1
             taken = self._search(start, direction, guess * _SHORTER)
         promised = min(promise, self.trust)
-        self.trust = max(4 * taken, 2) * promised if taken else max(0.1 * promised, 100 * noise)
+        if taken:
+            self.trust = max(4 * taken * promised, 0.2 * abs(start.value))
+        else:
+            self.trust = max(0.1 * promised, 100 * noise)
         gain = start.value - self._here.value
         small = max(noise, self.hurried * self.settings.tolerance * abs(start.value))
+        if taken >= 1 and gain <= small and promise > noise:
+            self.curvature.embolden()
         self.idle = self.idle + 1 if gain <= small else 0
         return self.idle >= (3 if self.hurried and promise < 4 * small else _IDLE_STEPS) or (
             gain <= noise and promise <= noise
@@ -287,8 +292,6 @@ class DescentRun(Run):
             nudge = (0.02 * self.scale * problem.normal(len(here.x))).masked_fill(self.awake, 0)
             self.awake = torch.ones_like(self.awake)
             self._restart(problem.box.reflect(here.x + nudge))
-        elif not self.scale.any():
-            self.outcome = Outcome(Status.CONVERGED, "The bounds fix every variable.")
         elif found.flat:
             self.outcome = FLAT
         elif found.brink:

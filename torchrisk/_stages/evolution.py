@@ -24,14 +24,10 @@ from .gaussian import Gaussian, first_spread
 _PHASE_GAIN = 0.01
 _CHECKS_PER_WINDOW = 4
 _LEAST_TAIL = 6
-_MOST_WIDENINGS = 12
+# The sizes to try in turn, relative to the last useful one, while all candidates tie.
+_RESIZES = (0.3, 3, 0.1, 10, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8, 1e-12, 1e12, 1)
 _CONVERGED = Outcome(
     Status.CONVERGED, "The population has gathered where the risk no longer varies."
-)
-_STAGNANT = Outcome(
-    Status.STALLED,
-    "Evolution stopped improving before its population had gathered. Try a larger population, or "
-    "follow it with Descent().",
 )
 
 
@@ -47,7 +43,7 @@ class Evolution(Stage):
         batch_size: Scenarios in the first phase's minibatches. None sets it from the cost.
         spread: The first standard deviation of each variable. None sets it from the box and start.
         max_generations: The most generations to run.
-        tolerance: It ends when the better half's risks agree to this fraction.
+        tolerance: It ends when the population's risks agree to this fraction.
         tighten: Whether to start on the mean, and move to the requested tail in steps.
     """
 
@@ -84,7 +80,8 @@ class EvolutionRun(Run):
         mass: The probability of the tail that this phase's risk averages over.
         phase: Counts the phases that have ended.
         trail: The lowest risk so far in this phase, at each check.
-        varied: Whether any two candidates have differed in risk.
+        ties: Generations in a row that said nothing.
+        highest: The highest finite risk met. A tie at that level is no progress.
     """
 
     _monitor: Sample | None = None
@@ -103,8 +100,8 @@ class EvolutionRun(Run):
             self._fill_tail()
         self.seed = problem.draw_seed()
         self.trail: list[float] = []
-        self.generation = self.phase = self.widenings = 0
-        self.varied = False
+        self.generation = self.phase = self.ties = 0
+        self.highest = -math.inf
 
     def step(self) -> Report:
         problem, gaussian = self._problem, self.gaussian
@@ -115,25 +112,28 @@ class EvolutionRun(Run):
             problem.keep_lowest(candidates, values)
         # Among candidates of infinite risk, the fewer scenarios diverge the better.
         order = np.lexsort((diverged, values))
-        tied = values[order[0]] == values[order[-1]] and diverged.min() == diverged.max()
-        if not tied:
-            self.varied = True
-            gaussian.learn(noise, order)
+        last = order[-1]
+        useful = int(((values < values[last]) | (diverged < diverged[last])).sum())
+        if useful:
+            self.ties = 0
+            gaussian.learn(noise, order, useful)
+        self.highest = max(self.highest, values[values < math.inf].max(initial=-math.inf))
+        width = candidates.amax(0) - candidates.amin(0)
         self.x = problem.box.reflect(gaussian.mean)
         self.generation += 1
         if has_escaped(self.x, values.min()):
             self.outcome = UNBOUNDED
-        elif tied and (not self.varied or values[0] == math.inf):
-            self._widen(values[0])
+        elif not useful and values[0] >= self.highest:
+            self._resize()
         else:
-            self._review(values[order], tied)
+            self._review(values[order], width)
         if self.outcome is None and self.generation >= self.settings.max_generations:
             self.outcome = Outcome(
                 Status.MAX_ITERATIONS,
                 f"Evolution had not settled after {self.generation} generations. Raise "
                 "max_generations, or follow it with Descent().",
             )
-        scalars = {"spread": gaussian.size, "scenarios": min(self.batch, problem.all.size)}
+        scalars = {"spread": float(width.mean()), "scenarios": min(self.batch, problem.all.size)}
         return Report("Evolution", scalars, values)
 
     @property
@@ -155,43 +155,35 @@ class EvolutionRun(Run):
             return problem.all.under(self._risk())
         return problem.all.subset(*problem.shuffle().prefix(self.batch), self._risk())
 
-    def _widen(self, value: float) -> None:
-        """No candidate can be told from another: look further out, or nearer if all diverge."""
-        self.widenings += 1
-        start_is_finite = value == math.inf and self._problem.best.value < math.inf
-        self.gaussian.rescale(0.1 if start_is_finite else 8.0)
-        if self.widenings % _MOST_WIDENINGS == 0:
-            self.gaussian.rescale(
-                10.0**_MOST_WIDENINGS if start_is_finite else 8.0**-_MOST_WIDENINGS
-            )
+    def _resize(self) -> None:
+        """No candidate can be told from another: look nearer, and further out."""
+        undone = self.gaussian.size / (_RESIZES[self.ties - 1] if self.ties else 1)
+        self.gaussian.size = undone * _RESIZES[self.ties]
+        self.ties = (self.ties + 1) % len(_RESIZES)
+        if self.ties == 0:
             if self._last_phase:
                 self.outcome = NOT_FINITE if self._problem.best.value == math.inf else FLAT
             # The minibatch may have left out the only scenarios that matter.
             self.mass, self.batch = 0.0, self._problem.all.size
-            self.phase, self.trail = self.phase + 1, []
+            self.phase, self.trail, self.highest = self.phase + 1, [], -math.inf
 
-    def _review(self, values: Array, tied: bool) -> None:
+    def _review(self, values: Array, width: Tensor) -> None:
         """With the generation's risks in rising order, end the phase or the run if it is spent."""
         size = yardstick(values[0], self._problem.first)
         median = values[len(values) // 2]
-        gathered = median < math.inf and median - values[0] <= self.settings.tolerance * size
-        gathered = gathered and (tied or median > values[0] or values[-2] == median)
+        level = values[-2] < math.inf and values[-2] - values[0] <= self.settings.tolerance * size
+        resolution = 16 * self._problem.eps * self.x.abs() + 1e-20 * self.gaussian.spread
         period = math.ceil((6 + 2 * math.sqrt(min(len(self.x), 1000))) / _CHECKS_PER_WINDOW)
-        if self._last_phase and (gathered or self.gaussian.size < 1e-20):
-            self.outcome = _CONVERGED
+        if self._last_phase and (level or (width <= resolution).all()):
+            self.outcome = _CONVERGED if self._problem.best.value < math.inf else NOT_FINITE
         elif self.generation % period == 0:
             # The median keeps falling while the population is still closing in on a known point.
             value = median if self._last_phase else self._centre_risk()
             self.trail = [*self.trail, min([value, *self.trail[-1:]])]
-            window = _CHECKS_PER_WINDOW * (5 if self._last_phase else 1)
-            window = max(window, len(self.trail) // 4)
+            window = max(_CHECKS_PER_WINDOW, len(self.trail) // 4)
             if len(self.trail) > window:
                 gain = self.trail[-1 - window] - self.trail[-1]
-                if self._last_phase and not gain > self.settings.tolerance * size:
-                    self.outcome = NOT_FINITE if self._problem.best.value == math.inf else _STAGNANT
-                elif not self._last_phase and not gain > _PHASE_GAIN * yardstick(
-                    self.trail[-1], self.trail[0]
-                ):
+                if not gain > _PHASE_GAIN * yardstick(self.trail[-1], self.trail[0]):
                     self._next_phase()
 
     def _centre_risk(self) -> float:
@@ -209,7 +201,11 @@ class EvolutionRun(Run):
         return float(problem.values(self.x[None], self._monitor.under(self._risk()))[0])
 
     def _next_phase(self) -> None:
-        if self._tight:
+        if self._last_phase:
+            # Wandering, as along a valley of equal minima: close in on the best point.
+            self.gaussian.mean = self._problem.best.x
+            self.gaussian.size /= 4
+        elif self._tight:
             self.batch *= 4
         else:
             self.mass = self.mass / 4 if self.mass > 0.05 else 0.0

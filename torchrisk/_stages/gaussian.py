@@ -55,15 +55,24 @@ class Gaussian(Storable):
         offsets = self._offsets(noise)
         return torch.cat([self.mean + offsets, self.mean - offsets])
 
-    def rescale(self, factor: float) -> None:
-        """Widen or narrow the distribution."""
-        self.size *= factor
+    def learn(self, noise: Tensor, order: Array, useful: int) -> None:
+        """Move towards the better candidates.
 
-    def learn(self, noise: Tensor, order: Array) -> None:
-        """Move towards the better candidates. `order` lists them all, best first."""
+        Args:
+            order: Lists them all, best first.
+            useful: How many beat the worst. On a plateau the rest have nothing to teach.
+        """
         d, ranked = len(self.mean), _rank_weights(self.pairs)
+        if useful < self.pairs:
+            ranked = np.where(np.arange(len(ranked)) < useful, ranked / ranked[:useful].sum(), 0)
         parents = 1 / (ranked @ ranked)
         weights = np.empty_like(ranked)
+        if self.shape.ndim == 2:
+            # Only the better of each pair counts. Otherwise a pair cancels wherever the risk is
+            # symmetric, as on a side of the box. With many variables that cancelling removes noise.
+            winners = np.zeros(len(order), dtype=bool)
+            winners[np.unique(order % self.pairs, return_index=True)[1]] = True
+            order = np.concatenate([order[winners], order[~winners]])
         weights[order] = ranked
         pull, use = (
             weights[: self.pairs] - weights[self.pairs :],
@@ -74,7 +83,7 @@ class Gaussian(Storable):
 
         # Divided by |pull|, a step is standard normal if the ranking is mere chance.
         fading = (parents + 2) / (d + parents + 5)
-        gain = math.sqrt(fading * (2 - fading) / (pull @ pull))
+        gain = math.sqrt(fading * (2 - fading) / max(pull @ pull, 1e-12))
         self.path = torch.add(self.path * (1 - fading), step, alpha=gain)
         self.size *= math.exp(min(fading / 2 * (float(self.path @ self.path) / d - 1), 1))
 

@@ -1,4 +1,4 @@
-"""`HullSearch`: the heuristic of M. Alamir (2026, arXiv 2609.07427). Steps are numbered as in the docs."""
+"""`HullSearch`: the heuristic of M. Alamir (2026, arXiv 2609.07427)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -185,9 +185,7 @@ class HullRun(Run):
             or walk.finished(_WARM_TOLERANCE if warm else _FIRST_TOLERANCE).all()
         ):
             self.candidates = torch.cat([self.candidates, walk.y])
-            self.walk = self._current = None
-        if not warm:
-            self.x = walk.y[0]
+            self.x, self.walk, self._current = self.candidates[0], None, None
         figures = {
             "step_size": walk.step,
             "acceleration": walk.acceleration,

@@ -49,6 +49,7 @@ def probe(
         size: A change of risk that counts as large.
     """
     gradient, d = wide(problem.box.project_gradient(x, gradient)), len(x)
+    scale = torch.maximum(scale, torch.minimum(x.abs(), problem.box.scale(x)))
     affordable = int(problem.work / (10 * sample.size))
     groups = min(d, max(4, min(_MOST_GROUPS, affordable, 2**21 // d)))
     # Variables with gradients of one magnitude are likely to share a scale.

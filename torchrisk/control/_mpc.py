@@ -21,7 +21,7 @@ from ._checks import check_functions, check_shape, vector
 from ._receding import Receding
 from ._rollout import Dynamics
 
-_TOLERANCE = 4e-4
+_TOLERANCE = 2e-4
 
 
 class _PlanCost(Stepped):

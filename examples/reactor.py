@@ -1,0 +1,82 @@
+"""A stirred-tank reactor under nominal and CVaR MPC: python -m examples.reactor [steps]
+
+The constants are those of do-mpc's CSTR example. Time is in hours.
+"""
+
+import sys
+from pathlib import Path
+
+import torch
+
+import torchrisk as tr
+from torchrisk.control import StochasticMPC, runge_kutta
+
+START = torch.tensor([0.8, 0.5, 134.14, 130.0])  # A, B, reactor and jacket temperature
+NOMINAL, HOTTEST, DT = torch.ones(1, 2), 140, 0.005
+HEAT, EXCHANGE = 0.9342 * 3.01, 4032 * 0.215
+
+
+def scenarios(n):
+    """Rows of factors on the side reaction's activation energy and on the main reaction's rate."""
+    return 1 + torch.tensor([0.05, 0.1]) * (2 * torch.rand(n, 2) - 1)
+
+
+def derivative(state, action, p):
+    (a, b, reactor, jacket), (feed, heat) = state.unbind(1), action.unbind(1)
+    coldness = -1 / (reactor + 273.15)
+    k2 = 1.287e12 * torch.exp(9758.3 * coldness)
+    main, decay = p[:, 1] * k2 * a, k2 * b
+    side = 9.043e9 * torch.exp(8560 * p[:, 0] * coldness) * a * a
+    flow = EXCHANGE * (jacket - reactor)
+    warming = (11 * decay + 41.85 * side - 4.2 * main + flow / 10.01) / HEAT + feed * (
+        130 - reactor
+    )
+    return torch.stack(
+        [feed * (5.1 - a) - main - side, main - decay - feed * b, warming, (heat - flow) / 10], 1
+    )
+
+
+dynamics = runge_kutta(derivative, DT)
+
+
+def stage_cost(state, action, p):
+    return (state[:, 1] - 0.6).square() + torch.relu(state[:, 2] - HOTTEST).square()
+
+
+def controller(plants, **options):
+    bounds = ([5, -8500], [100, 0])
+    return StochasticMPC(
+        dynamics, stage_cost, plants, tr.CVaR(0.9), horizon=20, bounds=bounds, seed=0, **options
+    )
+
+
+def simulate(mpc, plant, steps):
+    """The states (steps, 4) and actions (steps, 2) of one plant, given as a (1, 2) scenario."""
+    mpc.reset()
+    states, actions = [START], []
+    for _ in range(steps):
+        actions.append(mpc.step(states[-1]))
+        states.append(dynamics(states[-1][None], actions[-1][None], plant)[0])
+    return torch.stack(states[:-1]), torch.stack(actions)
+
+
+if __name__ == "__main__":
+    from matplotlib.figure import Figure
+
+    torch.manual_seed(0)
+    steps, figure = int(sys.argv[1]) if sys.argv[1:] else 30, Figure((12, 3), layout="constrained")
+    panels = figure.subplots(1, 4)
+    hot_plant = torch.tensor([[0.955, 1.05]])
+    for name, plants in (("nominal", NOMINAL), ("CVaR(0.9)", scenarios(100))):
+        states, actions = simulate(controller(plants, time_limit=1), hot_plant, steps)
+        print(f"{name}: hottest {states[:, 2].max():.1f}, last B {states[-1, 1]:.3f}")
+        for axes, series in zip(panels, [*states[:, 1:3].T, *actions.T], strict=True):
+            axes.plot(DT * torch.arange(steps), series, label=name)
+    for axes, title in zip(panels, ("B", "Reactor temperature", "Feed F", "Heat Q"), strict=True):
+        axes.set(title=title, xlabel="hours")
+    panels[0].axhline(0.6, color="grey", linestyle=":")
+    panels[1].axhline(HOTTEST, color="red", linestyle=":")
+    panels[0].legend()
+    Path("runs").mkdir(exist_ok=True)
+    figure.savefig("runs/reactor.png")
+    print("Saved runs/reactor.png")

@@ -1,0 +1,70 @@
+"""The command line of the benchmarks."""
+
+import os
+
+# Before NumPy and PyTorch load, so that every library runs on one thread.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+import argparse
+from pathlib import Path
+
+from . import compare, control, intervals, paper, scale, speed
+from .common import header
+
+SPEED = {
+    "crater": speed.crater_rows,
+    "cart": speed.cart_row,
+    "hedge": speed.hedge_rows,
+    "population": speed.population_rows,
+    "million": scale.million_rows,
+    "observers": scale.observer_row,
+    "compile": scale.compile_rows,
+    "ranks": scale.ranks_row,
+}
+CONTROL = {
+    "ipopt": control.against_ipopt,
+    "deadlines": control.deadlines,
+    "cart": lambda: control.closed_loops("cart"),
+    "reactor": lambda: control.closed_loops("reactor"),
+    "estimator": control.estimation,
+}
+SUITES = {
+    "paper": (
+        "the paper's four tables, and the default search on its example",
+        {"tables": paper.run},
+    ),
+    "compare": ("fresh risk at equal time, against Adam, L-BFGS-B and CMA-ES", compare.TASKS),
+    "speed": ("time against peers, and what size, logging, compiling and ranks cost", SPEED),
+    "control": ("predictive control and estimation", CONTROL),
+    "intervals": ("the coverage of evaluate's confidence intervals", {"coverage": intervals.run}),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        prog="scripts/benchmark", description="Prints Markdown tables."
+    )
+    commands = parser.add_subparsers(dest="suite", required=True)
+    for name, (words, parts) in SUITES.items():
+        command = commands.add_parser(name, help=words)
+        command.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+        if name == "compare":
+            command.add_argument(
+                "--jobs", type=int, default=1, help="runs at once, one thread each"
+            )
+            command.add_argument("--output", type=Path, default=Path("runs/compare"))
+    options = parser.parse_args()
+    parts = SUITES[options.suite][1]
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
+    if options.suite == "compare":
+        compare.run(options.parts, options.output, options.jobs)
+        return
+    if options.suite == "speed":
+        header("Work", "torchrisk", "Peer", "Peer / torchrisk", "Target", "", "Notes")
+    for name in options.parts or parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

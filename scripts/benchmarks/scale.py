@@ -1,0 +1,154 @@
+"""What size, logging, compiling and a second rank cost or save."""
+
+import multiprocessing
+import os
+import resource
+import statistics
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+
+import torch
+import torch.distributed as dist
+
+import torchrisk as tr
+from examples import cart
+
+from .common import RISK, fresh_risk, prepared, row, seeded, timed, verdict
+from .speed import report
+
+
+def in_new_processes(function, *jobs):
+    with ProcessPoolExecutor(len(jobs), multiprocessing.get_context("spawn")) as pool:
+        return [future.result() for future in [pool.submit(function, *job) for job in jobs]]
+
+
+def train_on_a_million():
+    torch.set_num_threads(1)
+    module, data = seeded(0, cart.cart, cart.scenarios, 10**6)
+    result = tr.minimize(module, data, RISK, seed=0, time_limit=60)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return result.seconds, peak, fresh_risk(module, cart.scenarios)
+
+
+def million_rows():
+    ((seconds, peak, risk),) = in_new_processes(train_on_a_million, ())
+    note = f"peak {peak:.2f} GB, fresh CVaR {risk:.2f}"
+    row(
+        "Cart, N 1,000,000, `time_limit=60`",
+        f"{seconds:.3g} s",
+        "",
+        "",
+        "under 2 GB",
+        verdict(peak < 2),
+        note,
+    )
+    each = []
+    for n in (10**4, 10**5, 10**6):
+        problem = prepared(*seeded(0, cart.cart, cart.scenarios, n))
+        passes = [timed(problem.measure, problem.start)[0] for _ in range(max(3, 10**5 // n))]
+        each.append(statistics.median(passes) / n)
+    note = ", ".join(f"{1e6 * seconds:.2f}" for seconds in each) + " µs a scenario"
+    row(
+        "A pass at N 10⁴, 10⁵, 10⁶",
+        "",
+        "",
+        "",
+        "linear",
+        verdict(max(each) < 1.3 * min(each)),
+        note,
+    )
+
+
+def observer_row():
+    """Both runs take the same steps. The plain one runs before and after, to cancel drift."""
+    ours, plain = [], []
+    for seed in range(6):
+        with tempfile.TemporaryDirectory() as folder:
+            files = {"log_dir": folder, "checkpoint": f"{folder}/run.pt"}
+            before, logged, after = (
+                timed(
+                    tr.minimize,
+                    *seeded(seed, cart.cart, cart.scenarios, 1024),
+                    RISK,
+                    seed=seed,
+                    callback=lambda r: r.step >= 80,
+                    **options,
+                )[0]
+                for options in ({}, files, {})
+            )
+        ours.append(logged)
+        plain.append((before + after) / 2)
+    # The first run also imports TensorBoard.
+    report(
+        "Cart with TensorBoard and checkpoints, against without",
+        ours[1:],
+        plain[1:],
+        "0.95",
+        lambda r: r >= 1 / 1.05,
+    )
+
+
+def compile_passes():
+    """Warm-up seconds with an empty cache, and paired times of three kinds of pass."""
+    torch.set_num_threads(1)
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+        module, data = seeded(0, cart.cart, cart.scenarios, 4096)
+        compiled, plain = (prepared(module, data, compile=c) for c in (True, False))
+        warm_up = timed(lambda: (compiled.warm_up(), compiled.measure(compiled.start)))[0]
+        few, x = (
+            plain.all.rows(torch.arange(160)),
+            plain.start + 0.05 * torch.randn(32, len(plain.start)),
+        )
+        passes = {
+            "gradient on 160 scenarios": lambda problem: problem.gradient(problem.start, few),
+            "gradient on 4,096": lambda problem: problem.gradient(problem.start, problem.all),
+            "32 candidates on 160": lambda problem: problem.values(x, few),
+        }
+        times = {
+            work: [[timed(run, p)[0] for p in (compiled, plain)] for _ in range(15)]
+            for work, run in passes.items()
+        }
+    return warm_up, times
+
+
+def compile_rows():
+    ((warm_up, times),) = in_new_processes(compile_passes, ())
+    for work, pairs in times.items():
+        note = f"warm-up {warm_up:.0f} s with an empty cache"
+        report(
+            f"Cart, `compile=True` against not: {work}",
+            *zip(*pairs, strict=True),
+            1,
+            lambda r: r > 1,
+            note,
+        )
+
+
+def one_rank(folder, rank, size, seed):
+    torch.set_num_threads(1)
+    module, data = seeded(seed, cart.cart, cart.scenarios, 400_000)
+    group = None
+    if size > 1:
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+        dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=size)
+        group = dist.group.WORLD
+        dist.barrier()
+    method = tr.Descent(max_iterations=6, subsample=False)
+    result = tr.minimize(
+        module, data.chunk(size)[rank], RISK, method=method, seed=seed, process_group=group
+    )
+    return result.seconds, result.value
+
+
+def ranks_row():
+    two, one, gaps = [], [], []
+    for seed in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            (alone,) = in_new_processes(one_rank, (folder, 0, 1, seed))
+            shared = in_new_processes(one_rank, (folder, 0, 2, seed), (folder, 1, 2, seed))[0]
+        one.append(alone[0])
+        two.append(shared[0])
+        gaps.append(abs(shared[1] / alone[1] - 1))
+    work = "Cart, N 400,000, six full-batch steps: two ranks against one"
+    report(work, two, one, 1.6, lambda r: r >= 1.6, f"risks differ by at most {max(gaps):.1e}")
