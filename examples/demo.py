@@ -20,7 +20,7 @@ figure = Figure((13, 3.4), layout="constrained")
 *panels, tails = figure.subplots(1, 4)
 
 print(
-    f"Training three controllers, for at most {seconds:g} s each. On {len(fresh):,} fresh scenarios:"
+    f"Three controllers, trained for at most {seconds:g} s each, on {len(fresh):,} fresh scenarios:"
 )
 print(f"\n{'trained for':12}{'mean':>10}{'VaR(0.95)':>12}{'CVaR(0.95)':>12}")
 for i, (name, (data, risk)) in enumerate(goals.items()):

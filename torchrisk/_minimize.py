@@ -133,7 +133,7 @@ def minimize(
                 "time_limit": time_limit,
             }
             board = stack.enter_context(
-                SearchBoard(log_dir, search, settings, store and store.run_dir)
+                SearchBoard(log_dir, search, settings, store.run_dir if store else None)
             )
             observers.append(board)
         if store:

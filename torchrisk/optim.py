@@ -61,7 +61,7 @@ class SearchAccelerate(torch.optim.Optimizer):
         return bool(walk.finished(self.param_groups[0]["tolerance"])[0])
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return the loss from before it.
 
         Args:

@@ -125,12 +125,12 @@ def closed_loops(name):
 
 
 def estimation():
-    """100 random carts under the same swinging input, seen through noisy positions."""
+    """50 random carts under the same swinging input, seen through noisy positions."""
     torch.manual_seed(0)
-    scenarios, plants = cart.scenarios(100), cart.scenarios(100)
+    scenarios, plants = cart.scenarios(100), cart.scenarios(50)
     actions, noises = (
-        torch.sin(torch.arange(30) / 3)[:, None],
-        noisy_cart.NOISE * torch.randn(100, 30, 1),
+        torch.sin(torch.arange(20) / 3)[:, None],
+        noisy_cart.NOISE * torch.randn(50, 20, 1),
     )
     a, b = torch.tensor([[1, 0.099], [0, 0.99]]), torch.tensor([[0.02], [0.2]])
     process, prior = (

@@ -49,7 +49,7 @@ def inventory_scenarios(n):
 
 
 def inventory():
-    """Order stock two weeks ahead, with piecewise-linear costs for holding it and for lacking it."""
+    """Order stock two weeks ahead, with piecewise-linear costs for holding and lacking it."""
 
     def dynamics(state, action, p):
         (stock, due, ordered, forecast), (demand, arrives) = state.unbind(1), p.unbind(1)

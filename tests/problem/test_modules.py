@@ -160,7 +160,7 @@ def test_compared_candidates_see_the_same_noise(noise, method):
 
     cost, state = Cost([0.0], function), torch.get_rng_state()
     cost.rng = np.random.default_rng(0)
-    result, said = short_run(cost, torch.zeros(12, 1), method)
+    _, said = short_run(cost, torch.zeros(12, 1), method)
     assert cost.x.item() == pytest.approx(3, abs=0.1) and len(said) <= 1
     assert torch.equal(state, torch.get_rng_state())
 

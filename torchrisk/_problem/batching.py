@@ -38,10 +38,10 @@ def check_costs(costs: Any, n: int) -> Tensor:
 
 
 def _linear_by_columns(layer: nn.Linear, input: Tensor) -> Tensor:
-    """A linear layer with scenarios innermost in memory: 1.3 to 2 times faster when narrow."""
+    """A linear layer with scenarios innermost in memory: much faster if it is narrow."""
     if input.ndim != 2 or layer.bias is None:
         return nn.functional.linear(input, layer.weight, layer.bias)
-    return torch.addmm(layer.bias.unsqueeze(1), layer.weight, input.t()).t()
+    return torch.mm(layer.weight, input.t()).t().add_(layer.bias)
 
 
 class Batched:
@@ -173,7 +173,7 @@ class Batched:
         self._linears = self._linears if by_columns else []
 
     def _hold(self, parts: list[Tensor]) -> None:
-        """Put tensors in place of the parameters. Unlike copying into them, that works in `vmap`."""
+        """Put tensors in place of the parameters. Unlike a copy, that works in `vmap`."""
         for part, name, i in self._slots:
             part._parameters[name] = parts[i]  # type: ignore[assignment]
 

@@ -151,7 +151,7 @@ class Compiled(Batched):
 def _compile(function: Any) -> Callable[..., Any]:
     # Graphs are cached on the code object, a few to each. A copy gives every cost its own few.
     fresh = types.FunctionType(function.__code__.replace(), function.__globals__, function.__name__)
-    return torch.compile(fresh, fullgraph=True)
+    return torch.compile(fresh, fullgraph=True, options={"size_asserts": False})
 
 
 def _symbolic(tree: Tree, dims: int) -> Tree:

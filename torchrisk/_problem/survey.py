@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-# The widest intermediate tensor of a chunk should fit in a core's L2 cache beside its inputs.
-_CACHE_BYTES = 2**19
+# The widest intermediate tensor of a chunk should fit in a core's L2 cache.
+_CACHE_BYTES = 2**20
 _GRAPH_BYTES = 2**28
 # Roughly the bytes of output that take as long as dispatching one operation does.
 _DISPATCH_BYTES = 2**15

@@ -3,24 +3,18 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._errors import check_count, check_positive
-from .._linesearch import Walk, search
-from .._problem.problem import Point, Problem
+from .._problem.problem import Problem
 from .._result import Status
-from .._tensors import Array, wide
+from .._tensors import wide
 from .base import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Report, Run, Stage, has_escaped, yardstick
-from .curvature import Curvature
 from .focus import STEPS_PER_CHECK, Focus
 from .probe import probe
+from .stepper import Stepper
 
-_SHORTER = np.array([[0.02, 0.15, 0.5, 1.0, 2.0]])
-_LONGER = np.array([[1.0, 3.0, 9.0, 40.0]])
-# Steps that gain nothing still teach the model, as on a kink, so a few are allowed.
-_IDLE_STEPS = 6
 _MOST_RESCUES = 30
 
 _CONVERGED = Outcome(
@@ -65,87 +59,71 @@ class Descent(Stage):
         return DescentRun(self, problem, x)
 
 
-class WarmDescent(Stage):
-    """`Descent` for a problem that is solved again and again, a little changed each time.
+@dataclass(frozen=True)
+class QuickDescent(Stage):
+    """`Descent` from a warm start, for a problem that is solved again at every time step.
 
-    It ends after a few steps that gain less than `tolerance`, and probes only where the gradient
-    is of no use. If it `remembers`, each run starts with the last one's curvature.
+    It ends after a few steps that gain less than `tolerance` of the risk, and probes only where
+    the gradient is of no use. Curvature from the last time step is not kept: when stale, it
+    makes a point far from the minimum look converged.
     """
 
-    def __init__(self, tolerance: float, *, remembers: bool) -> None:
-        self._remembers = remembers
-        self._settings = Descent(
-            max_iterations=300, tolerance=tolerance, memory=40, subsample=False
-        )
-        self._last: DescentRun | None = None
-
-    def forget(self) -> None:
-        """Start the next run without curvature."""
-        self._last = None
+    tolerance: float
 
     def _start(self, problem: Problem, x: Tensor) -> "DescentRun":
-        run = DescentRun(self._settings, problem, x)
-        run.hurried = True
-        if self._last is not None and self._remembers:
-            run.curvature = self._last.curvature
-        self._last = run
-        return run
+        return DescentRun(Descent(300, self.tolerance, subsample=False), problem, x, quick=True)
 
 
 class DescentRun(Run):
-    """The state of a `Descent`.
+    """Decides what the steps are computed on, when to start afresh, and when to end.
 
     Attributes:
-        point: `x` with its risk and costs on the focus's sample. None when that has changed.
-        walk: The state of Search & Accelerate, while steps follow the plain gradient.
+        stepper: None before the first step and after a restart.
+        placed: Whether the stepper stands at `x`, scored on the focus's present sample.
         trail: The risk at each check since the focus last widened.
+        restarted_at: The risk at the last restart that a failing model caused.
         awake: The variables `(d,)` that have had a gradient other than zero.
-        trust: The most that a step may promise to gain. It keeps one wild gradient from
-            throwing the search away.
         rival: A risk already reached elsewhere. Ending at or above it is not worth a probe.
-        hurried: Whether it belongs to a `WarmDescent`.
         rescues: How often a probe went lower after the gradient had failed.
     """
 
-    def __init__(self, settings: Descent, problem: Problem, x: Tensor) -> None:
+    def __init__(
+        self, settings: Descent, problem: Problem, x: Tensor, *, quick: bool = False
+    ) -> None:
         super().__init__(problem, x)
-        self.settings = settings
+        self.settings, self.quick = settings, quick
         self.focus = Focus(problem, shortcuts=settings.subsample)
         self.scale = problem.box.scale(x)
-        self.curvature = Curvature(self.scale, settings.memory)
-        self.point: Point | None = None
-        self.gradient = torch.zeros_like(x)
-        self.walk: Walk | None = None
+        self.stepper: Stepper | None = None
+        self.placed = False
         self.trail: list[float] = []
-        self.first = problem.first
-        self.rival = self.trust = math.inf
-        self.hurried = False
+        self.restarted_at = self.rival = math.inf
         self.awake = self.scale == 0
-        self.iterations = self.unchecked = self.idle = self.rescues = 0
+        self.iterations = self.unchecked = self.rescues = 0
 
     def step(self) -> Report:
-        point = self.point or self._arrive(self.x)
-        before, self.iterations = point.x, self.iterations + 1
-        slope = float(wide(self._problem.box.project_gradient(before, self.gradient)).norm())
-        scalars = {"projected_gradient": slope, "scenarios": self.focus.sample.size}
-        if not 0 < slope < math.inf:
-            stuck = True
-        elif len(self.curvature):
-            stuck = self._follow_model(point)
-        else:
-            stuck = self._follow_gradient(point)
-        scalars["step_size"] = float(wide(self.x - before).norm())
-        scalars["acceleration"] = 0.0 if self.walk is None else float(self.walk.acceleration[0])
+        stepper, before = self._placed_stepper(), self.x
+        slope = float(wide(self._problem.box.project_gradient(before, stepper.gradient)).norm())
+        negligible = self.settings.tolerance * abs(stepper.point.value) if self.quick else 0.0
+        stuck = not 0 < slope < math.inf or stepper.step(self.focus, negligible)
+        self.x = stepper.point.x
+        self.iterations += 1
         self.unchecked += 1
-        if has_escaped(self.x, self._here.value):
+        scalars = {
+            "step_size": float(wide(self.x - before).norm()),
+            "acceleration": float(stepper.walk.acceleration[0]) if stepper.walk else 0.0,
+            "projected_gradient": slope,
+            "scenarios": self.focus.sample.size,
+        }
+        if has_escaped(self.x, stepper.point.value):
             self.outcome = UNBOUNDED
         elif stuck or self.unchecked >= STEPS_PER_CHECK:
-            self._review(stuck)
+            self._review(stepper, stuck)
         if self.outcome is None and self.iterations >= self.settings.max_iterations:
             self.outcome = Outcome(
                 Status.MAX_ITERATIONS,
                 f"The risk was still falling after {self.iterations} steps of Descent. Call "
-                "minimize again, or raise max_iterations.",
+                "minimize again to go on, or give the default method a time_limit.",
             )
         return Report("Descent", scalars)
 
@@ -153,160 +131,68 @@ class DescentRun(Run):
         """The relative gain over the last few checks. Infinite until there are that many."""
         if len(self.trail) <= checks:
             return math.inf
-        return (self.trail[-1 - checks] - self.trail[-1]) / self._size(self.trail[-1])
+        gain = self.trail[-1 - checks] - self.trail[-1]
+        return gain / yardstick(self.trail[-1], self._problem.first) if gain > 0 else 0.0
 
-    @property
-    def _here(self) -> Point:
-        return self.point or self._arrive(self.x)
+    def _placed_stepper(self) -> Stepper:
+        if self.stepper is None:
+            self.stepper = Stepper(
+                self._problem, self.focus, self.x, self.scale, self.settings.memory
+            )
+            self.awake = self.awake | (self.stepper.gradient != 0)
+        elif not self.placed:
+            self.stepper.place(self.focus, self.x)
+        self.placed = True
+        return self.stepper
 
-    def _follow_model(self, start: Point) -> bool:
-        """A quasi-Newton step. Its full length is tried first, and usually needs no search."""
-        box, gradient = self._problem.box, self.gradient
-        direction = self.curvature.direction(start.x, gradient, box)
-        promise = -float(wide(gradient) @ direction)
-        noise = self._problem.eps * abs(start.value)
-        if promise > self.trust:
-            direction = direction * (self.trust / promise)
-        x = box.project(start.x + direction)
-        if not 0 < promise < math.inf or torch.equal(x, start.x):
-            return True
-        trial, trial_gradient = self._visit(x)
-        move = wide(x - start.x)
-        slope, end_slope = float(wide(gradient) @ move), float(wide(trial_gradient) @ move)
-        taken = 0.0
-        if trial.value <= start.value + 1e-4 * min(slope, 0):
-            self._accept(trial, trial_gradient)
-            taken = 1 + (self._search(trial, move, _LONGER) if end_slope < 0.9 * slope < 0 else 0)
-        elif promise > noise:
-            rise = trial.value - start.value - slope
-            if trial.value < math.inf:
-                # A step that overshoots a kink is the only one that shows it.
-                self.curvature.learn(move, trial_gradient - gradient)
-            # Around the lowest point of the parabola through what is known.
-            guess = min(max(-slope / (2 * rise), 0.05), 0.45) if slope < 0 else 0.1
-            taken = self._search(start, direction, guess * _SHORTER)
-        promised = min(promise, self.trust)
-        if taken:
-            self.trust = max(4 * taken * promised, 0.2 * abs(start.value))
-        else:
-            self.trust = max(0.1 * promised, 100 * noise)
-        gain = start.value - self._here.value
-        small = max(noise, self.hurried * self.settings.tolerance * abs(start.value))
-        if taken >= 1 and gain <= small and promise > noise:
-            self.curvature.embolden()
-        self.idle = self.idle + 1 if gain <= small else 0
-        return self.idle >= (3 if self.hurried and promise < 4 * small else _IDLE_STEPS) or (
-            gain <= noise and promise <= noise
-        )
-
-    def _follow_gradient(self, start: Point) -> bool:
-        """One iteration of Search & Accelerate, which also finds the scale of the steps."""
-        problem = self._problem
-        walk = self.walk or Walk.at(start.x[None], np.array([start.value]))
-        walk = walk.advance(
-            self._values, self.gradient[None], problem.box, self.scale, problem.normal
-        )
-        self.walk = walk
-        if not torch.equal(walk.y[0], start.x):
-            self._accept(*self._visit(walk.y[0]))
-        return bool(walk.finished(problem.eps)[0])
-
-    def _search(self, start: Point, direction: Tensor, steps: Array) -> float:
-        x, _, winner, _ = search(
-            self._values,
-            self._problem.box,
-            start.x[None],
-            np.array([start.value]),
-            direction[None],
-            steps,
-        )
-        if winner[0] >= 0:
-            self._accept(*self._visit(x[0]))
-        return float(steps[0, winner[0]]) if winner[0] >= 0 else 0.0
-
-    def _values(self, trials: Tensor) -> Array:
-        return self._problem.values(trials[0], self.focus.sample)[None]
-
-    def _visit(self, x: Tensor) -> tuple[Point, Tensor]:
-        value, gradient, costs = self._problem.gradient(x, self.focus.sample)
-        if self.focus.whole:
-            self.focus.offer(x, costs, value)
-        return Point(x, value, costs), gradient
-
-    def _accept(self, point: Point, gradient: Tensor) -> None:
-        if self.curvature.learn(point.x - self.x, gradient - self.gradient):
-            self.walk = None
-        self.x, self.point, self.gradient = point.x, point, gradient
-
-    def _arrive(self, x: Tensor) -> Point:
-        """Stand at `x` on the focus's current sample."""
-        self.x, self.walk, self.idle = x, None, 0
-        self.point, self.gradient = self._visit(x)
-        self.awake = self.awake | (self.gradient != 0)
-        if self.first == math.inf:
-            self.first = self.point.value
-        return self.point
-
-    def _review(self, stuck: bool) -> None:
-        """Check the stand-in; widen it when it is used up; at the very end, probe."""
+    def _review(self, stepper: Stepper, stuck: bool) -> None:
+        """Check the stand-in; widen it when it is used up; at the very end, look around."""
         focus, self.unchecked = self.focus, 0
-        self.awake = self.awake | (self.gradient != 0)
-        exact, overfitted = focus.check(self._here)
-        assert focus.anchor is not None
-        if not exact:
-            self.x, self.point = focus.anchor.x, None
-        elif focus.whole and len(self._here.costs) != focus.size:
-            self.point = focus.anchor
-        if focus.anchor.x is self.x or not exact:
-            self.trail = [*self.trail, focus.anchor.value]
+        self.awake = self.awake | (stepper.gradient != 0)
+        anchor, exact, overfitted = focus.check(stepper.point)
+        if exact:
+            stepper.point = anchor
+        else:
+            self.x, self.placed = anchor.x, False
+        self.trail = [*self.trail, anchor.value]
         tolerance = self.settings.tolerance * (100 if focus.band else 1)
-        slow = self.recent_gain(max(2, len(self.trail) // 4)) <= tolerance
-        spent = exact and (stuck or slow)
+        spent = exact and (stuck or self.recent_gain(max(2, len(self.trail) // 4)) <= tolerance)
         if ((spent or overfitted) and focus.grow()) or (spent and focus.sharpen()):
-            self._move_to(self.x)
+            self.placed, self.trail = False, []
         elif spent:
-            self._settle()
+            self.outcome = self._settle(stepper)
 
-    def _settle(self) -> None:
-        """The gradient has no more to give. Look for what it cannot see, or end."""
-        problem, here = self._problem, self._here
-        size = self._size(here.value)
-        trusted = self.hurried and bool(self.gradient.any())
-        if trusted or here.value > self.rival - self.settings.tolerance * size:
-            self.outcome = _CONVERGED
-            return
-        found = probe(
-            problem, self.focus.sample, here.x, here.value, self.gradient, self.scale, size
-        )
+    def _settle(self, stepper: Stepper) -> Outcome | None:
+        """The steps have no more to give. Restart from something that they missed, or end."""
+        problem, here, gradient = self._problem, stepper.point, stepper.gradient
+        size = yardstick(here.value, problem.first)
         needed = max(self.settings.tolerance * size, 8 * problem.eps * abs(here.value))
+        if here.value > self.rival - needed:
+            return _CONVERGED
+        if stepper.misled and here.value < self.restarted_at - needed:
+            self.restarted_at = here.value
+            return self._restart(here.x)
+        if self.quick and gradient.any():
+            return _CONVERGED
+
+        found = probe(problem, self.focus.sample, here.x, here.value, gradient, self.scale, size)
         if found.value < (here.value - needed if here.value < math.inf else math.inf):
             self.rescues += 1
             self.scale = found.scale
             self._restart(found.x)
-            if self.rescues >= _MOST_RESCUES:
-                self.outcome = _NO_GRADIENT
-        elif here.value == math.inf:
-            self.outcome = NOT_FINITE
-        elif not self.awake.all():
+            return _NO_GRADIENT if self.rescues >= _MOST_RESCUES else None
+        if here.value == math.inf:
+            return NOT_FINITE
+        if not self.awake.all():
             # A gradient that was never anything but zero may come from a symmetry. Break it.
             nudge = (0.02 * self.scale * problem.normal(len(here.x))).masked_fill(self.awake, 0)
             self.awake = torch.ones_like(self.awake)
-            self._restart(problem.box.reflect(here.x + nudge))
-        elif found.flat:
-            self.outcome = FLAT
-        elif found.brink:
-            self.outcome = _BRINK
-        else:
-            blind = self.rescues and not self.gradient.any() and self.rescues > 2
-            self.outcome = _NO_GRADIENT if blind else _CONVERGED
+            return self._restart(problem.box.reflect(here.x + nudge))
+        if found.flat or found.brink:
+            return FLAT if found.flat else _BRINK
+        return _NO_GRADIENT if self.rescues > 2 and not gradient.any() else _CONVERGED
 
-    def _restart(self, x: Tensor) -> None:
-        self.curvature, self.trust = Curvature(self.scale, self.settings.memory), math.inf
-        self._move_to(x)
-
-    def _move_to(self, x: Tensor) -> None:
-        self.x, self.point, self.trail = x, None, []
+    def _restart(self, x: Tensor) -> Outcome | None:
+        self.x, self.stepper, self.trail = x, None, []
         self.focus.forget()
-
-    def _size(self, value: float) -> float:
-        return yardstick(value, self.first)
+        return None

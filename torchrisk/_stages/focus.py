@@ -95,13 +95,12 @@ class Focus(Storable):
             value = float(self._problem.risks(costs[None], self._problem.all)[0])
         self._problem.offer(Point(x, value, costs))
 
-    def check(self, point: Point) -> tuple[bool, bool]:
+    def check(self, point: Point) -> tuple[Point, bool, bool]:
         """Test a point, scored on `sample`, against the scenarios that were left out.
 
-        Afterwards `anchor` is the point to go on from.
-
         Returns:
-            Whether the stand-in was exact there, and whether the subsample is overfitted.
+            The point to go on from, which is an earlier one if the tail has misled; whether the
+            stand-in was exact at the given point; and whether the subsample is overfitted.
         """
         problem = self._problem
         level, outer, index = self._subsamples()
@@ -125,10 +124,10 @@ class Focus(Storable):
             overfitted = index is not None and gain > 0 and self.outer - outer_value < 0.3 * gain
             if gain < 0 and not exact:
                 rejected = checked.costs
-        if rejected is None:
+        if rejected is None or self.anchor is None:
             self.anchor, self.outer = checked, outer_value
         self._choose_tail(level, rejected)
-        return exact, overfitted
+        return self.anchor, exact, overfitted
 
     def grow(self) -> bool:
         """Take the next larger subsample, if there is one."""

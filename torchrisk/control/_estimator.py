@@ -12,7 +12,6 @@ from .._errors import InputError, check_count
 from .._problem.box import parse_pair
 from .._risk import RiskMeasure
 from .._stages.base import Stage
-from .._stages.descent import WarmDescent
 from .._tensors import to_tensor
 from ._checks import check_functions, vector
 from ._receding import Receding
@@ -38,10 +37,12 @@ class MovingHorizonEstimator(Receding):
         process_covariance: Of the noise on each step of the dynamics.
         measurement_covariance: Of the noise on each measurement.
         bounds: `(low, high)` on the states, each a scalar, `(nx,)` or None.
-        method: As for `minimize`. None is a descent that keeps its curvature between steps.
+        method: As for `minimize`. None is a descent that stops early.
         time_limit: Seconds for each step.
         log_dir: A folder for TensorBoard files.
     """
+
+    _plant: Model
 
     def __init__(
         self,
@@ -87,7 +88,7 @@ class MovingHorizonEstimator(Receding):
             seed=seed,
             log_dir=log_dir,
             compile=compile,
-            warm=WarmDescent(_TOLERANCE, remembers=True),
+            tolerance=_TOLERANCE,
         )
 
     @property

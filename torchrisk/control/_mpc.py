@@ -15,13 +15,12 @@ from .._problem.scenarios import Tree, count
 from .._problem.stepped import Stepped
 from .._risk import RiskMeasure
 from .._stages.base import Stage
-from .._stages.descent import WarmDescent
 from .._tensors import to_tensor
 from ._checks import check_functions, check_shape, vector
 from ._receding import Receding
 from ._rollout import Dynamics
 
-_TOLERANCE = 2e-4
+_TOLERANCE = 3e-4
 
 
 class _PlanCost(Stepped):
@@ -140,7 +139,7 @@ class StochasticMPC(Receding):
             seed=seed,
             log_dir=log_dir,
             compile=compile,
-            warm=WarmDescent(_TOLERANCE, remembers=False),
+            tolerance=_TOLERANCE,
         )
 
     def step(
@@ -194,8 +193,8 @@ class StochasticMPC(Receding):
             rows = rows.reshape(1, -1).repeat(horizon, 1)
         if rows.ndim != 2 or len(rows) not in (horizon, horizon + 1) or not rows.isfinite().all():
             raise InputError(
-                f"reference must be finite, of shape (nr,), ({horizon}, nr) or ({horizon + 1}, nr); "
-                f"got shape {tuple(rows.shape)}."
+                f"reference must be finite, of shape (nr,), ({horizon}, nr) or "
+                f"({horizon + 1}, nr); got shape {tuple(rows.shape)}."
             )
         return rows
 
@@ -203,6 +202,6 @@ class StochasticMPC(Receding):
 def _count_actions(bounds: Any, given: int | None) -> int:
     if given is not None:
         return check_count("n_actions", given)
-    sides = bounds if isinstance(bounds, list | tuple) or getattr(bounds, "ndim", 0) else []
+    sides = bounds if isinstance(bounds, list | tuple) or np.ndim(bounds) else []
     shapes = [side.shape if isinstance(side, Tensor) else np.shape(side) for side in sides]
     return max([shape[-1] for shape in shapes if shape], default=1)

@@ -19,7 +19,7 @@ from .._result import Result, Status
 from .._risk import RiskMeasure, check_risk
 from .._search import Search
 from .._stages.base import check_method
-from .._stages.descent import WarmDescent
+from .._stages.descent import QuickDescent
 
 
 class Receding:
@@ -41,12 +41,14 @@ class Receding:
         seed: int | None,
         log_dir: str | os.PathLike[str] | None,
         compile: bool,
-        warm: WarmDescent,
+        tolerance: float,
     ) -> None:
-        self._risk, self._stages = check_risk(risk), check_method(method)
+        self._risk, self._stages = (
+            check_risk(risk),
+            check_method(method) or [QuickDescent(tolerance)],
+        )
         self._time_limit, self._seed = check_time_limit(time_limit), choose_seed(seed)
         self._n_scenarios, self._compile = n_scenarios, compile
-        self._warm = warm
         self._problem: Problem | None = None
         self._steps = 0
         self.result: Result | None = None
@@ -69,7 +71,6 @@ class Receding:
     def reset(self) -> None:
         """Forget the past, for a new episode. The set-up and any compiled code are kept."""
         self.result = None
-        self._warm.forget()
         if self._problem is not None:
             self._problem.generator.manual_seed(self._seed)
 
@@ -144,7 +145,7 @@ class Receding:
                 clock.limit += clock.seconds - before
             self._problem = problem
         problem.renew(sample, start.flatten())
-        search = Search(problem, self._stages or [self._warm], clock)
+        search = Search(problem, self._stages, clock)
         search.run()
         self._sample, self.result = sample, search.result()
         return problem.best.x.view(start.shape)
