@@ -1,4 +1,6 @@
-"""Park a cart of uncertain mass beside a wall: python -m examples.cart"""
+"""Park a cart of uncertain mass beside a wall: python -m examples.cart [seconds]"""
+
+import sys
 
 import torch
 from torch import nn
@@ -39,6 +41,8 @@ def cart(width=16):
 
 
 if __name__ == "__main__":
-    cost = cart()
-    print(tr.minimize(cost, scenarios, tr.CVaR(0.95), time_limit=10, seed=0, log_dir="runs/cart"))
+    cost, seconds = cart(), float(sys.argv[1]) if sys.argv[1:] else 10
+    print(
+        tr.minimize(cost, scenarios, tr.CVaR(0.95), time_limit=seconds, seed=0, log_dir="runs/cart")
+    )
     print("On fresh scenarios:", tr.evaluate(cost, scenarios, tr.CVaR(0.95), seed=1))

@@ -1,6 +1,6 @@
 """Train the cart on scenarios shared among processes.
 
-torchrun --nproc-per-node 2 --master-addr 127.0.0.1 -m examples.distributed [seconds]
+torchrun --standalone --local-addr=127.0.0.1 --nproc-per-node=2 -m examples.distributed [seconds]
 """
 
 import sys

@@ -39,14 +39,16 @@ def derivative(state, action, p):
 dynamics = runge_kutta(derivative, DT)
 
 
-def stage_cost(state, action, p):
-    return (state[:, 1] - 0.6).square() + torch.relu(state[:, 2] - HOTTEST).square()
+def stage_cost(state, action, p, cooling_price=0.02):
+    """Free cooling keeps the reactor far from its limit. With a price, the limit matters."""
+    off_target, too_hot = state[:, 1] - 0.6, torch.relu(state[:, 2] - HOTTEST)
+    return off_target.square() + too_hot.square() + cooling_price * (action[:, 1] / 8500).square()
 
 
-def controller(plants, **options):
+def controller(plants, cost=stage_cost, **options):
     bounds = ([5, -8500], [100, 0])
     return StochasticMPC(
-        dynamics, stage_cost, plants, tr.CVaR(0.9), horizon=20, bounds=bounds, seed=0, **options
+        dynamics, cost, plants, tr.CVaR(0.9), horizon=20, bounds=bounds, seed=0, **options
     )
 
 

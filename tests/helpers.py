@@ -23,6 +23,7 @@ SHORT = {
     "descent": tr.Descent(max_iterations=12),
     "evolution": tr.Evolution(population=8, max_generations=12),
 }
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 NOTHING = torch.zeros(3, 1)
 
 

@@ -131,3 +131,18 @@ def test_bad_input():
         SearchAccelerate([x], (1, 0))
     with pytest.raises(tr.InputError, match="closure"):
         SearchAccelerate([x]).step()
+
+
+def test_a_steep_start_or_a_runaway_is_not_called_converged():
+    def loss_when_converged(function, start):
+        x = torch.tensor(start, dtype=torch.float64, requires_grad=True)
+        optimiser = SearchAccelerate([x])
+        for _ in range(200):
+            run(optimiser, lambda: function(x), 1)
+            if optimiser.converged:
+                return function(x).item()
+
+    assert loss_when_converged(
+        lambda x: x[0].cosh() + (x[1] - 3) ** 2, [30.0, 0.0]
+    ) == pytest.approx(1)
+    assert loss_when_converged(torch.sum, [0.0]) is None

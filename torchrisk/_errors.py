@@ -58,6 +58,8 @@ def check_positive(name: str, value: object, *, zero: bool = False) -> float:
 def check_level(name: str, value: object, *, closed: bool = False) -> float:
     """Return a probability as a float. `closed` admits 0 and 1 themselves."""
     level = check_number(name, value)
+    if "float32" in str(getattr(value, "dtype", "")):
+        level = float(f"{level:.7g}")  # What was typed: float32's 0.55 is 0.55000001.
     if not (0 <= level <= 1 if closed else 0 < level < 1):
         cure = f" For {level:g}%, use {level / 100:g}." if 1 < level < 100 else ""
         span = "from 0 to 1" if closed else "strictly between 0 and 1"

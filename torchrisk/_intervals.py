@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ._result import Estimate
 from ._risk import (
+    BUILT_IN,
     CVaR,
     Entropic,
-    Expectation,
     MeanCVaR,
     RiskMeasure,
     VaR,
@@ -58,13 +58,13 @@ def estimate(
         if type(risk) is WorstCase:
             # No sample bounds the worst case from above.
             return Estimate(value, value, math.inf)
-        if type(risk) in (VaR, Expectation, CVaR, MeanCVaR, Entropic):
+        if type(risk) in BUILT_IN:
             costs, weights = costs.cpu().double(), None if weights is None else weights.cpu()
         if type(risk) is VaR:
             low, high = _order_statistics(risk.alpha, costs, weights, confidence)
         elif len(costs) < 2 or value == -math.inf:
             low, high = -math.inf, math.inf
-        elif type(risk) in (Expectation, CVaR, MeanCVaR, Entropic):
+        elif type(risk) in BUILT_IN:
             low, high = _by_influence(risk, costs, weights, value, confidence)
         else:
             low, high = _bootstrap(risk, costs, weights, confidence, seed)
@@ -101,6 +101,8 @@ def _by_influence(
         tail *= 1 - risk.alpha if share else 1
     elif isinstance(risk, Entropic):
         terms = (risk.theta * (costs - value)).expm1() / risk.theta
+        tilted = (1 + risk.theta * terms) * (1 if weights is None else weights)
+        tail = effective_size(len(costs), tilted)
     p = torch.full_like(costs, 1 / len(costs)) if weights is None else normalised(weights)
     pulls = p * (terms - p @ terms)
     error = float(pulls.norm())

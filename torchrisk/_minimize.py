@@ -74,16 +74,22 @@ def minimize(
         InputError: An argument cannot be used. The module is unchanged.
         NonFiniteCostError: The cost was never finite. The module is unchanged.
     """
-    clock = Clock(None)
     first = next(cost.parameters(), None) if isinstance(cost, nn.Module) else None
     ranks = Ranks(process_group, None if first is None else first.device)
     with torch.inference_mode(False), torch.no_grad(), ranks.watching(), ExitStack() as stack:
         variables = Variables(check_module(cost))
         model = variables.parameters[0]
         check_risk(risk)
+        ranks.require_same(
+            cost=[(p.shape, p.dtype) for p in variables.parameters],
+            risk=repr(risk),
+            method=repr(method),
+            validation=validation is None,
+            checkpoint=checkpoint is None,
+        )
         time_limit = check_time_limit(time_limit)
-        clock.limit = clock.limit if time_limit is None else time_limit
-        stages = check_method(method) or [Default(patient=time_limit is not None)]
+        clock = Clock(time_limit)
+        stages = check_method(method) or [Default(patient=ranks.any(time_limit is not None))]
         if callback is not None and not callable(callback):
             raise InputError(
                 f"callback must be a function of one progress record, got {callback!r}."
@@ -112,6 +118,8 @@ def minimize(
             chunk_size=chunk_size,
             compile=compile,
         )
+        if ranks.size > 1:
+            ranks.require_same(bounds=[problem.box.low.tolist(), problem.box.high.tolist()])
         for stage in stages:
             stage._check(problem)
         search = Search(problem, stages, clock, held_out)

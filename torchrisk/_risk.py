@@ -38,7 +38,7 @@ def mean(costs: Tensor, weights: Tensor | None) -> Tensor:
     """The mean of `(..., N)` costs. A scenario of weight zero adds nothing, even if infinite."""
     if weights is None:
         return costs.mean(-1)
-    return (torch.where(weights > 0, costs, 0) * normalised(weights)).sum(-1)
+    return (torch.where((weights > 0) | costs.isfinite(), costs, 0) * normalised(weights)).sum(-1)
 
 
 def worst(costs: Tensor, weights: Tensor | None) -> Tensor:

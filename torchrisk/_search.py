@@ -96,15 +96,20 @@ class Search:
         """What the search has come to, once it has run."""
         problem, point, outcome = self.problem, self.chosen, self.outcome
         assert point is not None and outcome is not None
-        sample, validation = problem.all, None
+        sample, validation, message = problem.all, None, outcome.message
         if self.choice is not None:
             costs = self.choice.validated.costs
             validation = estimate(sample.risk, costs, None, 0.95, problem.batched.seed)
+            if point.value > problem.best.value:
+                message += (
+                    " Validation chose an earlier iterate than the best in training, whose risk "
+                    f"there is {problem.best.value:.6g}."
+                )
         return Result(
             value=point.value,
             parameters=problem.variables.named(point.x),
             status=outcome.status,
-            message=outcome.message + thin_tail_note(sample.risk, sample.size, sample.weights),
+            message=message + thin_tail_note(sample.risk, sample.size, sample.weights),
             history=tuple(self.history),
             evaluations=problem.evaluations,
             seconds=self.clock.seconds,
@@ -125,7 +130,7 @@ class Search:
             "latest": pack(self._latest),
             "random": problem.generator.get_state(),
             "counters": [problem.evaluations, problem.work, problem.first, self._scored_at],
-            "seen": [problem.saw_finite, problem.saw_minus_infinity],
+            "seen": [problem.saw_finite, problem.abyss],
             "batching": problem.batched.state(),
             "records": len(self.history),
             "scoring_seconds": self.clock.reserve,
@@ -140,7 +145,7 @@ class Search:
         self._stage, self.clock.reserve = state["stage"], state["scoring_seconds"]
         problem.generator.set_state(state["random"])
         problem.evaluations, problem.work, problem.first, self._scored_at = state["counters"]
-        problem.saw_finite, problem.saw_minus_infinity = state["seen"]
+        problem.saw_finite, problem.abyss = unpack(state["seen"], problem.start.device)
         problem.batched.resume(state["batching"])
         self.history = history
         self.clock.started -= seconds
@@ -193,12 +198,12 @@ class Search:
 
     def _conclude(self) -> None:
         problem = self.problem
-        if problem.saw_minus_infinity and self.complete:
-            self.outcome = UNBOUNDED
-        elif self.complete and problem.best.value < math.inf and problem.box.is_a_point():
-            self.outcome = _FIXED
-        elif problem.best.value == math.inf and self.complete:
+        if problem.best.value == math.inf and self.outcome is not _STOPPED:
             self.outcome = NOT_FINITE
+        elif self.complete and problem.unbounded():
+            self.outcome = UNBOUNDED
+        elif self.complete and problem.box.is_a_point():
+            self.outcome = _FIXED
         problem.best = problem.tidy(problem.best)
         if self.choice is not None:
             self.choice = Choice(problem.tidy(self.choice.trained), self.choice.validated)

@@ -31,7 +31,7 @@ class SearchAccelerate(torch.optim.Optimizer):
         params: Parameters, or groups of them. A group may have its own "bounds".
         bounds: `(low, high)`, as scalars or arrays. None is an open side.
         tolerance: `converged` becomes True once the projected gradient is this fraction of the
-            largest one met.
+            largest one met, and the steps have died down.
     """
 
     def __init__(self, params: ParamsT, bounds: Any = None, *, tolerance: float = 1e-8) -> None:
@@ -43,6 +43,8 @@ class SearchAccelerate(torch.optim.Optimizer):
         super().add_param_group(param_group)
         group = self.param_groups[-1]
         try:
+            if not group["params"]:
+                raise InputError("params has an empty group. Leave it out.")
             self._flat()
             # As tensors, which a `weights_only` load accepts, unlike NumPy arrays.
             sides = parse_pair("bounds", group["bounds"], group["params"])
@@ -58,7 +60,12 @@ class SearchAccelerate(torch.optim.Optimizer):
         walk = self._walk()
         if walk is None or not math.isfinite(walk.value[0]):
             return False
-        return bool(walk.finished(self.param_groups[0]["tolerance"])[0])
+        size = float(walk.y.abs().max())
+        if size > 1e25 or walk.value[0] < -1e30:
+            return False  # Unbounded.
+        # After a steep start, a slope can look small while the steps are still long.
+        resting = self._state["moved"] <= 1e-6 * size
+        return bool(walk.finished(self.param_groups[0]["tolerance"] * resting)[0])
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -96,7 +103,7 @@ class SearchAccelerate(torch.optim.Optimizer):
                 state["scale"],
                 lambda *shape: torch.randn(shape, generator=generator).to(x),
             )
-            x = walk.y[0]
+            state["moved"], x = float((walk.y[0] - x).abs().max()), walk.y[0]
             state.update(steps=state.get("steps", 0) + 1, walk=pack(walk))
         finally:
             flat.write(x)

@@ -24,8 +24,9 @@ SPEED = {
 CONTROL = {
     "ipopt": control.against_ipopt,
     "deadlines": control.deadlines,
-    "cart": lambda: control.closed_loops("cart"),
-    "reactor": lambda: control.closed_loops("reactor"),
+    "cart": control.cart_loops,
+    "reactor": lambda: control.reactor_loops(0.02),
+    "free-cooling": lambda: control.reactor_loops(0),
     "estimator": control.estimation,
 }
 SUITES = {

@@ -1,6 +1,7 @@
 """Predictive control against IPOPT and against nominal MPC, and the estimator against a filter."""
 
 import statistics
+from functools import partial
 
 import numpy as np
 import torch
@@ -88,40 +89,38 @@ def deadlines():
         row(f"{1000 * limit:.0f} ms", f"{np.mean(cut):.0%}", f"{ratio:.2f}", verdict(ratio <= 1.2))
 
 
-def closed_loops(name):
-    """100 random plants that neither controller has seen."""
-    model, make, simulate, nominal, steps, column, limit = {
-        "cart": (cart, cart_mpc, drive, NOMINAL_CART, 40, 0, cart.WALL),
-        "reactor": (
-            reactor,
-            reactor.controller,
-            reactor.simulate,
-            reactor.NOMINAL,
-            20,
-            2,
-            reactor.HOTTEST,
-        ),
-    }[name]
+def closed_loops(title, model, cost, make, simulate, nominal, column, limit):
+    """100 random plants that neither controller has seen. `column` of the state has a `limit`."""
     torch.manual_seed(0)
     scenarios, plants = model.scenarios(100), model.scenarios(100)
-    header(
-        f"{name}, {steps} steps",
-        "Mean cost",
-        "CVaR(0.9)",
-        "Worst",
-        "Plants past the limit",
-        "Furthest past it",
-    )
+    header(title, "Mean cost", "CVaR(0.9)", "Worst", "Plants past the limit", "Furthest past it")
     for label, known in (("nominal MPC", nominal), ("CVaR(0.9) MPC", scenarios)):
         mpc, costs, excess = make(known, compile=True), [], []
         for plant in plants[:, None]:
-            states, actions = simulate(mpc, plant, steps)
-            costs.append(model.stage_cost(states, actions, plant).sum())
+            states, actions = simulate(mpc, plant)
+            costs.append(cost(states, actions, plant).sum())
             excess.append(states[:, column].max().item() - limit)
         cells = (
-            f"{risk(torch.stack(costs)):.4g}" for risk in (tr.Expectation(), TAIL, tr.WorstCase())
+            f"{risk(torch.stack(costs)):.3g}" for risk in (tr.Expectation(), TAIL, tr.WorstCase())
         )
-        row(label, *cells, sum(e > 0 for e in excess), f"{max(0, *excess):.3f}")
+        row(label, *cells, sum(e > 0 for e in excess), f"{max(0, *excess):.2f}")
+
+
+def cart_loops():
+    simulate = partial(drive, steps=40)
+    closed_loops(
+        "Cart, 40 steps", cart, cart.stage_cost, cart_mpc, simulate, NOMINAL_CART, 0, cart.WALL
+    )
+
+
+def reactor_loops(price):
+    cost = partial(reactor.stage_cost, cooling_price=price)
+    make, simulate = (
+        partial(reactor.controller, cost=cost, time_limit=0.08),
+        partial(reactor.simulate, steps=30),
+    )
+    title = f"Reactor, 30 steps of 80 ms, cooling price {price}"
+    closed_loops(title, reactor, cost, make, simulate, reactor.NOMINAL, 2, reactor.HOTTEST)
 
 
 def estimation():

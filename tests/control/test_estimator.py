@@ -109,3 +109,19 @@ def test_bad_steps_change_nothing_reset_repeats_and_steps_are_logged(tmp_path):
 def test_bad_settings(options):
     with pytest.raises(tr.InputError, match=next(iter(options))):
         estimator(**options)
+
+
+def test_a_nearly_noiseless_process_still_follows_the_measurements(dtype):
+    ours = MovingHorizonEstimator(
+        lambda x, u, p: x.add_(u.log()),
+        lambda x, p: x,
+        torch.zeros(1, 1, dtype=dtype),
+        tr.Expectation(),
+        horizon=3,
+        initial_state=[0],
+        initial_covariance=1,
+        process_covariance=1e-8,
+        measurement_covariance=1,
+    )
+    estimates = [ours.step([y], [1]).item() for y in (1, 2, 0, 3, 1, 2)]
+    assert estimates == pytest.approx([1 / 2, 3 / 3, 3 / 4, 6 / 5, 7 / 6, 9 / 7], abs=1e-3)

@@ -132,3 +132,19 @@ def test_compiled_steps_agree_and_do_not_recompile():
 def test_bad_settings(options):
     with pytest.raises(tr.InputError, match=next(iter(options))):
         cart_mpc(**options)
+
+
+@pytest.mark.parametrize(("growth", "horizon"), [(1.5, 40), (1.2, 80)])
+def test_an_unstable_plant_against_the_riccati_recursion(growth, horizon):
+    least = 0
+    for _ in range(horizon):
+        least = 1 + growth**2 * least / (1 + least)
+    mpc = StochasticMPC(
+        lambda x, u, p: growth * x + u,
+        lambda x, u, p: x**2 + u**2,
+        torch.zeros(1, 1),
+        tr.Expectation(),
+        horizon=horizon,
+    )
+    mpc.step(torch.ones(1).double())
+    assert mpc.result.value == pytest.approx(least, rel=0.01)

@@ -80,3 +80,16 @@ def test_a_wrong_shape_names_the_function():
     )
     with pytest.raises(tr.InputError, match=r"stage_cost must return.*\(5,\).*\(5, 2\)"):
         cost(cart.scenarios(5))
+
+
+def test_a_plant_module_follows_the_mode_and_keeps_its_buffers():
+    class Plant(nn.BatchNorm1d):
+        def forward(self, state, action, p):
+            return super().forward(state + action + p)
+
+    plant = Plant(1)
+    cost = Rollout(nn.Linear(1, 1), plant, lambda x, u, p: u**2, horizon=2, initial_state=[0])
+    tr.evaluate(cost, torch.randn(9, 1), tr.CVaR())
+    assert plant.num_batches_tracked == 0 and plant.running_mean == 0
+    cost.eval()
+    assert not plant.training

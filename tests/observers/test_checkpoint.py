@@ -150,3 +150,13 @@ def test_version_1_files_open(name, tmp_path):
     assert [record.best for record in result.history[: len(before)]] == before
     assert len(result.history) > len(before) and result.value <= stored["value"]
     assert result.value == pytest.approx(plain_risk(cost, scenarios(), tr.CVaR(0.8)))
+
+
+def test_a_change_in_the_tail_alone_is_another_problem(tmp_path):
+    class Spiked(Wavy):
+        def forward(self, p):
+            return super().forward(p) + 1000 * (torch.arange(len(p)) == 0)
+
+    run("descent", checkpoint=tmp_path / "a")
+    with pytest.raises(tr.CheckpointError, match="other values"):
+        run("descent", Spiked(), checkpoint=tmp_path / "a")

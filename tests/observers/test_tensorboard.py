@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import pytest
@@ -37,18 +38,19 @@ def test_a_run_reads_back(tmp_path):
         < curve("tail/worst")[-1]
     )
     gains = [curve(f"stage_gain/{stage}")[-1] for stage in ("HullSearch", "Descent", "Evolution")]
-    assert sum(gains) == pytest.approx(result.history[0].best - result.history[-1].best)
+    best = [record.best for record in result.history]
+    assert sum(gains) == pytest.approx(sum(1 - b / a for a, b in itertools.pairwise(best)))
     assert all(
         any(curve(f"step/{name}")) for name in ("step_size", "acceleration", "projected_gradient")
     )
-    histogram = run.Histograms("scenario_costs")[-1].histogram_value
+    histogram = run.Histograms("tail/scenario_costs")[-1].histogram_value
     assert histogram.num == sum(histogram.bucket) == len(costs)
-    assert run.Histograms("candidate_risks")
+    assert run.Histograms("step/candidate_risks_log10")
     stored = run.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     settings = metadata.parse_session_start_info_plugin_data(stored).hparams
     assert settings["risk"].string_value == "CVaR(alpha=0.9)"
     assert settings["status"].string_value == result.status.name
-    assert curve("outcome/value") == pytest.approx([result.value])
+    assert curve("totals/value") == pytest.approx([result.value])
 
 
 def test_two_runs_never_mix(tmp_path):

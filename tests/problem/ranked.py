@@ -62,6 +62,8 @@ def main(folder, rank, phase):
         )
         found["raised"] = failure("default", rank, lambda: rank and 1 / (next(calls) < 20))
         found["refused"] = failure("default", rank, bounds=(rank, 0.5))
+        found["unlike"] = failure("default", rank, bounds=(rank, 3))
+        found["one limit"] = solve("default", rank, time_limit=600 if rank else None)
         torch.save(found, folder / f"{phase}{rank}.pt")
         calls = itertools.count()
 

@@ -51,3 +51,14 @@ def test_without_a_compiler_it_warns_and_goes_on(tmp_path):
     env = {"CXX": str(tmp_path / "no-compiler"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
     printed = output(python("-c", code, env=env))
     assert printed.count("runs uncompiled") == 1 and "solved True" in printed
+
+
+def test_a_subclass_of_rollout_keeps_its_own_forward():
+    class Taxed(Rollout):
+        def forward(self, p):
+            return super().forward(p) + 100
+
+    cost = Taxed(
+        torch.nn.Linear(2, 1), cart.dynamics, cart.stage_cost, horizon=1, initial_state=[0, 0]
+    )
+    assert tr.minimize(cost, cart.scenarios(9), tr.CVaR(), compile=True, time_limit=0).value >= 100

@@ -183,3 +183,21 @@ def test_a_persistent_error_of_the_users_reaches_them():
     with pytest.warns(tr.TorchriskWarning), pytest.raises(KeyError, match="mine"):
         tr.minimize(cost, torch.ones(3, 1), tr.Expectation(), seed=0)
     assert plain_risk(cost, torch.ones(3, 1), tr.Expectation()) <= 1
+
+
+def test_noise_is_independent_of_the_scenarios_drawn_under_the_same_seed():
+    cost, law = (
+        Cost([0.0], lambda x, p: (x + p - torch.randn_like(p)) ** 2),
+        torch.distributions.Normal(0, 1.0),
+    )
+    result = tr.minimize(cost, law, tr.Expectation(), method=tr.Descent(), seed=0)
+    assert result.value == pytest.approx(2, abs=0.3)
+
+
+def test_noise_that_starts_late_is_seeded_too():
+    def run():
+        cost = Cost([2.0], lambda x, p: (x - p[:, 0]) ** 2 + (torch.randn(len(p)) if x < 1 else 0))
+        return short_run(cost, torch.zeros(9, 1), tr.Descent())[0].value
+
+    state = torch.get_rng_state()
+    assert run() == run() and torch.equal(state, torch.get_rng_state())

@@ -1,13 +1,10 @@
 import signal
-import sys
 
 import pytest
 import torch
 
-from ..helpers import output, python
+from ..helpers import LOOPBACK, output, python
 from .ranked import CASES, solve
-
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
 def two_ranks(folder, phase, codes):
@@ -28,6 +25,8 @@ def test_two_gloo_processes(tmp_path):
     assert first["timed"] == second["timed"] and first["timed"][2] == "TIME_LIMIT"
     assert (first["raised"], second["raised"]) == ("RankError", "ZeroDivisionError")
     assert (first["refused"], second["refused"]) == ("RankError", "InputError")
+    assert first["unlike"] == second["unlike"] == "InputError"
+    assert first["one limit"] == second["one limit"]
     assert first["lost"] == "RankError"
 
     assert len(torch.load(tmp_path / "rank0.pt")["history"]["best"]) > 5

@@ -122,3 +122,39 @@ def test_weights(method):
     cost = Cost([0.0], lambda x, p: (x - p) ** 2)
     tr.minimize(cost, p, MEAN, weights=weights, method=method, seed=0)
     assert cost.x.item() == pytest.approx(float(weights @ p / weights.sum()), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "method", [None, tr.Descent(), tr.Evolution(), [tr.Descent(), tr.HullSearch()]]
+)
+def test_a_risk_is_bounded_although_its_mean_and_its_scenarios_are_not(method):
+    cost = Cost([2.0], lambda x, p: x * p + 1)
+    result = tr.minimize(cost, 0.3 + torch.randn(300), tr.CVaR(0.9), method=method, seed=0)
+    assert result.value == pytest.approx(1, abs=1e-4)
+    assert result.status is not tr.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("method", [None, tr.Descent(), tr.Evolution()])
+@pytest.mark.parametrize(
+    ("function", "bounds"),
+    [
+        pytest.param(
+            lambda x: (x - 1) ** 2 - 1e-9 * (1 + (40 * x).exp()).log(), (-99, 99), id="overflow"
+        ),
+        pytest.param(lambda x: 1e40 * ((x - 1) ** 2 - 1), None, id="huge"),
+        pytest.param(lambda x: (x - 1) ** 2 + (x - 1) ** 30, (-1e12, 1e12), id="wide-box"),
+        pytest.param(lambda x: 1e4 * (x - 0.9999) - (x - 0.9999).log(), None, id="near-nan"),
+    ],
+)
+def test_a_solved_problem_is_called_converged(function, bounds, method):
+    cost = certain([2.0], function, torch.float64)
+    result = tr.minimize(cost, NOTHING, MEAN, bounds=bounds, method=method, seed=0)
+    assert result.status is tr.Status.CONVERGED and cost.x.item() == pytest.approx(1, abs=1e-2)
+
+
+@every_method
+def test_a_pole_is_not_called_converged(method):
+    result = tr.minimize(
+        certain([0.5], torch.log), NOTHING, MEAN, bounds=(0, 1), method=method, seed=0
+    )
+    assert result.status is not tr.Status.CONVERGED

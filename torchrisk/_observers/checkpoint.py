@@ -18,6 +18,7 @@ from torch import Tensor
 
 from .._errors import CheckpointError, InputError, TorchriskWarning
 from .._problem.isolation import choose_seed
+from .._problem.problem import Point
 from .._problem.ranks import Ranks
 from .._problem.scenarios import leaves
 from .._result import Progress, Status
@@ -69,6 +70,9 @@ class Checkpoint(Observer):
         run_dir: The TensorBoard folder of the stored run, if it had one.
     """
 
+    _search: Search
+    _identity: dict[str, Any]
+
     def __init__(self, path: str | os.PathLike[str], ranks: Ranks) -> None:
         try:
             self._path = Path(os.path.realpath(Path(path).expanduser()))
@@ -82,6 +86,8 @@ class Checkpoint(Observer):
         self.run_dir: str | None = self._stored and self._stored["run_dir"]
         self._board: Any = None
         self._state: dict[str, Any] | None = None
+        self._finished = False
+        self._parameters: Point | None = None
         self._written_at, self._warned = -math.inf, False
 
     def seed(self, given: int | None) -> int:
@@ -116,8 +122,12 @@ class Checkpoint(Observer):
         stored, problem = self._stored, self._search.problem
         # The module's code and constants are in no digest, but they show in its costs.
         best = stored["search"]["best"]["fields"]
-        costs = problem.measure(best["x"].to(problem.start.device)).costs
-        if not _mostly_close(costs.cpu(), best["costs"]):
+        now = problem.measure(best["x"].to(problem.start.device))
+        size = float(best["costs"].nan_to_num(0, 0, 0).abs().mean())
+        same_risk = math.isclose(now.value, best["value"], rel_tol=1e-3, abs_tol=1e-5 * size)
+        alike = torch.isclose(now.costs.cpu(), best["costs"], rtol=1e-3, atol=1e-5 * size)
+        # On another machine, rounding can send a few scenarios of a chaotic system elsewhere.
+        if not same_risk or alike.double().mean() < 0.98:
             raise self._unusable("is from another problem: cost gives other values")
         history = [
             Progress(*row)
@@ -208,13 +218,3 @@ class Checkpoint(Observer):
 
     def _unusable(self, why: str) -> CheckpointError:
         return CheckpointError(f"checkpoint {str(self._path)!r} {why}. {_ELSEWHERE}")
-
-
-def _mostly_close(a: Tensor, b: Tensor) -> bool:
-    """On another machine, rounding can send a few scenarios of a chaotic system elsewhere."""
-    return bool(
-        torch.isclose(a, b.to(a), rtol=1e-3, atol=1e-5 * float(b.nan_to_num(0, 0, 0).abs().mean()))
-        .double()
-        .mean()
-        >= 0.98
-    )

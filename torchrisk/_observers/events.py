@@ -62,6 +62,9 @@ class EventFile:
             finite = array[np.abs(array) < _LARGEST].astype(np.float64)
             if len(finite):
                 values.append(Summary.Value(tag=tag, histo=_histogram(finite)))
+            if len(finite) and finite.min() > 0:
+                # A plot has one axis for all steps, and early costs can be a thousand times higher.
+                values.append(Summary.Value(tag=f"{tag}_log10", histo=_histogram(np.log10(finite))))
         self._add(Summary(value=values), step)
 
     def write_text(self, step: int, tag: str, words: str) -> None:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from .._problem.problem import Point
 from .._result import Result
-from .._risk import mean, quantile, tail_mean, worst
+from .._risk import CVaR, MeanCVaR, VaR, mean, quantile, tail_mean, worst
 from .._search import Observer, Search
 from .._stages.base import Report
 from .._tensors import host, wide
@@ -31,7 +31,8 @@ class SearchBoard(Observer):
         self._events = EventFile(log_dir, resumed, len(search.history))
         self.directory, self.flush = self._events.directory, self._events.flush
         problem = search.problem
-        self._search, self._alpha = search, getattr(problem.all.risk, "alpha", 0.95) or 0.95
+        risk, self._search = problem.all.risk, search
+        self._alpha = (isinstance(risk, VaR | CVaR | MeanCVaR) and risk.alpha) or 0.95
         self._settings = {
             "cost": type(problem.batched.cost).__name__,
             "risk": repr(problem.all.risk),
@@ -41,6 +42,7 @@ class SearchBoard(Observer):
             **{name: str(value) for name, value in settings.items()},
         }
         self._shown: Point | None = None
+        self._shown_at, self._earlier = -1, len(search.history)
         self._next_best = self._next_population = 0.0
         self._gains = dict.fromkeys(_STAGES, 0.0)
         for step in range(1, len(search.history)):
@@ -52,7 +54,7 @@ class SearchBoard(Observer):
 
     def __exit__(self, kind: type[BaseException] | None, *error: object) -> None:
         try:
-            if self._search.history:
+            if len(self._search.history) > self._earlier:
                 self._write_ending(kind)
         finally:
             self._events.close()
@@ -67,9 +69,10 @@ class SearchBoard(Observer):
         scalars |= {f"step/{name}": value for name, value in report.scalars.items()}
         later = record.step * (1 + _DETAIL_SPACING)
         if report.risks is not None and record.step >= self._next_population:
-            histograms["candidate_risks"], self._next_population = report.risks, later
+            histograms["step/candidate_risks"], self._next_population = report.risks, later
         self._events.write(record.step, scalars, histograms)
-        if record.step >= self._next_best and self._write_best(record.step):
+        if record.step >= self._next_best and search.problem.best is not self._shown:
+            self._write_best(record.step)
             self._next_best = later
         return False
 
@@ -79,14 +82,14 @@ class SearchBoard(Observer):
 
     def _credit(self, step: int) -> None:
         before, record = self._search.history[max(step - 1, 0)], self._search.history[step]
-        if record.stage in self._gains and math.isfinite(before.best):
-            self._gains[record.stage] += before.best - record.best
+        if record.stage in self._gains and record.best < before.best < math.inf:
+            # As a fraction, or the first step from a wild start would dwarf all the others.
+            size = max(abs(before.best), abs(record.best))
+            self._gains[record.stage] += (before.best - record.best) / size
 
-    def _write_best(self, step: int) -> bool:
+    def _write_best(self, step: int) -> None:
         problem = self._search.problem
-        if problem.best is self._shown:
-            return False
-        self._shown, weights = problem.best, problem.all.weights
+        self._shown, self._shown_at, weights = problem.best, step, problem.all.weights
         costs = wide(problem.best.costs)
         figures = {
             "mean": mean(costs, weights),
@@ -96,17 +99,17 @@ class SearchBoard(Observer):
             "not_finite": (~costs.isfinite()).sum(),
         }
         scalars = {f"tail/{name}": float(value) for name, value in figures.items()}
-        self._events.write(step, scalars, {"scenario_costs": host(costs)})
-        return True
+        self._events.write(step, scalars, {"tail/scenario_costs": host(costs)})
 
     def _write_ending(self, error: type[BaseException] | None) -> None:
         record, result = self._search.history[-1], self._result
-        self._write_best(record.step)
+        if self._shown_at < record.step or self._shown is not self._search.problem.best:
+            self._write_best(record.step)
         status = result.status.name if result else getattr(error, "__name__", "")
         outcome = {
-            "outcome/value": result.value if result else record.best,
-            "outcome/seconds": record.seconds,
-            "outcome/evaluations": record.evaluations,
+            "totals/value": result.value if result else record.best,
+            "totals/seconds": record.seconds,
+            "totals/evaluations": record.evaluations,
         }
         self._events.write_settings({**self._settings, "status": status}, list(outcome))
         self._events.write(record.step, outcome)

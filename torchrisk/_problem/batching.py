@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .._errors import InputError, TorchriskWarning
 from .isolation import Isolation
 from .scenarios import Tree, count, leaves, take, tree_map
+from .stepped import all_modules
 from .survey import Survey
 from .variables import FlatParameters
 
@@ -60,7 +61,8 @@ class Batched:
         self, cost: nn.Module, variables: FlatParameters, seed: int, device: torch.device
     ) -> None:
         self.cost, self.variables, self.seed = cost, variables, seed
-        self.isolation = Isolation(cost, device)
+        self._modules = all_modules(cost)
+        self.isolation = Isolation(self._modules, device)
         self.looped, self.separable = False, True
         self.dtype = torch.float32
         position = {id(p): i for i, p in enumerate(variables.parameters)}
@@ -96,7 +98,7 @@ class Batched:
         self.separable = not self.isolation.noisy and not any(
             isinstance(part, nn.modules.batchnorm._BatchNorm)
             and (part.training or not part.track_running_stats)
-            for part in self.cost.modules()
+            for part in self._modules
         )
         self.dtype = check_costs(costs, n).dtype
         return survey

@@ -47,10 +47,14 @@ class Box:
         """The `(..., d)` gradient less the parts that an active bound holds back."""
         return gradient.masked_fill(self.blocked(x, -gradient), 0) if self.bounded else gradient
 
-    def scale(self, x: Tensor) -> Tensor:
-        """A first guess `(d,)` at how far each variable may have to move from `x`."""
-        width = self.high - self.low
-        return torch.where(width.isfinite(), width, x.abs().clamp(min=1))
+    def scale(self, x: Tensor, most: float = 100) -> Tensor:
+        """A first guess `(d,)` at how far each variable may have to move from `x`.
+
+        That is the box's width, up to `most` times the guess for an open side: a far wider box
+        is a way of saying that there is no bound.
+        """
+        width, plain = self.high - self.low, x.abs().clamp(min=1)
+        return torch.where(width.isfinite(), torch.minimum(width, most * plain), plain)
 
 
 def parse_pair(name: str, pair: Any, parameters: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

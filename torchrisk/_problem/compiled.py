@@ -31,23 +31,29 @@ class Compiled(Batched):
 
     def survey(self, x: Tensor, scenarios: Tree) -> Survey:
         survey = super().survey(x, scenarios)
-        self._graphs = {
-            name: _compile(getattr(Compiled, name))
-            for name in ("_whole", "_whole_mapped", "_steps", "_steps_mapped")
-        }
-        if isinstance(self.cost, Stepped) and self.cost.open_loop:
-            horizon = self.cost.horizon
+        cost = self.cost
+        # A subclass's own forward, or a hook, may add to what the steps give.
+        plain = type(cost).forward is Stepped.forward and not (
+            cost._forward_hooks or cost._forward_pre_hooks
+        )
+        self._stepped = cost if isinstance(cost, Stepped) and plain else None
+        self._graph = _compile(Compiled._steps if self._stepped else Compiled._whole)
+        self._mapped_graph = _compile(
+            Compiled._steps_mapped if self._stepped else Compiled._whole_mapped
+        )
+        if self._stepped and self._stepped.open_loop:
+            horizon = self._stepped.horizon
             most = max(1, _BLOCK_OPERATIONS * horizon // survey.operations)
             self._block = max(k for k in range(1, most + 1) if horizon % k == 0)
         if not self.separable or self._writes_scenarios or self._differentiates:
-            self._give_up("it draws random numbers, uses batch statistics or changes its input")
+            self._give_up("it draws noise, uses batch statistics or autograd, or changes its input")
         return survey
 
     def _forward_one(self, scenarios: Tree) -> Tensor:
         def compiled() -> Tensor:
-            if isinstance(self.cost, Stepped):
-                return self._run_steps(self.cost, None, scenarios)
-            return self._graphs["_whole"](self, _symbolic(scenarios, 1))
+            if self._stepped:
+                return self._run_steps(self._stepped, None, scenarios)
+            return self._graph(self, _symbolic(scenarios, 1))
 
         return self._either(compiled, partial(super()._forward_one, scenarios))
 
@@ -57,9 +63,9 @@ class Compiled(Batched):
             return plain()
 
         def compiled() -> Tensor:
-            if isinstance(self.cost, Stepped):
-                return self._run_steps(self.cost, x, scenarios)
-            return self._graphs["_whole_mapped"](self, self._parts(x), _symbolic(scenarios, 1))
+            if self._stepped:
+                return self._run_steps(self._stepped, x, scenarios)
+            return self._mapped_graph(self, self._parts(x), _symbolic(scenarios, 1))
 
         with torch.no_grad():
             return self._either(compiled, plain)
@@ -68,11 +74,11 @@ class Compiled(Batched):
         """The costs `(n,)` of the module's own parameters, or `(K, n)` of candidates `(K, d)`."""
         if x is None:
             (carry, rows), lead = cost.begin(p), 0
-            advance = partial(self._graphs["_steps"], self)
+            advance = partial(self._graph, self)
         else:
             parts, lead = self._parts(x), 1
             carry, rows = self._over(lambda: _filled(cost.begin(p)), parts)
-            advance = partial(self._graphs["_steps_mapped"], self, parts)
+            advance = partial(self._mapped_graph, self, parts)
         if rows is None or not rows.numel():
             blocks: Any = [None] * cost.horizon
         else:
@@ -131,10 +137,8 @@ class Compiled(Batched):
             return compiled()
         except Exception as error:
             self._release()
-            if not type(error).__module__.startswith("torch"):
-                raise
             cause = first_line(error)
-        result = plain()
+        result = plain()  # An error of the cost's own is raised here.
         self._give_up(cause)
         return result
 

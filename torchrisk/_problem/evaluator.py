@@ -30,7 +30,8 @@ class Evaluator:
     Attributes:
         evaluations: Candidate-scenario pairs evaluated, over all ranks.
         work: The same with the fixed price of each pass added: a clock that repeats exactly.
-        saw_finite, saw_minus_infinity: What the costs and risks have been seen to be.
+        saw_finite: Whether any cost has been finite.
+        abyss: The last candidate `(d,)` whose risk was minus infinity, if any.
         expired: Asked before each chunk. If it says True, `OutOfTime` is raised.
     """
 
@@ -39,7 +40,8 @@ class Evaluator:
         self._chosen_chunk = None if chunk_size is None else check_count("chunk_size", chunk_size)
         self.chunk_size, self.overhead = self._chosen_chunk or _SURVEY_SIZE, 0.0
         self.evaluations, self.work = 0, 0.0
-        self.saw_finite = self.saw_minus_infinity = False
+        self.saw_finite = False
+        self.abyss: Tensor | None = None
         self.expired = lambda: False
 
     def survey(self, x: Tensor, sample: Sample) -> Survey:
@@ -69,10 +71,10 @@ class Evaluator:
         local = _cat(columns, 1) if columns else x.new_empty((len(x), 0))
         return self._joined(local[:, : count(sample.local)], sample)
 
-    def risks(self, costs: Tensor, sample: Sample) -> Array:
-        """Risks `(K,)` of costs `(K, n)`. One that is not finite comes back as +inf."""
+    def risks(self, costs: Tensor, sample: Sample, x: Tensor | None = None) -> Array:
+        """Risks `(K,)` of the costs `(K, n)` of any `(K, d)` candidates. Not finite means +inf."""
         with torch.no_grad():
-            return self._ranked(apply_risk(sample.risk, costs, sample.weights))
+            return self._ranked(apply_risk(sample.risk, costs, sample.weights), x)
 
     def values(self, x: Tensor, sample: Sample) -> Array:
         """Risks `(K,)` of candidates `(K, d)`."""
@@ -83,7 +85,7 @@ class Evaluator:
         values, diverged = [], []
         for part in self._groups(x, _MOST_COSTS // sample.size):
             costs = self.costs(part, sample)
-            values.append(self.risks(costs, sample))
+            values.append(self.risks(costs, sample, part))
             infinite = values[-1] == math.inf
             diverged.append(
                 infinite * host(costs.isinf().sum(1)) if infinite.any() else 0 * infinite
@@ -106,7 +108,7 @@ class Evaluator:
         with torch.enable_grad():
             leaf = costs.detach().requires_grad_()
             risk = apply_risk(sample.risk, leaf, sample.weights)
-        value = float(self._ranked(risk))
+        value = float(self._ranked(risk[None], x[None])[0])
         if value == math.inf or not risk.requires_grad:
             return value, torch.zeros_like(x), costs
         (weights,) = torch.autograd.grad(risk, leaf)
@@ -194,12 +196,13 @@ class Evaluator:
             self.saw_finite = bool(local.isfinite().any())
         return local.nan_to_num(math.inf, math.inf, -math.inf)
 
-    def _ranked(self, risks: Tensor) -> Array:
+    def _ranked(self, risks: Tensor, x: Tensor | None = None) -> Array:
         values = host(risks).astype(np.float64)
         finite = np.isfinite(values)
         if finite.all():
             return values
-        self.saw_minus_infinity |= bool((values == -math.inf).any())
+        if x is not None and (values == -math.inf).any():
+            self.abyss = x[int((values == -math.inf).argmax())].clone()
         return np.where(finite, values, math.inf)
 
     def _charge(self, pairs: int, factor: int = 1) -> None:

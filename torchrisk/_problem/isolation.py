@@ -91,11 +91,15 @@ def _same_state(a: Any, b: Any) -> bool:
     return bool(repr(a) == repr(b) if isinstance(a, dict) else a == b)
 
 
+# Sets a cost's noise apart from the stream that drew its scenarios under the same seed.
+_NOISE = 0x5BD1E995
+
+
 class Isolation:
     """Makes every pass through a module start from the same state."""
 
-    def __init__(self, module: nn.Module, device: torch.device) -> None:
-        self._modules = list(module.modules())
+    def __init__(self, modules: list[nn.Module], device: torch.device) -> None:
+        self._modules = modules
         self._attributes = [dict(vars(part)) for part in self._modules]
         self._buffers = [
             (part._buffers, name, buffer, None if buffer is None else buffer.detach().clone())
@@ -118,7 +122,7 @@ class Isolation:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """Run a pass, and learn which streams it draws from. Only those are seeded later."""
+        """Run a pass, and learn which streams it draws from. Those are seeded later."""
         with seeded(self._streams, 0):
             before = [stream.save() for stream in self._streams]
             try:
@@ -131,9 +135,11 @@ class Isolation:
     def run(self, seed: int, function: Callable[..., Tensor], *args: Any) -> Tensor:
         """One pass: the same `seed` gives the same noise, and buffers are left as found."""
         try:
-            if not self._used:
-                return function(*args)
-            with seeded(self._used, seed):
+            # PyTorch's own stream is always seeded: noise may start later in the search.
+            with seeded(
+                self._used if self._streams[0] in self._used else [self._streams[0], *self._used],
+                seed + _NOISE,
+            ):
                 return function(*args)
         finally:
             if self._buffers and self._buffer_versions() != self._versions:

@@ -1,5 +1,6 @@
 """What a stage works on: a box, scenarios, a way to evaluate, and the best point so far."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,14 +71,17 @@ class Problem(Evaluator):
 
     def warm_up(self) -> None:
         """Make each kind of pass once, so that no later one is held up by checks or compiling."""
+        self.measure(self.start)
         self.gradient(self.start, self.all)
         self.costs(self.start.repeat(3, 1), self.all)
 
-    def renew(self, sample: Sample, start: Tensor) -> None:
-        """Take other scenarios and another start `(d,)`, and keep what is known of the module."""
-        self.all, self.start = sample, self.box.project(start)
+    def renew(self, sample: Sample, starts: Tensor) -> None:
+        """Take other scenarios and the best of `(K, d)` starts. The survey still holds."""
+        starts = self.box.project(starts)
+        lowest = int(self.values(starts, sample).argmin()) if len(starts) > 1 else 0
+        self.all, self.start = sample, starts[lowest]
         self.evaluations, self.work = 0, 0.0
-        self.saw_finite = self.saw_minus_infinity = False
+        self.saw_finite, self.abyss = False, None
 
     def begin(self) -> None:
         """Score the start, which becomes the best point."""
@@ -106,6 +110,20 @@ class Problem(Evaluator):
         if values.min() < self.best.value:
             # Scored again alone, so that the value is what a plain call gives, to the last bit.
             self.consider(x[int(values.argmin())].clone())
+
+    def escaping(self, x: Tensor, value: float) -> bool:
+        """Whether a point or its risk has left every scale that a real minimum has."""
+        if value < -1e-3 * torch.finfo(x.dtype).max:
+            return True
+        return float(x.abs().max()) > 1e25 and bool((x.abs() > 1e6 * self.start.abs() + 1e25).any())
+
+    def unbounded(self) -> bool:
+        """Whether the best point has escaped, or lies beside one whose risk was minus infinity."""
+        x = self.best.x
+        beside = self.abyss is not None and bool(
+            ((self.abyss - x).abs() <= 0.01 * (1 + x.abs())).all()
+        )
+        return beside or self.escaping(x, self.best.value)
 
     def tidy(self, point: Point) -> Point:
         """The point with the parameters that the cost does not use put back at their start."""

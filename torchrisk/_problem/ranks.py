@@ -92,6 +92,13 @@ class Ranks:
         self._call(dist.all_gather_object, items, item)
         return items
 
+    def require_same(self, **settings: Any) -> None:
+        """Raise on every rank if they were given different settings, which would derail them."""
+        first, *others = self.gather(settings)
+        for name in settings:
+            if any(other[name] != first[name] for other in others):
+                raise InputError(f"{name} differs between ranks. Give every rank the same {name}.")
+
     def _agree(self, signal: _Signal) -> _Signal:
         if self.size > 1:
             code = torch.tensor([int(signal)], device=self._device)

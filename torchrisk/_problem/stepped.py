@@ -18,6 +18,10 @@ class Stepped(nn.Module):
     horizon: int
     open_loop = False
 
+    def untrained(self) -> list[nn.Module]:
+        """Modules that it runs but keeps out of `parameters()`."""
+        return []
+
     def begin(self, p: Tree) -> tuple[Tree, Tensor | None]:
         """The first carry, and any `(horizon, ...)` tensor whose rows go to the steps."""
         raise NotImplementedError
@@ -40,3 +44,9 @@ class Stepped(nn.Module):
         for t, row in enumerate([None] * self.horizon if rows is None else rows.unbind()):
             carry = self.advance(carry, row, self.inputs(p, t))
         return self.end(carry, p)
+
+
+def all_modules(cost: nn.Module) -> list[nn.Module]:
+    """Every module that a cost is known to run, once each."""
+    hidden = [m for part in cost.modules() if isinstance(part, Stepped) for m in part.untrained()]
+    return list(dict.fromkeys(part for root in (cost, *hidden) for part in root.modules()))

@@ -58,6 +58,7 @@ class Run(Storable, abc.ABC):
 
     Attributes:
         x: Its current point `(d,)`, which need not have been scored on all the scenarios.
+        phase: Counts the moments at which `x` was worth a closer look.
         outcome: None until it has ended.
     """
 
@@ -65,7 +66,7 @@ class Run(Storable, abc.ABC):
 
     def __init__(self, problem: Problem, x: Tensor) -> None:
         self._problem = problem
-        self.x = x
+        self.x, self.phase = x, 0
         self.outcome: Outcome | None = None
 
     @abc.abstractmethod
@@ -106,9 +107,6 @@ def yardstick(value: float, first: float) -> float:
 
     The second makes a large constant in the cost harmless.
     """
-    return min((size for size in (abs(value), first - value) if 0 < size < math.inf), default=1.0)
-
-
-def has_escaped(x: Tensor, value: float) -> bool:
-    """Whether a point or its risk has left every scale that a real minimum has."""
-    return value < -1e35 or float(x.abs().max()) > 1e25
+    return min(
+        (size for size in (abs(value), first - float(value)) if 0 < size < math.inf), default=1.0
+    )

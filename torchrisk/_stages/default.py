@@ -24,7 +24,6 @@ _MANY = 2000
 _FEW = 48
 # Two descents that end this close have found equally good points, or clearly different ones.
 _SAME, _DIFFERENT = 1e-4, 1e-2
-_STUCK = (Status.STALLED, Status.FAILED)
 _HULL = HullSearch(n_design=16, hull_rounds=1, warm_iterations=8)
 
 
@@ -55,6 +54,7 @@ class DefaultRun(Run):
         credit: The work that the leader is owed.
         fruitless: Evolutions in a row that led to nothing better.
         rugged: Whether two descents have ended at clearly different points and risks.
+        blind: Whether the last challenger found no usable gradient, so that the next can wait.
         settled: The outcome of an `Evolution` that ran to its end at the best point.
     """
 
@@ -66,7 +66,7 @@ class DefaultRun(Run):
         self.challenger: DescentRun | None = None
         self.credit = 0.0
         self.rounds = 0
-        self.fruitless, self.rugged = 0, False
+        self.fruitless, self.rugged, self.blind = 0, False, False
         self.settled: Outcome | None = None
 
     def step(self) -> Report:
@@ -80,7 +80,7 @@ class DefaultRun(Run):
             self.credit += share * (problem.work - work)
         ended = self.leader.outcome
         if ended and (ended.status is Status.UNBOUNDED or self._explored):
-            self.outcome = self.settled if self.settled and ended.status in _STUCK else ended
+            self.outcome = self.settled if self.settled and _stuck(self.leader) else ended
         return report
 
     @property
@@ -121,10 +121,10 @@ class DefaultRun(Run):
             self.led = self._problem.best.value
             self.explorer = self._next_explorer()
         explorer = self.explorer
-        phase = getattr(explorer, "phase", 0)
+        phase = explorer.phase
         report = explorer.step()
         self.x = explorer.x
-        if explorer.outcome or getattr(explorer, "phase", 0) > phase:
+        if explorer.outcome or (explorer.phase > phase and not self.blind):
             self._problem.consider(explorer.x)
             overtook = self._gap(self.led) > _SAME
             self.challenger = self._descent(self._problem.best.x if overtook else explorer.x)
@@ -152,10 +152,9 @@ class DefaultRun(Run):
             at_best = self._gap(value) <= _SAME
             self.leader = challenger if at_best else self._descent(problem.best.x)
             self.led, self.settled, self.credit = problem.best.value, None, 0.0
-        self.challenger = None
+        self.challenger, self.blind = None, _stuck(challenger)
         if isinstance(explorer, EvolutionRun):
-            stuck = self.leader.outcome and self.leader.outcome.status in _STUCK
-            if explorer.outcome is None and ((won and self.rugged) or stuck):
+            if explorer.outcome is None and ((won and self.rugged) or _stuck(self.leader)):
                 return
             converged = explorer.outcome and explorer.outcome.status is Status.CONVERGED
             if converged and self._gap(value) <= _SAME:
@@ -183,3 +182,7 @@ class DefaultRun(Run):
         """How far a risk is above the best one, as a fraction."""
         best = self._problem.best.value
         return 0.0 if value == best else (value - best) / yardstick(best, self._problem.first)
+
+
+def _stuck(run: Run) -> bool:
+    return run.outcome is not None and run.outcome.status in (Status.STALLED, Status.FAILED)

@@ -10,7 +10,7 @@ from .._errors import check_count, check_positive
 from .._problem.problem import Problem
 from .._result import Status
 from .._tensors import wide
-from .base import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Report, Run, Stage, has_escaped, yardstick
+from .base import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Report, Run, Stage, yardstick
 from .focus import STEPS_PER_CHECK, Focus
 from .probe import probe
 from .stepper import Stepper
@@ -24,6 +24,9 @@ _BRINK = Outcome(
     Status.STALLED,
     "The risk falls towards points where the cost is NaN or infinite. Set bounds that keep those "
     "out, or make the cost finite there.",
+)
+_RUNAWAY = Outcome(
+    Status.STALLED, "The steps ran off to huge values without beating the best point. Add bounds."
 )
 _NO_GRADIENT = Outcome(
     Status.STALLED,
@@ -115,8 +118,8 @@ class DescentRun(Run):
             "projected_gradient": slope,
             "scenarios": self.focus.sample.size,
         }
-        if has_escaped(self.x, stepper.point.value):
-            self.outcome = UNBOUNDED
+        if self._problem.escaping(self.x, stepper.point.value):
+            self.outcome = self._recall()
         elif stuck or self.unchecked >= STEPS_PER_CHECK:
             self._review(stepper, stuck)
         if self.outcome is None and self.iterations >= self.settings.max_iterations:
@@ -161,6 +164,13 @@ class DescentRun(Run):
             self.placed, self.trail = False, []
         elif spent:
             self.outcome = self._settle(stepper)
+
+    def _recall(self) -> Outcome | None:
+        """The steps have run away. That may be the fault of the scenarios that were left out."""
+        self._problem.consider(self.x)
+        if self._problem.unbounded():
+            return UNBOUNDED
+        return self._restart(self._problem.best.x) if self.focus.give_up() else _RUNAWAY
 
     def _settle(self, stepper: Stepper) -> Outcome | None:
         """The steps have no more to give. Restart from something that they missed, or end."""

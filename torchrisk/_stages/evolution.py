@@ -16,7 +16,7 @@ from .._problem.sample import Sample
 from .._result import Status
 from .._risk import CVaR, Expectation, RiskMeasure
 from .._tensors import Array
-from .base import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Report, Run, Stage, has_escaped, yardstick
+from .base import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Report, Run, Stage, yardstick
 from .focus import tail_mass
 from .gaussian import Gaussian, first_spread
 
@@ -28,6 +28,11 @@ _LEAST_TAIL = 6
 _RESIZES = (0.3, 3, 0.1, 10, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8, 1e-12, 1e12, 1)
 _CONVERGED = Outcome(
     Status.CONVERGED, "The population has gathered where the risk no longer varies."
+)
+_ELSEWHERE = Outcome(
+    Status.STALLED,
+    "The population gathered away from the best point, or at a cliff. Give tighter bounds or a "
+    "smaller spread, or follow it with Descent().",
 )
 
 
@@ -78,7 +83,6 @@ class EvolutionRun(Run):
 
     Attributes:
         mass: The probability of the tail that this phase's risk averages over.
-        phase: Counts the phases that have ended.
         trail: The lowest risk so far in this phase, at each check.
         ties: Generations in a row that said nothing.
         highest: The highest finite risk met. A tie at that level is no progress.
@@ -100,7 +104,7 @@ class EvolutionRun(Run):
             self._fill_tail()
         self.seed = problem.draw_seed()
         self.trail: list[float] = []
-        self.generation = self.phase = self.ties = 0
+        self.generation = self.ties = 0
         self.highest = -math.inf
 
     def step(self) -> Report:
@@ -121,8 +125,8 @@ class EvolutionRun(Run):
         width = candidates.amax(0) - candidates.amin(0)
         self.x = problem.box.reflect(gaussian.mean)
         self.generation += 1
-        if has_escaped(self.x, values.min()):
-            self.outcome = UNBOUNDED
+        if problem.escaping(self.x, float(values.min())):
+            self._recall()
         elif not useful and values[0] >= self.highest:
             self._resize()
         else:
@@ -155,6 +159,17 @@ class EvolutionRun(Run):
             return problem.all.under(self._risk())
         return problem.all.subset(*problem.shuffle().prefix(self.batch), self._risk())
 
+    def _recall(self) -> None:
+        """The population has run away. A milder risk may be unbounded where the real one is not."""
+        problem = self._problem
+        problem.consider(self.x)
+        if problem.unbounded() or self._last_phase:
+            self.outcome = UNBOUNDED if problem.unbounded() else _ELSEWHERE
+        else:
+            self.x = problem.best.x
+            self.gaussian = Gaussian(self.x, self.gaussian.spread, self.gaussian.pairs)
+            self._next_phase()
+
     def _resize(self) -> None:
         """No candidate can be told from another: look nearer, and further out."""
         undone = self.gaussian.size / (_RESIZES[self.ties - 1] if self.ties else 1)
@@ -175,16 +190,26 @@ class EvolutionRun(Run):
         resolution = 16 * self._problem.eps * self.x.abs() + 1e-20 * self.gaussian.spread
         period = math.ceil((6 + 2 * math.sqrt(min(len(self.x), 1000))) / _CHECKS_PER_WINDOW)
         if self._last_phase and (level or (width <= resolution).all()):
-            self.outcome = _CONVERGED if self._problem.best.value < math.inf else NOT_FINITE
+            self.outcome = self._verdict(values)
         elif self.generation % period == 0:
             # The median keeps falling while the population is still closing in on a known point.
             value = median if self._last_phase else self._centre_risk()
-            self.trail = [*self.trail, min([value, *self.trail[-1:]])]
+            self.trail = [*self.trail, min([float(value), *self.trail[-1:]])]
             window = max(_CHECKS_PER_WINDOW, len(self.trail) // 4)
             if len(self.trail) > window:
                 gain = self.trail[-1 - window] - self.trail[-1]
                 if not gain > _PHASE_GAIN * yardstick(self.trail[-1], self.trail[0]):
                     self._next_phase()
+
+    def _verdict(self, values: Array) -> Outcome:
+        """What it means that the population has gathered, with these risks in rising order."""
+        problem = self._problem
+        best, middle = problem.best.value, float(values[len(values) // 2])
+        if best == math.inf:
+            return NOT_FINITE
+        # Where the start was the answer, the only scale is how high the candidates have been.
+        size = abs(best) + (problem.first - best or self.highest - best)
+        return _CONVERGED if middle - best <= 1e-4 * size else _ELSEWHERE
 
     def _centre_risk(self) -> float:
         """This phase's risk at the centre, on a fixed sample so that checks can be compared."""

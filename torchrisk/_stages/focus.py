@@ -145,6 +145,14 @@ class Focus(Storable):
         self._reset()
         return True
 
+    def give_up(self) -> bool:
+        """Drop one narrowing that may have misled, if any is left."""
+        narrowed = self.shortcuts or bool(self.band)
+        if not self.grow():
+            self.shortcuts, self.band = False, 0.0
+            self._reset()
+        return narrowed
+
     def forget(self) -> None:
         """Drop the anchor and the tail, after a jump to another point."""
         self.anchor = self.tail = self._sample = None

@@ -17,8 +17,8 @@ _CORRELATED = 48
 
 def first_spread(problem: Problem, x: Tensor) -> Tensor:
     """A standard deviation `(d,)` to start from: a quarter of the box, where there is one."""
-    width = problem.box.high - problem.box.low
-    spread = torch.where(width.isfinite(), width / 4, x.abs().clamp(min=1))
+    spread = problem.box.scale(x, most=2000)
+    spread = torch.where((problem.box.high - problem.box.low).isfinite(), spread / 4, spread)
     if len(x) > _CORRELATED:
         # A network's random weights show its working scale better than a generous box does.
         for part, start in zip(*map(problem.variables.split, (spread, x)), strict=True):

@@ -15,7 +15,7 @@ from .._problem.sample import Sample
 from .._problem.scenarios import leaves, load_one
 from .._result import Status
 from .._tensors import Array, host
-from .base import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Report, Run, Stage, has_escaped
+from .base import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Report, Run, Stage
 from .design import chain_order, spread_out, standardised
 
 # A design problem is left once its projected gradient has shrunk by this factor.
@@ -124,8 +124,11 @@ class HullRun(Run):
             self.rounds += 1
         # 7. The best ever scored.
         self.x, best = self.candidates[int(self.risks.argmin())], self.risks.min()
+        self.varied = (
+            self.varied or bool(best < self.risks.max()) or not self.settings.first_iterations
+        )
         blendable = self.settings.n_hull and min(len(self.risks), self.settings.n_elite) > 1
-        if has_escaped(self.x, best):
+        if self._problem.unbounded():
             self.outcome = UNBOUNDED
         elif self.rounds >= self.settings.hull_rounds or not blendable:
             self.outcome = NOT_FINITE if best == math.inf else _FINISHED if self.varied else FLAT
@@ -191,7 +194,9 @@ class HullRun(Run):
             "acceleration": walk.acceleration,
             "projected_gradient": walk.slope,
         }
-        return Report("HullSearch", {name: float(v.sum()) / len(v) for name, v in figures.items()})
+        return Report(
+            "HullSearch", {name: float((v / len(v)).sum()) for name, v in figures.items()}
+        )
 
     def _blends(self, points: Tensor) -> Tensor:
         """`(n_hull, d)` points, each on the segment between two of the `(K, d)` points."""

@@ -58,7 +58,8 @@ def probe(
     downhill = torch.where(gradient == 0, wide(problem.normal(d)), -gradient).sign()
     # At this distance the gradient promises a large gain, however small the gradient is.
     promised = (0.1 * size / gradient.abs()).nan_to_num(0, 0) / members.sum(1)[group]
-    reaches = [radius * wide(scale) for radius in _RADII] + [0.1 * wide(x).abs()]
+    reaches = [radius * wide(scale) for radius in _RADII]
+    reaches += [0.1 * wide(x).abs(), 1e-5 * wide(x).abs() + 1e-9 * scale]
     reach = torch.stack([*reaches, *(-r for r in reaches), 0.01 * promised, promised])
     moves = (reach * downhill)[:, None] * members
     scatter = (
@@ -81,7 +82,7 @@ def probe(
         value=float(values[best]),
         scale=_measured(scale, reach.abs(), np.abs(changes) / size, group, problem.eps),
         flat=not near.any(),
-        brink=not np.isfinite(near[[0, 2]]).all(),
+        brink=not np.isfinite(changes[[len(reaches) - 1, 2 * len(reaches) - 1]]).all(),
     )
 
 

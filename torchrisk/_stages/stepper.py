@@ -28,6 +28,7 @@ class Stepper(Storable):
         walk: The state of Search & Accelerate, while steps follow the plain gradient.
         trust: The most that a step may promise to gain. It keeps one wild gradient from
             throwing the search away.
+        promise: What the last quasi-Newton step promised.
         idle: Steps in a row that gained next to nothing.
         misled: Whether the model still promised a gain when it got stuck.
     """
@@ -39,7 +40,7 @@ class Stepper(Storable):
     ) -> None:
         self._problem, self.scale = problem, scale
         self.curvature = Curvature(scale, memory)
-        self.trust, self.misled = math.inf, False
+        self.trust, self.promise, self.misled = math.inf, math.inf, False
         self.place(focus, x)
 
     def place(self, focus: Focus, x: Tensor) -> None:
@@ -80,7 +81,11 @@ class Stepper(Storable):
         else:
             self.trust = max(0.1 * promised, 100 * noise)
         gain, small = start.value - self.point.value, max(noise, negligible)
-        if gain > small:
+        # While full steps promise ever more, the model is only now finding the soft directions.
+        waking, self.promise = taken >= 1 and gain > noise and promise > 2 * self.promise, promise
+        if gain > small or waking:
+            if gain <= small:
+                self.curvature.embolden()
             self.idle = 0
             return False
         if taken >= 1 and promise > noise:

@@ -8,11 +8,13 @@ from torch import Tensor
 from .._errors import InputError
 from .._tensors import to_tensor
 
+_OPTIONAL = ("terminal_cost", "observe", "at_step", "initial_memory")
+
 
 def check_functions(**functions: Any) -> None:
-    """Each must be callable. None passes, as an optional one that was left out."""
+    """Each must be callable. An optional one may be None."""
     for name, function in functions.items():
-        if function is not None and not callable(function):
+        if not (callable(function) or (function is None and name in _OPTIONAL)):
             raise InputError(f"{name} must be a function, got {function!r}.")
 
 
@@ -31,6 +33,8 @@ def check_shape(name: str, value: Any, shape: torch.Size | tuple[int, ...]) -> T
 
 def vector(name: str, value: Any, size: int | None = None, *, missing: bool = False) -> Tensor:
     """A private `(size,)` copy of a state, action or measurement. `missing` admits NaN."""
+    if value is None:
+        raise InputError(f"{name} is None. Give a vector of numbers.")
     tensor = torch.atleast_1d(to_tensor(name, value).detach().clone())
     if tensor.ndim != 1 or not len(tensor) or size not in (None, len(tensor)):
         raise InputError(

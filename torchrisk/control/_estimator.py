@@ -3,23 +3,28 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._errors import InputError, check_count
-from .._problem.box import parse_pair
+from .._problem.box import Box, parse_pair
+from .._problem.sample import Sample
 from .._risk import RiskMeasure
 from .._stages.base import Stage
-from .._tensors import to_tensor
+from .._tensors import Array, host, like, to_tensor
 from ._checks import check_functions, vector
+from ._kalman import Gaussian, Linear
 from ._receding import Receding
 from ._rollout import Dynamics
-from ._window import Gaussian, Model, Window, WindowCost
+from ._window import Model, Window, WindowCost
 
 # An error in the states shows in the cost only as its square.
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-6
+# The second one, linearised around the first one's states, matters if the model is curved.
+_SMOOTHINGS = 2
 
 
 class MovingHorizonEstimator(Receding):
@@ -41,8 +46,6 @@ class MovingHorizonEstimator(Receding):
         time_limit: Seconds for each step.
         log_dir: A folder for TensorBoard files.
     """
-
-    _plant: Model
 
     def __init__(
         self,
@@ -66,16 +69,15 @@ class MovingHorizonEstimator(Receding):
         compile: bool = False,
     ) -> None:
         check_functions(dynamics=dynamics, measure=measure)
-        self._functions, self._given_state = (dynamics, measure), initial_state
-        state = vector("initial_state", initial_state)
+        self._given_state, state = initial_state, vector("initial_state", initial_state).double()
         self._shape = check_count("horizon", horizon) + 1, len(state)
-        self._prior = Gaussian(
-            state, _covariance("initial_covariance", initial_covariance, len(state))
-        )
-        self._process_noise = _covariance("process_covariance", process_covariance, len(state))
-        self._measurement_noise = measurement_covariance
-        _covariance("measurement_covariance", measurement_covariance, None)
-        self._bounds = parse_pair("bounds", bounds, [torch.empty(self._shape, dtype=torch.float64)])
+        uncertainty = _covariance("initial_covariance", initial_covariance, len(state))
+        self._prior = Gaussian(host(state), uncertainty)
+        process_noise = _covariance("process_covariance", process_covariance, len(state))
+        self._plant = partial(Model, dynamics, measure, process_noise)
+        # Checked now, and sized at the first measurement.
+        self._sensor_noise = _covariance("measurement_covariance", measurement_covariance, None)
+        self._box = Box(*parse_pair("bounds", bounds, [state]))
         self._cost: WindowCost | None = None
         self._window: Window | None = None
         super().__init__(
@@ -109,43 +111,52 @@ class MovingHorizonEstimator(Receding):
 
         Args:
             measurement: Of the present state, `(ny,)`, with NaN for any entry that is missing.
-            action: The one `(nu,)` applied since the last measurement. At the first step only
-                its size matters.
+            action: The one `(nu,)` applied since the last measurement. At the first step, give
+                any valid action.
             scenarios, weights: Replace the present ones from now on.
             time_limit: Seconds, for this step alone.
         """
         with self._stepping(time_limit) as clock:
-            like, window = self._model(self._given_state), self._window
-            ny = None if self._problem is None else len(self._plant.measurement_noise)
+            model, window, cost = self._model(self._given_state), self._window, self._cost
+            ny = None if cost is None else len(cost.model.measurement_noise)
             nu = None if window is None else window.actions.shape[1]
-            measurement = vector("measurement", measurement, ny, missing=True).to(like)
-            action = vector("action", action, nu).to(like)
-            sample = self._updated(scenarios, weights, like)
-            if self._problem is None or self._cost is None:
-                noise = _covariance(
-                    "measurement_covariance", self._measurement_noise, len(measurement)
-                )
-                self._plant = Model(
-                    *self._functions, self._process_noise.to(like.device), noise.to(like.device)
-                )
-                self._cost = WindowCost(self._plant, like.new_zeros(self._shape))
+            measurement = vector("measurement", measurement, ny, missing=True).to(model)
+            action = vector("action", action, nu).to(model)
+            sample = self._updated(scenarios, weights, model)
+            if cost is None:
+                noise = _covariance("measurement_covariance", self._sensor_noise, len(measurement))
+                cost = WindowCost(self._plant(noise), model.new_zeros(self._shape))
             if window is None:
-                prior = Gaussian(self._prior.mean.to(like), self._prior.covariance.to(like.device))
-                window = Window(prior, prior.mean[None], action[None][:0], measurement[None])
+                first = like(self._prior.mean, model)
+                window = Window(self._prior, first[None], action[None], measurement[None])
             else:
-                window = window.extended(action, measurement, self._plant, sample)
-            if len(window.states) > self._shape[0]:
-                window = window.shortened(self._plant, sample)
-            low, high = (side.view(self._shape)[0].to(like) for side in self._bounds)
-            window = replace(window, states=window.states.clamp(low, high))
-            self._cost.set_window(window, sample)
-            states = self._solve(
-                self._cost, self._bounds, sample, self._cost.padded(window.states), clock
-            )
-            self._window = replace(window, states=states[: len(window.states)])
+                window = window.extended(action, measurement, cost.model, sample)
+            window, starts = self._prepared(window, cost, sample)
+            bounds = tuple(side.repeat(self._shape[0]) for side in (self._box.low, self._box.high))
+            states = self._solve(cost, bounds, sample, starts, clock)
+            self._cost, self._window = cost, replace(window, states=states[: len(window.states)])
             estimate = self._window.states[-1].clone()
             self._log(estimate=estimate, measurement=measurement)
             return estimate
+
+    def _prepared(self, window: Window, cost: WindowCost, sample: Sample) -> tuple[Window, Tensor]:
+        """Cut the window to length and give it to the cost. Also gives `(K, T, nx)` starts.
+
+        A smoother's states are among them: with little process noise the cost is a narrow
+        valley, along which descent alone would hardly move.
+        """
+        starts = [self._box.project(window.states).to(window.states)]
+        for _ in range(_SMOOTHINGS):
+            window = replace(window, states=starts[-1])
+            moves, sights = cost.model.linearised(window.states, window.actions, sample)
+            states, priors = window.smoothed(moves, sights)
+            starts.append(self._box.project(states).to(states))
+        extra = len(window.states) > self._shape[0]
+        if extra:
+            window = window.without_first(priors[1])
+            moves, sights = (Linear(*(part[1:] for part in each)) for each in (moves, sights))
+        cost.set_window(window, moves, sights)
+        return window, torch.stack([cost.padded(start[int(extra) :]) for start in starts])
 
     def reset(self) -> None:
         """Empty the window and go back to the initial guess. The set-up is kept."""
@@ -153,7 +164,7 @@ class MovingHorizonEstimator(Receding):
         self._window = None
 
 
-def _covariance(name: str, value: Any, size: int | None) -> Tensor:
+def _covariance(name: str, value: Any, size: int | None) -> Array:
     """A float64 matrix `(size, size)` from a variance, a vector of them, or a matrix."""
     given = matrix = to_tensor(name, value).detach().double().clone()
     size = size or (len(given) if given.ndim else 1)
@@ -170,4 +181,4 @@ def _covariance(name: str, value: Any, size: int | None) -> Tensor:
             f"{name} must be symmetric and positive definite. For an entry without noise, use a "
             "small variance in place of zero."
         )
-    return matrix
+    return host(matrix)

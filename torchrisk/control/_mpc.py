@@ -32,6 +32,9 @@ class _PlanCost(Stepped):
         super().__init__()
         self.plan, self.horizon, self._task = nn.Parameter(plan), len(plan), task
 
+    def untrained(self) -> list[nn.Module]:
+        return [part for part in vars(self._task).values() if isinstance(part, nn.Module)]
+
     def begin(self, p: Tree) -> tuple[Tree, Tensor]:
         state = self._task.state.repeat(count(p), 1)
         return (state, state.new_zeros(len(state))), self.plan
@@ -48,7 +51,8 @@ class _PlanCost(Stepped):
         total = total + check_shape(
             "stage_cost", task.stage_cost(state, action, *inputs), total.shape
         )
-        return check_shape("dynamics", task.dynamics(state, action, inputs[0]), state.shape), total
+        given = state.clone()  # So that the dynamics may update it in place.
+        return check_shape("dynamics", task.dynamics(given, action, inputs[0]), state.shape), total
 
     def end(self, carry: Tree, p: Tree) -> Tensor:
         task, (state, total) = self._task, carry
@@ -169,10 +173,16 @@ class StochasticMPC(Receding):
                 start = self._first_plan().to(model)
             else:
                 start = torch.cat([self.plan[1:], self.plan[-1:]])
-            if self._problem is None or self._cost is None:
-                self._cost = _PlanCost(start.clone(), task)
-            task.state, task.reference = state.to(model), reference
-            self.plan = self._solve(self._cost, self._bounds, sample, start, clock).clone()
+            held, task.state, task.reference = task.reference, state.to(model), reference
+            try:
+                if self._problem is None or self._cost is None:
+                    self._cost = _PlanCost(start.clone(), task)
+                self.plan = self._solve(
+                    self._cost, self._bounds, sample, start[None], clock
+                ).clone()
+            except BaseException:
+                task.reference = held
+                raise
             task.last = self.plan[0].clone()
             self._log(action=task.last, state=task.state)
             return task.last.clone()

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -50,13 +51,13 @@ class Receding:
         self._time_limit, self._seed = check_time_limit(time_limit), choose_seed(seed)
         self._n_scenarios, self._compile = n_scenarios, compile
         self._problem: Problem | None = None
-        self._steps = 0
+        self._steps = self._draws = 0
         self.result: Result | None = None
         with torch.inference_mode(False):
             self._sample = self._load(scenarios, weights, None)
         given_as_tensors = forms.is_sampler(scenarios) or forms.all_tensors(scenarios)
         floating = [part for part in forms.leaves(self._sample.local) if part.is_floating_point()]
-        self._scenario_model = floating[0] if floating and given_as_tensors else torch.empty(0)
+        self._scenario_model = floating[0] if floating and given_as_tensors else None
         self._events: Any = None
         if log_dir is not None:
             from .._observers.events import EventFile
@@ -70,7 +71,7 @@ class Receding:
 
     def reset(self) -> None:
         """Forget the past, for a new episode. The set-up and any compiled code are kept."""
-        self.result = None
+        self.result, self._draws = None, 0
         if self._problem is not None:
             self._problem.generator.manual_seed(self._seed)
 
@@ -89,10 +90,12 @@ class Receding:
         """A tensor in the dtype and on the device to work in: the first state's, by preference."""
         if self._problem is not None:
             return self._problem.start
-        return (
-            given
-            if isinstance(given, Tensor) and given.is_floating_point()
-            else self._scenario_model
+        if isinstance(given, Tensor) and given.is_floating_point():
+            return given
+        if self._scenario_model is not None:
+            return self._scenario_model
+        return torch.empty(
+            0, dtype=torch.float64 if getattr(given, "dtype", None) == np.float64 else None
         )
 
     @contextmanager
@@ -114,19 +117,22 @@ class Receding:
 
     def _load(self, scenarios: Any, weights: Any, model: Tensor | None) -> Sample:
         data = forms.load(
-            "scenarios", scenarios, model, self._n_scenarios, self._seed + self._steps
+            "scenarios", scenarios, model, self._n_scenarios, self._seed + self._draws
         )
         weights = forms.load_weights(weights, forms.count(data), forms.leaves(data)[0].device)
         return Sample.pooled(data, weights, self._risk, Ranks())
 
     def _solve(
-        self, cost: nn.Module, bounds: Any, sample: Sample, start: Tensor, clock: Clock
+        self, cost: nn.Module, bounds: Any, sample: Sample, starts: Tensor, clock: Clock
     ) -> Tensor:
-        """The best value found for the one parameter of `cost`, from a `start` of its shape."""
+        """The best value found for the one parameter of `cost`, from the best of some `starts`.
+
+        The first call sets up for `cost` and `bounds`, and later ones must give the same.
+        """
         problem = self._problem
         if problem is None:
             variables = Variables(cost)
-            variables.write(start.flatten())
+            variables.write(starts[0].flatten())
             problem = Problem(
                 cost,
                 variables,
@@ -144,11 +150,12 @@ class Receding:
             if self._compile:
                 clock.limit += clock.seconds - before
             self._problem = problem
-        problem.renew(sample, start.flatten())
+        problem.renew(sample, starts.flatten(1))
         search = Search(problem, self._stages, clock)
         search.run()
         self._sample, self.result = sample, search.result()
-        return problem.best.x.view(start.shape)
+        self._draws += 1
+        return problem.best.x.view(starts.shape[1:])
 
     def _log(self, **vectors: Tensor) -> None:
         if self._events is not None and self.result is not None:

@@ -1,6 +1,7 @@
 """A controller in a loop with a model, as a cost module."""
 
 from collections.abc import Callable
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple, Self
 
@@ -97,8 +98,7 @@ class Rollout(Stepped):
                 f"{getattr(state, 'shape', type(state).__name__)}."
             )
         memory = () if plant.initial_memory is None else plant.initial_memory(p)
-        # Copied, since dynamics that write in place would otherwise write into the scenarios.
-        return (state.clone(), state.new_zeros(n), memory), None
+        return (state, state.new_zeros(n), memory), None
 
     def inputs(self, p: Tree, t: int) -> tuple[Tree]:
         return (p if self._plant.at_step is None else self._plant.at_step(p, t),)
@@ -127,14 +127,23 @@ class Rollout(Stepped):
         else:
             action, memory = self.controller(seen, memory)
         total = total + check_shape("stage_cost", plant.stage_cost(state, action, p), total.shape)
-        state = check_shape("dynamics", plant.dynamics(state, action, p), state.shape)
+        # A copy, so that the dynamics may update it in place.
+        state = check_shape("dynamics", plant.dynamics(state.clone(), action, p), state.shape)
         return (state, total, memory), action
+
+    def untrained(self) -> list[nn.Module]:
+        return [part for part in vars(self._plant).values() if isinstance(part, nn.Module)]
+
+    def train(self, mode: bool = True) -> Self:
+        """Set the training mode, of the plant's modules too."""
+        for part in self.untrained():
+            part.train(mode)
+        return super().train(mode)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`.to()` and `.double()` reach the plant's modules too."""
-        for part in vars(self._plant).values():
-            if recurse and isinstance(part, nn.Module):
-                part._apply(fn)
+        for part in self.untrained() if recurse else []:
+            part._apply(fn)
         return super()._apply(fn, recurse)
 
 
@@ -145,14 +154,16 @@ def runge_kutta(derivative: Dynamics, dt: float, substeps: int = 1) -> Dynamics:
     """
     check_functions(derivative=derivative)
     h = check_positive("dt", dt) / check_count("substeps", substeps)
+    return partial(_runge_kutta, derivative, h, substeps)  # Unlike a closure, this pickles.
 
-    def dynamics(state: Tensor, action: Tensor, p: Any) -> Tensor:
-        for _ in range(substeps):
-            k1 = derivative(state, action, p)
-            k2 = derivative(state.add(k1, alpha=h / 2), action, p)
-            k3 = derivative(state.add(k2, alpha=h / 2), action, p)
-            k4 = derivative(state.add(k3, alpha=h), action, p)
-            state = state.add((k1 + k4).add(k2 + k3, alpha=2), alpha=h / 6)
-        return state
 
-    return dynamics
+def _runge_kutta(
+    derivative: Dynamics, h: float, substeps: int, state: Tensor, action: Tensor, p: Any
+) -> Tensor:
+    for _ in range(substeps):
+        k1 = derivative(state, action, p)
+        k2 = derivative(state.add(k1, alpha=h / 2), action, p)
+        k3 = derivative(state.add(k2, alpha=h / 2), action, p)
+        k4 = derivative(state.add(k3, alpha=h), action, p)
+        state = state.add((k1 + k4).add(k2 + k3, alpha=2), alpha=h / 6)
+    return state

@@ -1,0 +1,73 @@
+"""The README, the docs and the examples run as written."""
+
+import re
+import runpy
+
+import pytest
+import torch
+
+from examples import pendulum
+
+from .helpers import LOOPBACK, ROOT, output, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [*filter(code, PAGES)], ids=lambda page: page.name)
+def test_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in code(page):
+        exec(compile(block, str(page), "exec"), names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["crater"], "optimum 8.3952"),
+        (["hedge"], "value=0.05179"),
+        (["cart", 1], "On fresh scenarios"),
+        (["pendulum", 1], "100 episodes"),
+        (["demo", 0.5], "tensorboard --logdir runs/demo"),
+        (["reactor", 2], "Saved runs/reactor.png"),
+        (["noisy_cart"], "Saved runs/noisy_cart.png"),
+    ],
+    ids=lambda value: value[0] if isinstance(value, list) else "",
+)
+def test_examples_run(arguments, words, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", list(map(str, arguments)))
+    runpy.run_path(ROOT / "examples" / f"{arguments[0]}.py", run_name="__main__")
+    assert words in capsys.readouterr().out
+
+
+def test_the_torchrun_example():
+    launch = [
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+        "--nproc-per-node=2",
+    ]
+    printed = output(python("-m", *launch, "-m", "examples.distributed", 2, env=LOOPBACK))
+    first, second = re.findall(r"rank \d: CVaR (\S+)", printed)
+    assert first == second
+
+
+def test_the_pendulum_model_is_gymnasiums():
+    model = pendulum.Pendulum()
+    scenario, cost = pendulum.run_in_gymnasium(model, seed=0)
+    assert model(torch.tensor([scenario])).item() == pytest.approx(cost, rel=1e-3)
