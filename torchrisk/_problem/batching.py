@@ -202,11 +202,15 @@ class Batched:
             self._release()
 
     def _mapped(self, x: Tensor, scenarios: Tree, noise: int, paired: bool, graph: bool) -> Tensor:
-        mapped = torch.vmap(self._at, (0, 0 if paired else None), randomness="same")
+        # Shared scenarios stay out of vmap's arguments, whose handling is slow.
+        function, args = (
+            (self._at, (x, scenarios)) if paired else (partial(self._at, scenarios=scenarios), (x,))
+        )
+        mapped = torch.vmap(function, randomness="same")
         with torch.set_grad_enabled(graph), warnings.catch_warnings():
             # An operation without a batching rule is looped over by vmap, which says so each time.
             warnings.filterwarnings("ignore", "There is a performance drop")
-            return self.isolation.run(self.seed + noise, mapped, x, scenarios)
+            return self.isolation.run(self.seed + noise, mapped, *args)
 
     def _verify(self, x: Tensor, scenarios: Tree) -> None:
         """Look, once, for the modules that `vmap` would run without an error but wrongly."""

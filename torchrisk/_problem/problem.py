@@ -1,6 +1,5 @@
 """What a stage works on: a box, scenarios, a way to evaluate, and the best point so far."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 

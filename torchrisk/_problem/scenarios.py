@@ -42,6 +42,11 @@ def take(tree: Tree, index: Tensor | slice) -> Tree:
     return tree_map(lambda part: part[index], tree)
 
 
+def repeated(tree: Tree, times: int) -> Tree:
+    """All the scenarios, `times` over."""
+    return tree_map(lambda part: part.expand(times, *part.shape).flatten(0, 1), tree)
+
+
 def is_sampler(scenarios: Any) -> bool:
     """Whether scenarios have to be drawn."""
     return isinstance(scenarios, Distribution) or callable(scenarios)

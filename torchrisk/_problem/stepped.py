@@ -40,6 +40,10 @@ class Stepped(nn.Module):
 
     def forward(self, p: Tree) -> Tensor:
         """The costs `(N,)` of N scenarios."""
+        return self.uncompiled(p)
+
+    def uncompiled(self, p: Tree) -> Tensor:
+        """The same costs as the steps give, by any faster route that a subclass knows."""
         carry, rows = self.begin(p)
         for t, row in enumerate([None] * self.horizon if rows is None else rows.unbind()):
             carry = self.advance(carry, row, self.inputs(p, t))

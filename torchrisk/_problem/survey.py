@@ -49,7 +49,8 @@ class Survey(TorchFunctionMode):
     @property
     def chunk_size(self) -> int:
         """Candidate-scenario pairs for one pass: cache-sized, and with a graph that fits memory."""
-        cached = max(_CACHE_BYTES / self._widest, 1024)
+        # A chunk near the fixed price of a pass would lose more than the cache gives.
+        cached = max(_CACHE_BYTES / self._widest, 3 * self.overhead, 1024)
         return max(2, int(min(cached, _GRAPH_BYTES / self._total)))
 
     @property

@@ -19,7 +19,8 @@ from .base import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Report, Run, Stage
 from .design import chain_order, spread_out, standardised
 
 # A design problem is left once its projected gradient has shrunk by this factor.
-_FIRST_TOLERANCE, _WARM_TOLERANCE = 1e-5, 1e-2
+# The warm ones start where the first ended, so theirs comes on top of it.
+_FIRST_TOLERANCE, _WARM_TOLERANCE = 1e-3, 1e-2
 _POOL_PER_SCENARIO = 20
 _SUBSAMPLE = 2048
 _FINISHED = Outcome(

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._errors import InputError, check_count
 from .._problem.box import Box, parse_pair
-from .._problem.scenarios import Tree, count
+from .._problem.scenarios import Tree, count, repeated
 from .._problem.stepped import Stepped
 from .._risk import RiskMeasure
 from .._stages.base import Stage
@@ -20,7 +20,7 @@ from ._checks import check_functions, check_shape, vector
 from ._receding import Receding
 from ._rollout import Dynamics
 
-_TOLERANCE = 3e-4
+_TOLERANCE = 2e-4
 
 
 class _PlanCost(Stepped):
@@ -51,8 +51,28 @@ class _PlanCost(Stepped):
         total = total + check_shape(
             "stage_cost", task.stage_cost(state, action, *inputs), total.shape
         )
-        given = state.clone()  # So that the dynamics may update it in place.
-        return check_shape("dynamics", task.dynamics(given, action, inputs[0]), state.shape), total
+        return self._moved(state, action, inputs[0]), total
+
+    def uncompiled(self, p: Tree) -> Tensor:
+        """Where all steps are charged alike, one call of `stage_cost` charges them all."""
+        task, n, reference = self._task, count(p), self._task.reference
+        if task.at_step is not None or (
+            reference is not None and (reference != reference[0]).any()
+        ):
+            return super().uncompiled(p)
+        actions, states = self.plan[:, None].expand(-1, n, -1), [task.state.repeat(n, 1)]
+        for action in actions.unbind():
+            states.append(self._moved(states[-1], action, p))
+        _, *shared = self.inputs(p, 0)
+        costs = task.stage_cost(
+            torch.cat(states[:-1]), actions.flatten(0, 1), repeated(p, self.horizon), *shared
+        )
+        costs = check_shape("stage_cost", costs, (self.horizon * n,))
+        return self.end((states[-1], costs.unflatten(0, (self.horizon, n)).sum(0)), p)
+
+    def _moved(self, state: Tensor, action: Tensor, p: Tree) -> Tensor:
+        # A copy, so that the dynamics may update it in place.
+        return check_shape("dynamics", self._task.dynamics(state.clone(), action, p), state.shape)
 
     def end(self, carry: Tree, p: Tree) -> Tensor:
         task, (state, total) = self._task, carry

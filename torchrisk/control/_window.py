@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._problem.sample import Sample
-from .._problem.scenarios import Tree, count, tree_map
+from .._problem.scenarios import Tree, count, repeated
 from .._risk import normalised
 from .._tensors import Array, host, like
 from ._checks import check_shape
@@ -28,13 +28,13 @@ class Model:
     def moved(self, states: Tensor, actions: Tensor, p: Tree) -> Tensor:
         """The successors `(T, N, nx)` of states `(T, nx)` under actions `(T, nu)`, in one call."""
         rows = _by_scenario(states, p)
-        moved = self.dynamics(rows, _by_scenario(actions, p), _by_time(p, len(states)))
+        moved = self.dynamics(rows, _by_scenario(actions, p), repeated(p, len(states)))
         return check_shape("dynamics", moved, rows.shape).unflatten(0, (len(states), -1))
 
     def seen(self, states: Tensor, p: Tree) -> Tensor:
         """The measurements `(T, N, ny)` that states `(T, nx)` would give, in one call."""
         rows = _by_scenario(states, p)
-        seen = self.measure(rows, _by_time(p, len(states)))
+        seen = self.measure(rows, repeated(p, len(states)))
         seen = seen[:, None] if getattr(seen, "ndim", 2) == 1 else seen
         shape = (rows.shape[0], len(self.measurement_noise))
         return check_shape("measure", seen, shape).unflatten(0, (len(states), -1))
@@ -135,10 +135,6 @@ class WindowCost(nn.Module):
 
 def _by_scenario(rows: Tensor, p: Tree) -> Tensor:
     return rows[:, None].repeat(1, count(p), 1).flatten(0, 1)
-
-
-def _by_time(p: Tree, times: int) -> Tree:
-    return tree_map(lambda part: part.expand(times, *part.shape).flatten(0, 1), p)
 
 
 def _shares(sample: Sample, model: Tensor) -> Tensor:
