@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import multiprocessing
 import statistics
 import time
@@ -63,6 +64,8 @@ TASKS = {
     "pendulum": Task(pendulum.Pendulum, pendulum.scenarios, 60, 10, 2, ()),
     "drone": Task(tasks.drone, tasks.drone_scenarios, 10, 5, 2, GRADIENT),
     "inventory": Task(tasks.inventory, tasks.inventory_scenarios, 5, 5, 2, GRADIENT),
+    "lane": Task(tasks.lane, tasks.lane_scenarios, 5, 5, 2, GRADIENT),
+    "tanks": Task(tasks.tanks, tasks.tank_scenarios, 5, 5, 2, GRADIENT),
     "large": Task(functools.partial(cart.cart, width=221), cart.scenarios, 15, 3, 1, GRADIENT),
 }
 FRACTIONS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
@@ -125,8 +128,12 @@ def plot(output):
     from matplotlib.figure import Figure
 
     names = [name for name in TASKS if (output / f"{name}.json").exists()]
-    figure = Figure(figsize=(3.2 * len(names), 3.4), layout="constrained")
-    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+    columns = min(len(names), 4)
+    figure = Figure(
+        figsize=(3.2 * columns, 3 * math.ceil(len(names) / columns)), layout="constrained"
+    )
+    for i, name in enumerate(names):
+        axes = figure.add_subplot(math.ceil(len(names) / columns), columns, i + 1)
         curves = json.loads((output / f"{name}.json").read_text())
         medians = {method: np.median(runs, 0) for method, runs in curves.items()}
         medians["Adam, best rate"] = min((medians[m] for m in ADAMS), key=lambda curve: curve[-1])

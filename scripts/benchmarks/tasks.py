@@ -1,4 +1,8 @@
-"""Two control tasks that played no part in choosing the defaults."""
+"""Control tasks unlike the examples.
+
+The drone and the inventory informed how the default search shares out its work. The lane change
+and the tanks were written after the defaults were settled.
+"""
 
 import torch
 
@@ -68,4 +72,75 @@ def inventory():
         horizon=24,
         initial_state=[1, 1, 1, 1],
         at_step=lambda p, t: p[:, t],
+    )
+
+
+def lane_scenarios(n):
+    """Rows of speed, steering lag, steering bias, grip and starting offset."""
+    z = torch.randn(5, n)
+    return torch.stack(
+        [
+            (0.2 * z[0]).exp(),
+            0.3 * (0.3 * z[1]).exp(),
+            0.1 * z[2],
+            (0.25 * z[3]).exp(),
+            1 + 0.2 * z[4],
+        ],
+        1,
+    )
+
+
+def lane():
+    """A car with slow steering and saturating tyres changes lane, and must not overshoot."""
+
+    def dynamics(state, action, p):
+        (offset, heading, wheel), (speed, lag, bias, grip, _) = state.unbind(1), p.unbind(1)
+        heading = heading + 0.1 * grip / speed * torch.tanh(speed**2 * (wheel + bias) / grip)
+        wheel = wheel + 0.1 / (lag + 0.1) * (action[:, 0] - wheel)
+        return torch.stack([offset + 0.2 * speed * heading.sin(), heading, wheel], 1)
+
+    def stage_cost(state, action, p):
+        offset, heading, wheel = state.unbind(1)
+        return (
+            offset**2
+            + 0.3 * heading**2
+            + 0.1 * (action[:, 0] - wheel) ** 2
+            + 20 * (-offset - 0.15).relu()
+        )
+
+    def initial_state(p):
+        return torch.cat([p[:, 4:], torch.zeros_like(p[:, :2])], 1)
+
+    return Rollout(policy(3), dynamics, stage_cost, horizon=30, initial_state=initial_state)
+
+
+def tank_scenarios(n):
+    """Rows of pump gain, two valve areas, two starting levels and the wanted level."""
+    return torch.cat(
+        [(0.2 * torch.randn(n, 3)).exp(), torch.rand(n, 2), 0.3 + 0.4 * torch.rand(n, 1)], 1
+    )
+
+
+def tanks():
+    """A pump fills a tank that drains into another, whose level is to be set without spills."""
+
+    def dynamics(state, action, p):
+        outflow = 0.15 * p[:, 1:3] * (state.relu() + 1e-3).sqrt()
+        inflow = torch.stack([0.15 * p[:, 0] * (action[:, 0] + 1), outflow[:, 0]], 1)
+        return state + inflow - outflow
+
+    def stage_cost(state, action, p):
+        return (
+            10 * (state[:, 1] - p[:, 5]) ** 2
+            + 0.05 * action[:, 0] ** 2
+            + 30 * (state - 1).relu().square().sum(1)
+        )
+
+    return Rollout(
+        policy(3),
+        dynamics,
+        stage_cost,
+        horizon=30,
+        initial_state=lambda p: p[:, 3:5],
+        observe=lambda state, p: torch.cat([state, p[:, 5:]], 1),
     )

@@ -16,7 +16,7 @@ from .hull import HullRun, HullSearch
 
 # A descent's gain over its last three checks, as a fraction of its risk, sets its share of work.
 _CHECKS = 3
-_RACING, _PAYING = 0.1, 0.002
+_RACING, _PAYING = 0.1, 0.003
 _LEAST_SHARE = 0.1
 # With this many variables, a search without gradients gets half of its usual share.
 _MANY = 2000
@@ -100,9 +100,9 @@ class DefaultRun(Run):
         if self._gap(self.led) > _SAME:
             return 0.0  # Overtaken: its successor is on the way.
         gain = self.leader.recent_gain(_CHECKS)
-        if gain >= _RACING:
+        if gain >= _PAYING and self.leader.smooth:
             return 1.0
-        share = min(max(0.5 * gain / _PAYING, _LEAST_SHARE), 0.5)
+        share = 2 / 3 if gain >= _RACING else min(max(0.5 * gain / _PAYING, _LEAST_SHARE), 0.5)
         return 1 - (1 - share) * _MANY / (_MANY + len(self.x))
 
     def _lead(self) -> Report:

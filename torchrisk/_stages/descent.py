@@ -84,6 +84,7 @@ class DescentRun(Run):
         stepper: None before the first step and after a restart.
         placed: Whether the stepper stands at `x`, scored on the focus's present sample.
         trail: The risk at each check since the focus last widened.
+        fresh_from: The place in `trail` of the last restart.
         restarted_at: The risk at the last restart that a failing model caused.
         awake: The variables `(d,)` that have had a gradient other than zero.
         rival: A risk already reached elsewhere. Ending at or above it is not worth a probe.
@@ -102,7 +103,7 @@ class DescentRun(Run):
         self.trail: list[float] = []
         self.restarted_at = self.rival = math.inf
         self.awake = self.scale == 0
-        self.iterations = self.unchecked = self.rescues = 0
+        self.iterations = self.unchecked = self.rescues = self.fresh_from = 0
 
     def step(self) -> Report:
         stepper, before = self._placed_stepper(), self.x
@@ -137,6 +138,11 @@ class DescentRun(Run):
         gain = self.trail[-1 - checks] - self.trail[-1]
         return gain / yardstick(self.trail[-1], self._problem.first) if gain > 0 else 0.0
 
+    @property
+    def smooth(self) -> bool:
+        """Whether the quadratic model has been right more often than not, with no probe's help."""
+        return not self.rescues and (self.stepper is None or self.stepper.accuracy > 0.5)
+
     def _placed_stepper(self) -> Stepper:
         if self.stepper is None:
             self.stepper = Stepper(
@@ -159,9 +165,11 @@ class DescentRun(Run):
             self.x, self.placed = anchor.x, False
         self.trail = [*self.trail, anchor.value]
         tolerance = self.settings.tolerance * (100 if focus.band else 1)
-        spent = exact and (stuck or self.recent_gain(max(2, len(self.trail) // 4)) <= tolerance)
+        checks = len(self.trail) - self.fresh_from
+        slow = checks > 2 and self.recent_gain(max(2, checks // 4)) <= tolerance
+        spent = exact and (stuck or slow)
         if ((spent or overfitted) and focus.grow()) or (spent and focus.sharpen()):
-            self.placed, self.trail = False, []
+            self.placed, self.trail, self.fresh_from = False, [], 0
         elif spent:
             self.outcome = self._settle(stepper)
 
@@ -203,6 +211,6 @@ class DescentRun(Run):
         return _NO_GRADIENT if self.rescues > 2 and not gradient.any() else _CONVERGED
 
     def _restart(self, x: Tensor) -> Outcome | None:
-        self.x, self.stepper, self.trail = x, None, []
+        self.x, self.stepper, self.fresh_from = x, None, len(self.trail)
         self.focus.forget()
         return None

@@ -29,6 +29,7 @@ class Stepper(Storable):
         trust: The most that a step may promise to gain. It keeps one wild gradient from
             throwing the search away.
         promise: What the last quasi-Newton step promised.
+        accuracy: The share of recent quasi-Newton steps that succeeded at full length.
         idle: Steps in a row that gained next to nothing.
         misled: Whether the model still promised a gain when it got stuck.
     """
@@ -41,6 +42,7 @@ class Stepper(Storable):
         self._problem, self.scale = problem, scale
         self.curvature = Curvature(scale, memory)
         self.trust, self.promise, self.misled = math.inf, math.inf, False
+        self.accuracy = 1.0
         self.place(focus, x)
 
     def place(self, focus: Focus, x: Tensor) -> None:
@@ -75,6 +77,7 @@ class Stepper(Storable):
         noise = self._problem.eps * abs(start.value)
         taken = self._line_search(focus, x, direction, worthwhile=promise > noise)
 
+        self.accuracy += ((taken >= 1) - self.accuracy) / 16
         promised = min(promise, self.trust)
         if taken:
             self.trust = max(4 * taken * promised, 0.2 * abs(start.value))
