@@ -8,7 +8,7 @@ import torch
 import torchrisk as tr
 from examples import crater
 
-from ..helpers import NOTHING, Cost, certain
+from ..helpers import NOTHING, Cost, certain, stop_after
 
 
 def rastrigin(x):
@@ -73,3 +73,13 @@ def test_evolution_keeps_state_linear_in_the_parameters(tmp_path):
         callback=lambda r: r.step == 2,
     )
     assert (tmp_path / "a").stat().st_size < 10 * 4 * 20_000
+
+
+def test_the_default_keeps_a_descent_that_is_paying_off_at_work():
+    scales = torch.logspace(0, 2, 60)
+    mixing = torch.linalg.qr(torch.randn(60, 60)).Q * scales
+    cost = Cost(torch.ones(60), lambda x, p: (x @ mixing - p).square().sum(1))
+    result = tr.minimize(
+        cost, 0.1 * torch.randn(3000, 60), tr.CVaR(), seed=0, callback=stop_after(70)
+    )
+    assert {record.stage for record in result.history} == {"Start", "Descent"}

@@ -52,6 +52,7 @@ class DefaultRun(Run):
         explorer: The `HullSearch` or `Evolution` that looks elsewhere. None once that is over.
         challenger: A descent from the explorer's point. It becomes the leader or is dropped.
         credit: The work that the leader is owed.
+        before_leading: The best risk before the last step, if that step was the leader's.
         fruitless: Evolutions in a row that led to nothing better.
         rugged: Whether two descents have ended at clearly different points and risks.
         blind: Whether the last challenger found no usable gradient, so that the next can wait.
@@ -64,14 +65,17 @@ class DefaultRun(Run):
         self.leader, self.led = self._descent(x), problem.best.value
         self.explorer: Run | None = None
         self.challenger: DescentRun | None = None
-        self.credit = 0.0
+        self.credit, self.before_leading = 0.0, -math.inf
         self.rounds = 0
         self.fruitless, self.rugged, self.blind = 0, False, False
         self.settled: Outcome | None = None
 
     def step(self) -> Report:
-        problem, share = self._problem, self._leader_share()
-        work = problem.work
+        problem = self._problem
+        # The loop may have scored the leader's point since its step, so credit it only now.
+        if problem.best.value < self.before_leading:
+            self.led = problem.best.value
+        share, work, self.before_leading = self._leader_share(), problem.work, -math.inf
         if share == 1 or (share and self.credit > 0):
             report = self._lead()
             self.credit -= (1 - share) * (problem.work - work)
@@ -106,19 +110,15 @@ class DefaultRun(Run):
         return 1 - (1 - share) * _MANY / (_MANY + len(self.x))
 
     def _lead(self) -> Report:
-        problem = self._problem
-        best = problem.best
+        self.before_leading = self._problem.best.value
         report = self.leader.step()
         self.x = self.leader.x
         if self.leader.outcome:
-            problem.consider(self.x)
-        if problem.best is not best or not self.rounds:
-            self.led = problem.best.value
+            self._problem.consider(self.x)
         return report
 
     def _explore(self) -> Report:
         if self.explorer is None:
-            self.led = self._problem.best.value
             self.explorer = self._next_explorer()
         explorer = self.explorer
         phase = explorer.phase
