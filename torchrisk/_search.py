@@ -170,11 +170,10 @@ class Search:
             self._run = self.stages[self._stage]._start(problem, problem.best.x)
         run, best = self._run, problem.best
         report = run.step()
-        overdue = problem.work - self._scored_at > _SCORING_INTERVAL * problem.price(
-            problem.all.size
-        )
+        interval = _SCORING_INTERVAL * problem.price(problem.all.size)
+        overdue = problem.work - self._scored_at > interval
         if run.outcome or (overdue and problem.best is best):
-            problem.consider(run.x)
+            problem.consider(run.favourite())
         if overdue or problem.best is not best:
             self._scored_at = problem.work
         problem.expired = lambda: False
@@ -190,7 +189,7 @@ class Search:
         problem, self.outcome = self.problem, outcome
         problem.expired = lambda: False
         if self._run is not None and outcome is _TIME_LIMIT:
-            problem.consider(self._run.x)
+            problem.consider(self._run.favourite())
         self._validate()
         self._conclude()
         if problem.best.value < self.history[-1].best:

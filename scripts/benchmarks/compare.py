@@ -64,7 +64,7 @@ TASKS = {
     "pendulum": Task(pendulum.Pendulum, pendulum.scenarios, 60, 10, 2, ()),
     "drone": Task(tasks.drone, tasks.drone_scenarios, 10, 5, 2, GRADIENT),
     "inventory": Task(tasks.inventory, tasks.inventory_scenarios, 5, 5, 2, GRADIENT),
-    "lane": Task(tasks.lane, tasks.lane_scenarios, 5, 5, 2, GRADIENT),
+    "lane": Task(tasks.lane, tasks.lane_scenarios, 5, 5, 2, (*GRADIENT, "CMA-ES")),
     "tanks": Task(tasks.tanks, tasks.tank_scenarios, 5, 5, 2, GRADIENT),
     "large": Task(functools.partial(cart.cart, width=221), cart.scenarios, 15, 3, 1, GRADIENT),
 }

@@ -122,9 +122,7 @@ def hedge_rows():
         for seed in range(seeds):
             torch.manual_seed(seed)
             returns = draw()
-            seconds, optimum = timed(
-                peers.highs_hedge, returns.numpy(), 0.95, hedge.BOUNDS, "highs-ipm"
-            )
+            seconds, optimum = timed(peers.highs_hedge, returns.numpy(), 0.95, hedge.BOUNDS)
             result = tr.minimize(hedge.Hedge(), returns, RISK, bounds=hedge.BOUNDS, seed=seed)
             near = (r.seconds for r in result.history if r.best <= 1.0005 * optimum)
             ours.append(next(near, float("inf")))

@@ -77,3 +77,4 @@ def main(folder, rank, phase):
 
 if __name__ == "__main__":
     main(Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3])
+    os._exit(0)  # Gloo can abort in the teardown of a group that has lost a rank.

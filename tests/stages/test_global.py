@@ -83,3 +83,16 @@ def test_the_default_keeps_a_descent_that_is_paying_off_at_work():
         cost, 0.1 * torch.randn(3000, 60), tr.CVaR(), seed=0, callback=stop_after(70)
     )
     assert {record.stage for record in result.history} == {"Start", "Descent"}
+
+
+@pytest.mark.parametrize("passes", range(150, 400, 50))
+def test_a_time_limit_during_exploring_keeps_the_descents_progress(passes, monkeypatch):
+    calls = []
+    monkeypatch.setattr("torchrisk._clock.time.perf_counter", lambda: float(len(calls)))
+    p = torch.randn(50_000, 60)
+
+    def value(method, limit):
+        cost = Cost(torch.full((60,), 9.0), lambda x, p: calls.append(1) or (p @ (x - 1)).abs() + 1)
+        return tr.minimize(cost, p, tr.Expectation(), method=method, time_limit=limit, seed=0).value
+
+    assert value(None, passes) <= value(tr.Descent(), passes // 2)

@@ -16,6 +16,8 @@ from .ranks import Ranks
 from .sample import Sample, Shuffle
 from .variables import Variables
 
+_PREVIEW_SIZE = 2048
+
 
 @dataclass(frozen=True)
 class Point(Storable):
@@ -139,6 +141,12 @@ class Problem(Evaluator):
         """A random order of the scenarios. A `seed` gives the same one again."""
         generator = self.generator if seed is None else torch.Generator().manual_seed(seed)
         return Shuffle(self.all, generator, self.start.device)
+
+    def preview(self) -> Sample:
+        """A fixed subsample that ranks candidates cheaply. With few scenarios, it is `all`."""
+        if self.all.size <= _PREVIEW_SIZE:
+            return self.all
+        return self.all.subset(*self.shuffle(0).prefix(_PREVIEW_SIZE), self.all.risk)
 
     def draw_seed(self) -> int:
         """A seed for `shuffle`."""

@@ -73,6 +73,10 @@ class Run(Storable, abc.ABC):
     def step(self) -> Report:
         """Do one iteration. Points scored on all scenarios are offered to the problem."""
 
+    def favourite(self) -> Tensor:
+        """The point `(d,)` most worth scoring on all the scenarios."""
+        return self.x
+
 
 class Stage(Storable, abc.ABC):
     """The settings of a search method."""

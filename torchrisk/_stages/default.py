@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._problem.problem import Problem
@@ -87,6 +88,19 @@ class DefaultRun(Run):
             self.outcome = self.settled if self.settled and _stuck(self.leader) else ended
         return report
 
+    def favourite(self) -> Tensor:
+        problem, other = self._problem, self.challenger or self.explorer
+        preview = problem.preview()
+        # With few scenarios every run scores its own points often enough.
+        if other is None or preview is problem.all:
+            return self.x
+        points = torch.stack([self.leader.x, other.x])
+        if problem.values(points, preview).argmin():
+            self.before_leading = -math.inf
+            return other.x
+        self.before_leading = problem.best.value
+        return self.leader.x
+
     @property
     def _explored(self) -> bool:
         """Whether enough evolutions in a row have found nothing better."""
@@ -125,6 +139,9 @@ class DefaultRun(Run):
         report = explorer.step()
         self.x = explorer.x
         if explorer.outcome or (explorer.phase > phase and not self.blind):
+            if self._problem.preview() is not self._problem.all:
+                # On subsamples, the leader may have come far since it was last scored.
+                self.led = min(self.led, self._problem.consider(self.leader.x))
             self._problem.consider(explorer.x)
             overtook = self._gap(self.led) > _SAME
             self.challenger = self._descent(self._problem.best.x if overtook else explorer.x)

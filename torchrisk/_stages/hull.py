@@ -22,7 +22,6 @@ from .design import chain_order, spread_out, standardised
 # The warm ones start where the first ended, so theirs comes on top of it.
 _FIRST_TOLERANCE, _WARM_TOLERANCE = 1e-3, 1e-2
 _POOL_PER_SCENARIO = 20
-_SUBSAMPLE = 2048
 _FINISHED = Outcome(
     Status.MAX_ITERATIONS,
     "HullSearch ran all its rounds. It does not test for a minimum: follow it with Descent().",
@@ -137,14 +136,11 @@ class HullRun(Run):
 
     def _score(self, candidates: Tensor) -> Array:
         problem = self._problem
-        if self.starts is None or problem.all.size <= _SUBSAMPLE:
-            values = problem.values(candidates, problem.all)
+        sample = problem.all if self.starts is None else problem.preview()
+        values = problem.values(candidates, sample)
+        if sample is problem.all:
             problem.keep_lowest(candidates, values)
-            return values
-        subsample = problem.all.subset(
-            *problem.shuffle(self.seed).prefix(_SUBSAMPLE), problem.all.risk
-        )
-        return problem.values(candidates, subsample)
+        return values
 
     def _choose_design(self) -> Tensor:
         """1. Scenarios far apart, from a random pool that respects the weights."""
