@@ -100,6 +100,7 @@ class Walk(Storable):
         box: Box,
         scale: Tensor,
         noise: Callable[..., Tensor],
+        tolerance: float = 0.0,
     ) -> Self:
         """One iteration.
 
@@ -107,10 +108,13 @@ class Walk(Storable):
             gradient: At `y`, `(B, d)`.
             scale: How far each variable may have to move, `(d,)`.
             noise: Maps a shape to standard normal draws.
+            tolerance: If it makes every problem `finished`, no search is made.
         """
         # 1. The gradient, in units of the variables' scales.
         downhill = wide(box.project_gradient(self.y, gradient)) * -scale
         slope = host(torch.linalg.vector_norm(downhill, dim=1)).astype(np.float64)
+        if ((slope > 0) & (slope <= tolerance * self.steepest)).all():
+            return replace(self, slope=slope, step=0 * slope, acceleration=0 * slope)
         level = (slope == 0) | (self.value == np.inf)
         with np.errstate(divide="ignore", over="ignore"):
             unit = np.where((self.unit == 0) & ~level, np.minimum(1 / slope, 1e250), self.unit)

@@ -156,9 +156,10 @@ class Search:
         before = clock.seconds
         problem.begin()
         self._validate()
-        clock.reserve = clock.seconds - before
+        scoring = clock.seconds - before
+        clock.reserve = 1.3 * scoring  # With room for a machine that has become busier.
         # A gradient takes about three times as long as this did, but only of one chunk.
-        clock.expect(3 * clock.reserve * min(problem.chunk_size / problem.all.size, 1))
+        clock.expect(3 * scoring * min(problem.chunk_size / problem.all.size, 1))
         return self._record(Report("Start"), observers)
 
     def _step(self) -> Report:

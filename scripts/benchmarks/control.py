@@ -116,10 +116,10 @@ def cart_loops():
 def reactor_loops(price):
     cost = partial(reactor.stage_cost, cooling_price=price)
     make, simulate = (
-        partial(reactor.controller, cost=cost, time_limit=0.08),
+        partial(reactor.controller, cost=cost, time_limit=0.06),
         partial(reactor.simulate, steps=30),
     )
-    title = f"Reactor, 30 steps of 80 ms, cooling price {price}"
+    title = f"Reactor, 30 steps of 60 ms, cooling price {price}"
     closed_loops(title, reactor, cost, make, simulate, reactor.NOMINAL, 2, reactor.HOTTEST)
 
 

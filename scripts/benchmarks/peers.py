@@ -93,13 +93,16 @@ def cma_es(module, data, risk, seconds, report):
         report(strategy.mean.copy())
 
 
-def highs_hedge(returns, alpha, bounds):
-    """The least CVaR of the hedge, from the Rockafellar-Uryasev linear program."""
+def highs_hedge(returns, alpha, bounds, seconds=np.inf):
+    """The least CVaR of the hedge, from the Rockafellar-Uryasev linear program. None if late."""
     n, d = returns.shape[0], returns.shape[1] - 1
     objective = np.concatenate([np.zeros(d), [1], np.full(n, 1 / ((1 - alpha) * n))])
     rows = sparse.hstack([-returns[:, 1:], -np.ones((n, 1)), -sparse.identity(n)], format="csc")
     box = [bounds] * d + [(None, None)] + [(0, None)] * n
-    return optimize.linprog(objective, rows, returns[:, 0], bounds=box, method="highs").fun
+    found = optimize.linprog(
+        objective, rows, returns[:, 0], bounds=box, options={"time_limit": seconds}
+    )
+    return found.fun if found.success else None
 
 
 def mizograd_crater(x, scenarios, n_design):

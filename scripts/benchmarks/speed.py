@@ -116,20 +116,26 @@ def hedge_rows():
 
     for work, draw, target, seeds in (
         ("8,312 days", lambda: days, 1, 5),
-        ("100,000 days", resampled, 5, 2),
+        ("100,000 days", resampled, 5, 3),
     ):
-        ours, theirs, whole, gaps = [], [], [], []
+        ours, theirs, whole, gaps, late = [], [], [], [], ""
         for seed in range(seeds):
             torch.manual_seed(seed)
             returns = draw()
-            seconds, optimum = timed(peers.highs_hedge, returns.numpy(), 0.95, hedge.BOUNDS)
-            result = tr.minimize(hedge.Hedge(), returns, RISK, bounds=hedge.BOUNDS, seed=seed)
+            seconds, optimum = timed(peers.highs_hedge, returns.numpy(), 0.95, hedge.BOUNDS, 15)
+            cost = hedge.Hedge()
+            result = tr.minimize(cost, returns, RISK, bounds=hedge.BOUNDS, seed=seed)
+            if optimum is None:
+                # The program on the worst 8% of days is a relaxation, so it bounds the optimum.
+                worst = cost(returns.float()).topk(len(returns) * 8 // 100).indices
+                optimum = peers.highs_hedge(returns[worst].numpy(), 1 - 5 / 8, hedge.BOUNDS)
+                late = "; HiGHS was stopped unfinished, so the ratio is a lower bound"
             near = (r.seconds for r in result.history if r.best <= 1.0005 * optimum)
             ours.append(next(near, float("inf")))
             theirs.append(seconds)
             whole.append(result.seconds)
             gaps.append(result.value / optimum - 1)
-        note = f"ends after {statistics.median(whole):.2g} s, at worst {max(gaps):.4%} above"
+        note = f"ends after {statistics.median(whole):.2g} s, at worst {max(gaps):.4%} above{late}"
         report(
             f"Hedge, {work}, to 0.05% against HiGHS",
             ours,

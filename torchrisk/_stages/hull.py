@@ -175,15 +175,17 @@ class HullRun(Run):
             x = x if self.starts is None else self.starts[: sample.size]
             self.walk, self.iterations = Walk.at(x, objective(x[:, None])[:, 0]), 0
         walk, most = self.walk, settings.warm_iterations if warm else settings.first_iterations
+        tolerance = _WARM_TOLERANCE if warm else _FIRST_TOLERANCE
+        if len(self.order) == 1:
+            tolerance = _FIRST_TOLERANCE * _WARM_TOLERANCE
         if most:
             gradients = problem.paired_gradients(walk.y, sample)
-            walk = walk.advance(objective, gradients, problem.box, self.scale, problem.normal)
+            walk = walk.advance(
+                objective, gradients, problem.box, self.scale, problem.normal, tolerance
+            )
         self.walk, self.iterations = walk, self.iterations + 1
         self.varied = self.varied or bool(walk.steepest.any() or walk.step.any())
-        if (
-            self.iterations >= most
-            or walk.finished(_WARM_TOLERANCE if warm else _FIRST_TOLERANCE).all()
-        ):
+        if self.iterations >= most or walk.finished(tolerance).all():
             self.candidates = torch.cat([self.candidates, walk.y])
             self.x, self.walk, self._current = self.candidates[0], None, None
         figures = {
