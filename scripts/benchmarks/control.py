@@ -1,6 +1,5 @@
 """Predictive control against IPOPT and against nominal MPC, and the estimator against a filter."""
 
-import statistics
 from functools import partial
 
 import numpy as np
@@ -145,16 +144,15 @@ def estimation():
         ),
         "estimator, `CVaR(0.9)`": lambda: noisy_cart.estimator(scenarios, TAIL, seed=0),
     }
-    header("RMS error of the state", "Mean over plants", "CVaR(0.9) over plants", "Median step")
+    header("RMS error of the state", "Mean over plants", "CVaR(0.9) over plants")
     for label, make in makers.items():
-        errors, times = [], []
+        errors = []
         for plant, noise in zip(plants[:, None], noises, strict=True):
             estimator, state, misses = make(), plant[:, 2:], []
             for t in range(len(actions)):
-                seconds, estimate = timed(estimator.step, state[0, :1] + noise[t], actions[t - 1])
-                times.append(seconds)
+                estimate = estimator.step(state[0, :1] + noise[t], actions[t - 1])
                 misses.append((estimate - state[0]).square().sum())
                 state = cart.dynamics(state, actions[t, None], plant)
             errors.append(torch.stack(misses[5:]).mean().sqrt())
         cells = (f"{risk(torch.stack(errors)):.4f}" for risk in (tr.Expectation(), TAIL))
-        row(label, *cells, f"{1000 * statistics.median(times):.2g} ms")
+        row(label, *cells)
