@@ -176,7 +176,8 @@ class HullRun(Run):
             self.walk, self.iterations = Walk.at(x, objective(x[:, None])[:, 0]), 0
         walk, most = self.walk, settings.warm_iterations if warm else settings.first_iterations
         tolerance = _WARM_TOLERANCE if warm else _FIRST_TOLERANCE
-        if len(self.order) == 1:
+        if len(self.order) < max(settings.n_design, 2):
+            # With so few solutions to blend, each one's accuracy counts and costs little.
             tolerance = _FIRST_TOLERANCE * _WARM_TOLERANCE
         if most:
             gradients = problem.paired_gradients(walk.y, sample)
