@@ -142,7 +142,7 @@ def test_the_callback_sees_the_best_parameters_and_can_stop():
 @pytest.mark.parametrize("chunk_size", [None, 50])
 def test_the_time_limit_holds_on_a_clock_that_counts_passes(method, chunk_size, monkeypatch):
     passes = []
-    monkeypatch.setattr("torchrisk._clock.time.perf_counter", lambda: float(len(passes)))
+    monkeypatch.setattr("time.perf_counter", lambda: float(len(passes)))
     cost = Cost(torch.ones(9), lambda x, p: passes.append(1) or (x - p).abs().sum(-1))
     p = torch.randn(200, 9)
     result = tr.minimize(

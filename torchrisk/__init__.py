@@ -1,6 +1,6 @@
 """Minimise the expectation, VaR or CVaR of a PyTorch module's cost."""
 
-from . import control, optim
+from . import _moved, control, optim
 from ._errors import (
     CheckpointError,
     InputError,
@@ -10,12 +10,14 @@ from ._errors import (
     TorchriskWarning,
 )
 from ._evaluate import evaluate
+from ._methods.descent.stage import Descent
+from ._methods.evolution.stage import Evolution
+from ._methods.hull.stage import HullSearch
 from ._minimize import minimize
 from ._result import Estimate, Progress, Result, Status
-from ._risk import CVaR, Entropic, Expectation, MeanCVaR, RiskMeasure, VaR, WorstCase
-from ._stages.descent import Descent
-from ._stages.evolution import Evolution
-from ._stages.hull import HullSearch
+from ._risk.measures import CVaR, Entropic, Expectation, MeanCVaR, RiskMeasure, VaR, WorstCase
+
+_moved.register()
 
 __version__ = "0.1.0"
 

@@ -65,3 +65,8 @@ def check_level(name: str, value: object, *, closed: bool = False) -> float:
         span = "from 0 to 1" if closed else "strictly between 0 and 1"
         raise InputError(f"{name} must be a fraction {span}, got {value!r}.{cure}")
     return level
+
+
+def first_line(error: Exception) -> str:
+    """The gist of an error, for a warning."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]

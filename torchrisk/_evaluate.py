@@ -1,22 +1,16 @@
 """`evaluate`: the risk of a module as it stands, with a confidence interval."""
 
-import itertools
 from typing import Any
 
-import torch
 from torch import nn
 
 from ._errors import check_level
-from ._intervals import estimate
-from ._problem import scenarios as forms
-from ._problem.batching import Batched
-from ._problem.evaluator import Evaluator
-from ._problem.isolation import choose_seed
-from ._problem.ranks import Ranks
-from ._problem.sample import Sample
-from ._problem.variables import FlatParameters, check_module
+from ._problem.variables import Variables
+from ._random import choose_seed
 from ._result import Estimate
-from ._risk import RiskMeasure, check_risk
+from ._risk.intervals import estimate
+from ._risk.measures import RiskMeasure
+from ._setup import own_grad_mode, set_up
 
 
 def evaluate(
@@ -42,22 +36,14 @@ def evaluate(
             independent draws.
         seed: For the draws, and for any noise inside `cost`.
     """
-    check_module(cost)
-    check_risk(risk)
+    variables = Variables(cost, trained=False)
     confidence, seed = check_level("confidence", confidence), choose_seed(seed)
-    held = itertools.chain(cost.parameters(), cost.buffers())
-    model = next((t for t in held if t.is_floating_point()), None)
-    with torch.inference_mode(False), torch.no_grad():
-        data = forms.load("scenarios", scenarios, model, n_scenarios, seed)
-        device = forms.leaves(data)[0].device
-        weights = forms.load_weights(weights, forms.count(data), device)
-        sample = Sample.pooled(data, weights, risk, Ranks())
-        # With no variables, the one candidate is the module as it stands.
-        nothing = torch.empty(0, device=device)
-        evaluator = Evaluator(Batched(cost, FlatParameters("cost", []), seed, device), Ranks())
+    with own_grad_mode():
+        problem, evaluator = set_up(
+            cost, variables, scenarios, risk, weights=weights, n_scenarios=n_scenarios, seed=seed
+        )
         try:
-            evaluator.survey(nothing, sample)
-            costs = evaluator.costs(nothing[None], sample)[0]
+            costs = evaluator.costs(problem.start[None], problem.training)[0]
         finally:
-            evaluator.batched.restore()
-        return estimate(risk, costs, weights, confidence, seed)
+            evaluator.module.restore()
+        return estimate(risk, costs, problem.training.weights, confidence, seed)

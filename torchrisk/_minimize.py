@@ -8,21 +8,19 @@ from typing import Any
 import torch
 from torch import nn
 
-from ._clock import Clock, check_time_limit
-from ._errors import InputError, NonFiniteCostError
-from ._observers.checkpoint import Checkpoint, identify
+from ._engines.ranks import Ranks
+from ._errors import NonFiniteCostError
+from ._methods.default import Default
+from ._observers.checkpoint import Checkpoint
 from ._observers.progress import Callback, ProgressBar
-from ._problem import scenarios as forms
-from ._problem.isolation import choose_seed
-from ._problem.problem import Problem
-from ._problem.ranks import Ranks
-from ._problem.sample import Sample
-from ._problem.variables import Variables, check_module
+from ._problem.variables import Variables
+from ._random import choose_seed
 from ._result import Progress, Result
-from ._risk import RiskMeasure, check_risk
-from ._search import Observer, Search
-from ._stages.base import Stage, check_method
-from ._stages.default import Default
+from ._risk.measures import RiskMeasure
+from ._search.budget import Clock, check_time_limit
+from ._search.loop import Observer, Search
+from ._search.stage import Stage, check_method
+from ._setup import own_grad_mode, set_up
 
 
 def minimize(
@@ -76,10 +74,9 @@ def minimize(
     """
     first = next(cost.parameters(), None) if isinstance(cost, nn.Module) else None
     ranks = Ranks(process_group, None if first is None else first.device)
-    with torch.inference_mode(False), torch.no_grad(), ranks.watching(), ExitStack() as stack:
-        variables = Variables(check_module(cost))
-        model = variables.parameters[0]
-        check_risk(risk)
+    with own_grad_mode(), ranks.watching(), ExitStack() as stack:
+        clock = Clock(check_time_limit(time_limit))
+        variables = Variables(cost)
         ranks.require_same(
             cost=[(p.shape, p.dtype) for p in variables.parameters],
             risk=repr(risk),
@@ -87,83 +84,66 @@ def minimize(
             validation=validation is None,
             checkpoint=checkpoint is None,
         )
-        time_limit = check_time_limit(time_limit)
-        clock = Clock(time_limit)
-        stages = check_method(method) or [Default(patient=ranks.any(time_limit is not None))]
-        if callback is not None and not callable(callback):
-            raise InputError(
-                f"callback must be a function of one progress record, got {callback!r}."
-            )
+        stages = check_method(method) or [Default(patient=ranks.any(clock.limited))]
+        hooks = [] if callback is None else [Callback(callback)]
         store = None if checkpoint is None else Checkpoint(checkpoint, ranks)
-        seed = store.seed(seed) if store else choose_seed(seed)
-        seed = ranks.gather(seed)[0]
 
-        # Each rank, and the validation set, draws from a stream of its own.
-        stream = seed + (ranks.rank << 33)
-        data = forms.load("scenarios", scenarios, model, n_scenarios, stream)
-        weights = forms.load_weights(weights, forms.count(data), model.device)
-        sample, held_out = Sample.pooled(data, weights, risk, ranks), None
-        if validation is not None:
-            unseen = forms.load("validation", validation, model, n_scenarios, stream + (1 << 32))
-            held_out = Sample.pooled(
-                forms.check_alike("validation", unseen, data), None, risk, ranks
-            )
-        problem = Problem(
+        problem, evaluator = set_up(
             cost,
             variables,
-            sample,
+            scenarios,
+            risk,
+            weights=weights,
+            n_scenarios=n_scenarios,
+            seed=ranks.gather(store.seed(seed) if store else choose_seed(seed))[0],
             bounds=bounds,
-            seed=seed,
+            validation=validation,
+            stages=stages,
             ranks=ranks,
             chunk_size=chunk_size,
             compile=compile,
         )
-        if ranks.size > 1:
-            ranks.require_same(bounds=[problem.box.low.tolist(), problem.box.high.tolist()])
-        for stage in stages:
-            stage._check(problem)
-        search = Search(problem, stages, clock, held_out)
-        if store:
-            store.attach(search, identify(search, seed))
-
+        search = Search(problem, evaluator, stages, clock)
         stack.callback(_leave_best, search, variables.read())
-        problem.prepare()
-        observers: list[Observer] = []
-        board = None
         if store:
-            store.resume()
-        if log_dir is not None and ranks.rank == 0:
-            from ._observers.tensorboard import SearchBoard
+            store.attach(search)
 
-            settings = {
-                "method": "default" if method is None else repr(stages),
-                "seed": seed,
-                "time_limit": time_limit,
-            }
-            board = stack.enter_context(
-                SearchBoard(log_dir, search, settings, store.run_dir if store else None)
-            )
-            observers.append(board)
-        if store:
-            observers.append(stack.enter_context(store.writing(board)))
-        if progress is not False and ranks.rank == 0:
-            observers.append(stack.enter_context(ProgressBar(progress, time_limit)))
-        if callback is not None:
-            observers.append(Callback(callback))
+        board, observers = _observe(search, stack, log_dir, store, progress)
+        search.run([*observers, *hooks])
+        return _result(search, board)
 
-        search.run(observers)
-        if not problem.saw_finite:
-            raise NonFiniteCostError(
-                "cost was NaN or infinite for every scenario at every point tried. Check that "
-                "cost(scenarios) is finite at the start, and set bounds where it is defined."
-            )
-        result = search.result(ranks.gather(board and board.directory)[0])
-        if board:
-            board.finish(result)
-        return result
+
+def _observe(
+    search: Search, stack: ExitStack, log_dir: Any, store: Checkpoint | None, progress: bool | None
+) -> tuple[Any, list[Observer]]:
+    """The TensorBoard log, if any, and all the observers that write. Only rank 0 has them."""
+    board, observers = None, list[Observer]()
+    if search.evaluator.ranks.rank > 0:
+        return board, observers
+    if log_dir is not None:
+        from ._observers.tensorboard import SearchBoard
+
+        board = stack.enter_context(SearchBoard(log_dir, search, store.run_dir if store else None))
+        observers.append(board)
+    if store:
+        observers.append(stack.enter_context(store.writing(board)))
+    if progress is not False:
+        observers.append(stack.enter_context(ProgressBar(progress, search.clock.limit)))
+    return board, observers
+
+
+def _result(search: Search, board: Any) -> Result:
+    if not search.saw_finite:
+        raise NonFiniteCostError(
+            "cost was NaN or infinite for every scenario at every point tried. Check that "
+            "cost(scenarios) is finite at the start, and set bounds where it is defined."
+        )
+    result = search.result(search.evaluator.ranks.gather(board and board.directory)[0])
+    if board:
+        board.finish(result)
+    return result
 
 
 def _leave_best(search: Search, original: torch.Tensor) -> None:
-    problem, point = search.problem, search.chosen
-    problem.batched.restore()
-    problem.variables.write(point.x if point and problem.saw_finite else original)
+    search.evaluator.module.restore()
+    search.problem.variables.write(search.returned.x if search.saw_finite else original)

@@ -10,15 +10,19 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ._errors import InputError, check_positive
-from ._linesearch import Walk
+from ._methods.linesearch import Iterates
 from ._problem.box import Box, parse_pair
+from ._problem.problem import diverged
 from ._problem.variables import FlatParameters
-from ._storage import pack, unpack
 from ._tensors import Array
 
 __all__ = ["SearchAccelerate"]
 
 _VERSION = 1
+# The arrays of the stored state, which are named as those of `Iterates` unless that changes.
+_ARRAYS = ("value", "window", "unit", "steepest", "failures", "slope", "step", "acceleration")
+# Steps have died down once they are this fraction of the largest variable.
+_RESTING = 1e-6
 
 
 class SearchAccelerate(torch.optim.Optimizer):
@@ -57,15 +61,14 @@ class SearchAccelerate(torch.optim.Optimizer):
     @property
     def converged(self) -> bool:
         """Whether the last step found the gradient negligible, or no lower point at any scale."""
-        walk = self._walk()
-        if walk is None or not math.isfinite(walk.value[0]):
+        iterates = self._iterates()
+        if iterates is None or not math.isfinite(iterates.value[0]):
             return False
-        size = float(walk.y.abs().max())
-        if size > 1e25 or walk.value[0] < -1e30:
-            return False  # Unbounded.
+        if diverged(iterates.y[0], iterates.value[0], self._state["scale"]):
+            return False
         # After a steep start, a slope can look small while the steps are still long.
-        resting = self._state["moved"] <= 1e-6 * size
-        return bool(walk.finished(self.param_groups[0]["tolerance"] * resting)[0])
+        resting = self._state["moved"] <= _RESTING * float(iterates.y.abs().max())
+        return bool(iterates.finished(self.param_groups[0]["tolerance"] * resting)[0])
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -90,21 +93,25 @@ class SearchAccelerate(torch.optim.Optimizer):
         try:
             loss = loss_at(x)
             gradient = flat.join([p.grad for p in flat.parameters]).nan_to_num(0, 0, 0)
-            walk, state = self._walk(), self._state
+            iterates, state = self._iterates(), self._state
             value = np.array([_ranked(loss)])
-            if walk is None or not torch.equal(walk.y[0], x) or walk.value[0] != value[0]:
+            if (
+                iterates is None
+                or not torch.equal(iterates.y[0], x)
+                or iterates.value[0] != value[0]
+            ):
                 # The first step, or the user has changed the parameters or the loss.
-                walk, state["scale"] = Walk.at(x[None], value), box.scale(x)
+                iterates, state["scale"] = Iterates.at(x[None], value), box.scale(x)
             generator = torch.Generator().manual_seed(state.get("steps", 0))
-            walk = walk.advance(
+            iterates = iterates.advance(
                 objective,
                 gradient[None],
                 box,
                 state["scale"],
                 lambda *shape: torch.randn(shape, generator=generator).to(x),
             )
-            state["moved"], x = float((walk.y[0] - x).abs().max()), walk.y[0]
-            state.update(steps=state.get("steps", 0) + 1, walk=pack(walk))
+            state["moved"], x = float((iterates.y[0] - x).abs().max()), iterates.y[0]
+            state.update(steps=state.get("steps", 0) + 1, walk=_stored(iterates))
         finally:
             flat.write(x)
         return loss
@@ -136,9 +143,9 @@ class SearchAccelerate(torch.optim.Optimizer):
         # One search spans all parameters, so like LBFGS it is filed under the first.
         return self.state[self.param_groups[0]["params"][0]]
 
-    def _walk(self) -> Walk | None:
+    def _iterates(self) -> Iterates | None:
         state = self._state
-        return unpack(state["walk"], state["scale"].device) if "walk" in state else None
+        return _restored(state["walk"], state["scale"].device) if "walk" in state else None
 
     def _flat(self) -> FlatParameters:
         return FlatParameters("params", [p for group in self.param_groups for p in group["params"]])
@@ -153,6 +160,19 @@ class SearchAccelerate(torch.optim.Optimizer):
             )
             low, high = (torch.where(frozen, flat.read(), side) for side in (low, high))
         return Box(low, high)
+
+
+def _stored(iterates: Iterates) -> dict[str, Any]:
+    """Format 1, field by field. Its keys and its "class" are fixed text, and name nothing here."""
+    arrays = {name: getattr(iterates, name) for name in _ARRAYS}
+    fields = {name: {"array": a.tolist(), "dtype": a.dtype.name} for name, a in arrays.items()}
+    return {"class": "Walk", "fields": {"y": iterates.y, "v": iterates.v, **fields}}
+
+
+def _restored(stored: dict[str, Any], device: torch.device) -> Iterates:
+    fields = stored["fields"]
+    arrays = {name: np.array(fields[name]["array"], fields[name]["dtype"]) for name in _ARRAYS}
+    return Iterates(y=fields["y"].to(device), v=fields["v"].to(device), **arrays)
 
 
 def _ranked(loss: Any) -> float:

@@ -6,10 +6,10 @@ import time
 import torch
 
 import torchrisk as tr
-from torchrisk._problem.problem import Problem
-from torchrisk._problem.ranks import Ranks
-from torchrisk._problem.sample import Sample
 from torchrisk._problem.variables import Variables
+from torchrisk._search.budget import Clock
+from torchrisk._search.loop import Search
+from torchrisk._setup import set_up
 
 RISK = tr.CVaR(0.95)
 RISKS = {"expectation": tr.Expectation(), "var": tr.VaR(0.95), "cvar": RISK}
@@ -55,11 +55,10 @@ def verdict(met):
     return "met" if met else "**missed**"
 
 
-def prepared(module, data, **options):
-    """The internal problem, for timing single passes."""
-    sample = Sample.pooled(data, None, RISK, Ranks())
-    problem = Problem(
-        module, Variables(module), sample, bounds=None, seed=0, ranks=Ranks(), **options
-    )
-    problem.prepare()
-    return problem
+def prepared(module, data, risk=RISK, weights=None, **options):
+    """The internal problem and its objective, for single passes."""
+    with torch.no_grad():
+        problem, evaluator = set_up(
+            module, Variables(module), data, risk, weights=weights, n_scenarios=1, seed=0, **options
+        )
+    return problem, Search(problem, evaluator, [], Clock(None)).context.objective

@@ -1,5 +1,6 @@
 """What size, logging, compiling and a second rank cost or save."""
 
+import functools
 import multiprocessing
 import os
 import resource
@@ -44,8 +45,9 @@ def million_rows():
     )
     each = []
     for n in (10**4, 10**5, 10**6):
-        problem = prepared(*seeded(0, cart.cart, cart.scenarios, n))
-        passes = [timed(problem.measure, problem.start)[0] for _ in range(max(3, 10**5 // n))]
+        problem, objective = prepared(*seeded(0, cart.cart, cart.scenarios, n))
+        score = functools.partial(objective.measure, problem.start, problem.training)
+        passes = [timed(score)[0] for _ in range(max(3, 10**5 // n))]
         each.append(statistics.median(passes) / n)
     note = ", ".join(f"{1e6 * seconds:.2f}" for seconds in each) + " µs a scenario"
     row(
@@ -94,17 +96,15 @@ def compile_passes():
     with tempfile.TemporaryDirectory() as cache:
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
         module, data = seeded(0, cart.cart, cart.scenarios, 4096)
-        compiled, plain = (prepared(module, data, compile=c) for c in (True, False))
-        warm_up = timed(lambda: (compiled.warm_up(), compiled.measure(compiled.start)))[0]
-        few, x = (
-            plain.all.rows(torch.arange(160)),
-            plain.start + 0.05 * torch.randn(32, len(plain.start)),
-        )
+        (problem, compiled), (_, plain) = (prepared(module, data, compile=c) for c in (True, False))
+        start, few = problem.start, problem.training.rows(torch.arange(160))
+        x = start + 0.05 * torch.randn(32, len(start))
         passes = {
-            "gradient on 160 scenarios": lambda problem: problem.gradient(problem.start, few),
-            "gradient on 4,096": lambda problem: problem.gradient(problem.start, problem.all),
-            "32 candidates on 160": lambda problem: problem.values(x, few),
+            "gradient on 160 scenarios": lambda objective: objective.gradient(start, few),
+            "gradient on 4,096": lambda objective: objective.gradient(start, problem.training),
+            "32 candidates on 160": lambda objective: objective.values(x, few),
         }
+        warm_up = timed(lambda: [run(compiled) for run in passes.values()])[0]
         times = {
             work: [[timed(run, p)[0] for p in (compiled, plain)] for _ in range(15)]
             for work, run in passes.items()

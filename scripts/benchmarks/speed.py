@@ -170,10 +170,10 @@ def population_rows():
         ours, theirs = [], []
         for seed in range(9):
             module, data = seeded(seed, cart.cart, cart.scenarios, n)
-            problem = prepared(module, data)
+            problem, objective = prepared(module, data)
             x = problem.start + 0.05 * torch.randn(k, len(problem.start))
-            problem.values(x, problem.all)
-            seconds, values = timed(problem.values, x, problem.all)
+            objective.values(x, problem.training)
+            seconds, values = timed(objective.values, x, problem.training)
             peer_seconds, wanted = timed(lambda x=x, data=data: RISK(hand_batched_cart(x, data)))
             torch.testing.assert_close(torch.tensor(values).float(), wanted, rtol=1e-3, atol=0)
             ours.append(seconds)

@@ -1,12 +1,16 @@
-import shutil
+import dataclasses
+import os
 import signal
+import stat
 
+import numpy as np
 import pytest
 import torch
 
 import torchrisk as tr
 
-from ..helpers import ROOT, events, output, plain_risk, python, stop_after
+from ..helpers import NOTHING, Cost, certain, events, output, python, stop_after
+from ..released.cases import HULL, PARTS, Ripples, grid
 from .resumable import METHODS, Wavy, run, scenarios
 
 
@@ -20,7 +24,7 @@ def same(a, b):
 
 
 def test_killed_processes_resume_bit_for_bit(tmp_path):
-    jobs = [f"{name}:{when}" for when in (5, 9, -2, 11, 8) for name in METHODS]
+    jobs = [f"{name}:{when}" for when in (5, 15, -2, 17, 14) for name in METHODS]
     jobs += ["default:40", "default:45"]
     printed = output(python("-m", "tests.observers.resumable", tmp_path, *jobs))
     assert all(f"{job} {-signal.SIGKILL}" in printed for job in jobs), printed
@@ -59,13 +63,14 @@ def test_a_finished_run_returns_its_result_and_keeps_its_drawn_seed(tmp_path):
     stored, cost = options["checkpoint"].read_bytes(), Wavy(lambda: calls.append(1))
     again = run("descent", cost, **options)
     assert same(first, again) and torch.equal(cost.x, first.parameters["x"])
-    assert len(calls) == 2 and options["checkpoint"].read_bytes() == stored
+    # The survey, the best point, and the six points of the fingerprint.
+    assert len(calls) == 2 + 6 and options["checkpoint"].read_bytes() == stored
 
 
 def test_a_run_that_timed_out_goes_on_when_given_more(tmp_path, monkeypatch):
     calls = []
-    monkeypatch.setattr("torchrisk._clock.time.perf_counter", lambda: float(len(calls)))
-    for limit in (12, 12, 30):
+    monkeypatch.setattr("time.perf_counter", lambda: float(len(calls)))
+    for limit in (12, 12, 40):
         result = run(
             "hull", Wavy(lambda: calls.append(1)), checkpoint=tmp_path / "a", time_limit=limit
         )
@@ -115,7 +120,7 @@ def flip_a_bit(path):
         (flip_a_bit, "damaged"),
         (lambda path: torch.save(Wavy().state_dict(), path), "not a torchrisk"),
         (lambda path: torch.save(torch.nn.Linear(1, 1), path), "not a torchrisk"),
-        (lambda path: torch.save({**torch.load(path), "version": 2}, path), "version 2.*Upgrade"),
+        (lambda path: torch.save({**torch.load(path), "version": 3}, path), "version 3.*Upgrade"),
     ],
 )
 def test_an_unusable_file_is_refused(spoil, words, tmp_path):
@@ -140,18 +145,6 @@ def test_a_full_disk_keeps_the_last_file_and_the_run(tmp_path, monkeypatch):
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [stored]
 
 
-@pytest.mark.parametrize("name", ["default", "hull"])
-def test_version_1_files_open(name, tmp_path):
-    path = shutil.copy(ROOT / "tests" / "fixtures" / f"{name}-v1.pt", tmp_path)
-    stored, cost = torch.load(path, weights_only=True), Wavy()
-    assert stored["version"] == 1 and not stored["finished"]
-    result = run(name, cost, checkpoint=path)
-    before = stored["history"]["best"]
-    assert [record.best for record in result.history[: len(before)]] == before
-    assert len(result.history) > len(before) and result.value <= stored["value"]
-    assert result.value == pytest.approx(plain_risk(cost, scenarios(), tr.CVaR(0.8)))
-
-
 def test_a_change_in_the_tail_alone_is_another_problem(tmp_path):
     class Spiked(Wavy):
         def forward(self, p):
@@ -160,3 +153,198 @@ def test_a_change_in_the_tail_alone_is_another_problem(tmp_path):
     run("descent", checkpoint=tmp_path / "a")
     with pytest.raises(tr.CheckpointError, match="other values"):
         run("descent", Spiked(), checkpoint=tmp_path / "a")
+
+
+@pytest.mark.parametrize("method", [None, tr.Descent()])
+@pytest.mark.parametrize("stop", [None, stop_after(6)], ids=["finished", "stopped"])
+@pytest.mark.parametrize("others", [0, 7])
+def test_a_changed_penalty_that_is_zero_at_the_best_point(method, stop, others, tmp_path):
+    def solve(cap):
+        def function(x):
+            return (x - 5).square().sum() + 100 * (x[-1] - cap).relu()
+
+        cost = certain(torch.zeros(others + 1), function)
+        options = {"method": method, "seed": 0, "checkpoint": tmp_path / "a", "callback": stop}
+        return tr.minimize(cost, NOTHING, tr.Expectation(), **options)
+
+    assert solve(1).value < 25 * (others + 1)
+    with pytest.raises(tr.CheckpointError, match="other values"):
+        solve(4)
+    solve(1)
+
+
+def test_a_cost_that_refuses_some_points_can_still_be_stored(tmp_path):
+    def function(x, p):
+        return -torch.distributions.Normal(0.0, x[0]).log_prob(p)
+
+    options = {"method": tr.Descent(1), "checkpoint": tmp_path / "a", "seed": 0}
+    p = torch.linspace(-2, 2, 9)
+    first = tr.minimize(Cost([0.5], function), p, tr.Expectation(), **options)
+    assert torch.load(tmp_path / "a")["fingerprint"]["costs"].isnan().any()
+    assert tr.minimize(Cost([0.5], function), p, tr.Expectation(), **options).value == first.value
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_rounding_in_a_chaotic_cost_is_not_another_problem(seed, tmp_path):
+    def solve(step):
+        def function(x, p):
+            state = p
+            for _ in range(60):
+                state = step(3.9 + 0.1 * x.tanh(), state)
+            return state
+
+        options = {
+            "method": tr.Evolution(4, max_generations=2),
+            "checkpoint": tmp_path / "a",
+            "seed": seed,
+        }
+        return tr.minimize(
+            Cost([0.9], function), torch.linspace(0.1, 0.9, 9), tr.CVaR(0.5), **options
+        )
+
+    assert solve(lambda r, s: r * s * (1 - s)).value == solve(lambda r, s: r * (s - s * s)).value
+
+
+@dataclasses.dataclass(frozen=True)
+class LaterDescent(tr.Descent):
+    gained: int = 3
+
+
+NOMINAL = {"a": [0.5], "b": [0, 1]}
+
+
+@pytest.mark.parametrize(
+    ("first", "then"),
+    [
+        ({"method": tr.Descent(np.int64(50))}, {"method": tr.Descent(50)}),
+        ({"method": tr.Descent(50)}, {"method": LaterDescent(50)}),
+        ({"scenarios": PARTS}, {"scenarios": dict(reversed(PARTS.items()))}),
+        ({"scenarios": PARTS, "method": tr.HullSearch(**HULL, nominal=NOMINAL)}, {}),
+        (
+            {"scenarios": PARTS, "method": tr.HullSearch(**HULL, nominal=NOMINAL)},
+            {"scenarios": dict(reversed(PARTS.items()))},
+        ),
+        (
+            {
+                "scenarios": tuple(PARTS.values()),
+                "method": tr.HullSearch(**HULL, nominal=tuple(NOMINAL.values())),
+            },
+            {},
+        ),
+    ],
+)
+def test_the_same_problem_in_other_words_resumes(first, then, tmp_path):
+    run("descent", Ripples(), checkpoint=tmp_path / "a", callback=stop_after(2), **first)
+    resumed = run("descent", Ripples(), checkpoint=tmp_path / "a", **{**first, **then})
+    assert same(resumed, run("descent", Ripples(), **first))
+
+
+@pytest.mark.parametrize(
+    ("first", "then"),
+    [
+        ({"method": tr.Descent(50)}, {"method": LaterDescent(50, gained=4)}),
+        ({"method": [tr.Descent()]}, {"method": [tr.Descent(), tr.Descent()]}),
+        (
+            {"scenarios": {"a": grid(9), "b": grid(9)[:, :0], "c": grid(9), "d": -grid(9)}},
+            {"scenarios": {"a": grid(9), "b": grid(9)[:, :0], "d": grid(9), "c": -grid(9)}},
+        ),
+        (
+            {"method": tr.HullSearch(nominal=[0, 0, 0])},
+            {"method": tr.HullSearch(nominal=[0, 0, 1])},
+        ),
+    ],
+)
+def test_another_problem_in_like_words_is_refused(first, then, tmp_path):
+    run("descent", Ripples(), checkpoint=tmp_path / "a", callback=stop_after(2), **first)
+    with pytest.raises(tr.CheckpointError, match=f"another problem: {next(iter(then))}"):
+        run("descent", Ripples(), checkpoint=tmp_path / "a", **then)
+
+
+@pytest.mark.parametrize("setting", [{"save.compute_crc32": False}, {"load.mmap": True}])
+def test_pytorchs_own_settings_change_nothing(setting, tmp_path):
+    from torch.utils.serialization import config
+
+    with config.patch(setting):
+        run("descent", checkpoint=tmp_path / "a", callback=stop_after(2))
+        assert same(run("descent", checkpoint=tmp_path / "a"), run("descent"))
+        assert torch.load(tmp_path / "a")["finished"]
+        flip_a_bit(tmp_path / "a")
+        with pytest.raises(tr.CheckpointError, match="damaged"):
+            run("descent", checkpoint=tmp_path / "a")
+
+
+def tables(value):
+    """Every dict inside a stored value."""
+    if isinstance(value, dict):
+        yield value
+    for part in value.values() if isinstance(value, dict) else value:
+        if isinstance(part, dict | list):
+            yield from tables(part)
+
+
+def test_any_missing_field_or_unknown_class_is_refused_at_once(tmp_path):
+    path, options = tmp_path / "a", {"validation": scenarios(9)}
+    run("default", checkpoint=path, callback=stop_after(30), **options)
+    stored, harmless = torch.load(path), set()
+    wanted = run("default", callback=stop_after(33), **options)
+    for table in list(tables(stored)):
+        for key, value in list(table.items()):
+            table.pop(key) if key != "class" else table.update({key: "Unknown"})
+            torch.save(stored, path)
+            table[key], steps = value, []
+            try:
+                result = run(
+                    "default",
+                    checkpoint=path,
+                    callback=lambda r, steps=steps: steps.append(r) or r.step >= 33,
+                    **options,
+                )
+            except tr.CheckpointError:
+                assert not steps
+            else:
+                assert same(result, wanted), key
+                harmless.add(key)
+    # Copies for other readers, what an engine finds out again, and settings with a default.
+    settings = {f.name for stage in (tr.Descent, tr.Evolution) for f in dataclasses.fields(stage)}
+    assert harmless <= {
+        "parameters",
+        "x",
+        "value",
+        "finished",
+        "verified",
+        "looped",
+        "by_columns",
+        *settings,
+    }
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o666])
+def test_the_files_mode_is_kept_and_its_folder_synced(mode, tmp_path, monkeypatch):
+    run("descent", checkpoint=tmp_path / "a", callback=stop_after(2))
+    (tmp_path / "a").chmod(mode)
+    synced = []
+    monkeypatch.setattr("os.fsync", lambda descriptor: synced.append(os.fstat(descriptor)))
+    run("descent", checkpoint=tmp_path / "a")
+    assert stat.S_IMODE((tmp_path / "a").stat().st_mode) == mode == stat.S_IMODE(synced[0].st_mode)
+    assert os.path.samestat(synced[-1], tmp_path.stat())
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_under_another_layout_the_run_goes_on_from_the_stable_part(name, tmp_path):
+    path, options = tmp_path / "a", {"validation": scenarios(50) + 0.2}
+    before = run(name, checkpoint=path, callback=stop_after(7), **options)
+    torch.save({**torch.load(path), "working": {"layout": -1, "state": "anything"}}, path)
+    middle = run(name, checkpoint=path, callback=stop_after(9), **options)
+    after, unbroken = run(name, checkpoint=path, **options), run(name, **options)
+
+    assert after.history[:8] == before.history and after.history[:10] == middle.history
+    assert (
+        after.history[8].evaluations > before.evaluations
+        and after.seconds > before.history[-1].seconds
+    )
+    assert after.validation.value <= before.validation.value
+    assert after.history[-1].best <= 1.05 * unbroken.history[-1].best
+    assert after.message.count("another version") == 1 and "another version" in middle.message
+    assert after.status is not tr.Status.STOPPED and "another version" not in unbroken.message
+    if name == "evolution":
+        assert len(after.history) == len(unbroken.history)  # Its generations still count.

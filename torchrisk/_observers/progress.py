@@ -7,10 +7,12 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from .._errors import InputError
 from .._result import Progress
-from .._search import Observer, Search
-from .._stages.base import Report
+from .._search.loop import Observer, Search
+from .._search.stage import Report
 
+# A run shorter than this is over before a bar could be read.
 _DELAY_SECONDS = 1.0
 
 
@@ -18,11 +20,14 @@ class Callback(Observer):
     """Calls the user's function, with the best parameters so far in the module."""
 
     def __init__(self, function: Callable[[Progress], bool | None]) -> None:
+        if not callable(function):
+            raise InputError(
+                f"callback must be a function of one progress record, got {function!r}."
+            )
         self._function = function
 
     def update(self, search: Search, report: Report) -> bool:
-        assert search.chosen is not None
-        search.problem.variables.write(search.chosen.x)
+        search.problem.variables.write(search.returned.x)
         with torch.enable_grad():
             answer: Any = self._function(search.history[-1])
         # Only a truth value stops the run, not whatever a logging call happens to return.
@@ -34,10 +39,10 @@ class Callback(Observer):
 class ProgressBar(Observer):
     """A tqdm bar: over the seconds allowed if there is a limit, and otherwise counting steps."""
 
-    def __init__(self, forced: bool | None, time_limit: float | None) -> None:
+    def __init__(self, forced: bool | None, time_limit: float) -> None:
         interactive = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
         self._delay = 0.0 if forced else _DELAY_SECONDS if interactive else float("inf")
-        self._limit = time_limit if time_limit and time_limit < float("inf") else None
+        self._limit = time_limit if 0 < time_limit < float("inf") else None
         self._bar: Any = None
 
     def __enter__(self) -> Self:

@@ -2,13 +2,14 @@
 
 import math
 import os
-from typing import Any, Self
+from typing import Self
 
-from .._problem.problem import Point
 from .._result import Result
-from .._risk import CVaR, MeanCVaR, VaR, mean, quantile, tail_mean, worst
-from .._search import Observer, Search
-from .._stages.base import Report
+from .._risk.measures import CVaR, MeanCVaR, VaR
+from .._risk.tails import mean, quantile, tail_mean, worst
+from .._search.loop import Observer, Search
+from .._search.objective import Point
+from .._search.stage import Report
 from .._tensors import host, wide
 from .events import EventFile
 
@@ -16,30 +17,30 @@ _STAGES = ("HullSearch", "Descent", "Evolution")
 # The best candidate's figures and the histograms are taken at most this often, in steps, as a
 # fraction of the steps so far. Early steps change most, and long runs stay small on disk.
 _DETAIL_SPACING = 0.05
+# The level of the tail that is shown for a risk measure that has none.
+_USUAL_LEVEL = 0.95
 
 
 class SearchBoard(Observer):
     """Logs each step, and at the end the settings and the outcome."""
 
     def __init__(
-        self,
-        log_dir: str | os.PathLike[str],
-        search: Search,
-        settings: dict[str, Any],
-        resumed: str | None,
+        self, log_dir: str | os.PathLike[str], search: Search, resumed: str | None
     ) -> None:
         self._events = EventFile(log_dir, resumed, len(search.history))
         self.directory, self.flush = self._events.directory, self._events.flush
-        problem = search.problem
-        risk, self._search = problem.all.risk, search
-        self._alpha = (isinstance(risk, VaR | CVaR | MeanCVaR) and risk.alpha) or 0.95
+        problem, stages, clock = search.problem, search.stages, search.clock
+        risk, self._search = problem.training.risk, search
+        self._alpha = (isinstance(risk, VaR | CVaR | MeanCVaR) and risk.alpha) or _USUAL_LEVEL
         self._settings = {
-            "cost": type(problem.batched.cost).__name__,
-            "risk": repr(problem.all.risk),
-            "scenarios": problem.all.size,
+            "cost": type(search.evaluator.module.cost).__name__,
+            "risk": repr(risk),
+            "scenarios": problem.training.size,
             "variables": len(problem.start),
+            "method": "default" if stages[0]._kind == "default" else repr(stages),
             # As text, since the tab rounds numbers and a seed needs all its digits.
-            **{name: str(value) for name, value in settings.items()},
+            "seed": str(problem.seed),
+            "time_limit": str(clock.limit if clock.limited else None),
         }
         self._shown: Point | None = None
         self._shown_at, self._earlier = -1, len(search.history)
@@ -71,7 +72,7 @@ class SearchBoard(Observer):
         if report.risks is not None and record.step >= self._next_population:
             histograms["step/candidate_risks"], self._next_population = report.risks, later
         self._events.write(record.step, scalars, histograms)
-        if record.step >= self._next_best and search.problem.best is not self._shown:
+        if record.step >= self._next_best and search.best is not self._shown:
             self._write_best(record.step)
             self._next_best = later
         return False
@@ -82,15 +83,15 @@ class SearchBoard(Observer):
 
     def _credit(self, step: int) -> None:
         before, record = self._search.history[max(step - 1, 0)], self._search.history[step]
-        if record.stage in self._gains and record.best < before.best < math.inf:
+        if record.step and record.best < before.best < math.inf:
             # As a fraction, or the first step from a wild start would dwarf all the others.
             size = max(abs(before.best), abs(record.best))
-            self._gains[record.stage] += (before.best - record.best) / size
+            gain = (before.best - record.best) / size
+            self._gains[record.stage] = self._gains.get(record.stage, 0.0) + gain
 
     def _write_best(self, step: int) -> None:
-        problem = self._search.problem
-        self._shown, self._shown_at, weights = problem.best, step, problem.all.weights
-        costs = wide(problem.best.costs)
+        self._shown, self._shown_at = self._search.best, step
+        costs, weights = wide(self._shown.costs), self._search.problem.training.weights
         figures = {
             "mean": mean(costs, weights),
             "var": quantile(costs, weights, self._alpha),
@@ -103,7 +104,7 @@ class SearchBoard(Observer):
 
     def _write_ending(self, error: type[BaseException] | None) -> None:
         record, result = self._search.history[-1], self._result
-        if self._shown_at < record.step or self._shown is not self._search.problem.best:
+        if self._shown_at < record.step or self._shown is not self._search.best:
             self._write_best(record.step)
         status = result.status.name if result else getattr(error, "__name__", "")
         outcome = {

@@ -1,4 +1,1 @@
-"""A module as a function of candidates and scenarios.
-
-Only this layer knows about `vmap`, chunks, compilation and process groups.
-"""
+"""What is solved, as plain values. Nothing here runs a cost."""

@@ -10,6 +10,9 @@ from torch import Tensor
 from .._errors import InputError
 from .._tensors import to_tensor
 
+# A box over this many times wider than its start's size is a way of saying there is no bound.
+_WIDEST_SCALE = 100
+
 
 class Box:
     """The set `low <= x <= high`, with `(d,)` sides that may be infinite."""
@@ -47,11 +50,10 @@ class Box:
         """The `(..., d)` gradient less the parts that an active bound holds back."""
         return gradient.masked_fill(self.blocked(x, -gradient), 0) if self.bounded else gradient
 
-    def scale(self, x: Tensor, most: float = 100) -> Tensor:
+    def scale(self, x: Tensor, most: float = _WIDEST_SCALE) -> Tensor:
         """A first guess `(d,)` at how far each variable may have to move from `x`.
 
-        That is the box's width, up to `most` times the guess for an open side: a far wider box
-        is a way of saying that there is no bound.
+        That is the box's width, up to `most` times the guess for an open side.
         """
         width, plain = self.high - self.low, x.abs().clamp(min=1)
         return torch.where(width.isfinite(), torch.minimum(width, most * plain), plain)

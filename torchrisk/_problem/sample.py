@@ -6,11 +6,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._errors import InputError
-from .._risk import RiskMeasure
+from .._risk.measures import RiskMeasure
 from .._tensors import wide
-from .ranks import Ranks
-from .scenarios import Tree, count, leaves, take, tree_map
+from .scenarios import Tree, named_leaves, take, tree_map
 
 
 @dataclass(frozen=True)
@@ -28,19 +26,6 @@ class Sample:
     risk: RiskMeasure
     places: list[Tensor]
     rank: int
-
-    @classmethod
-    def pooled(cls, local: Tree, weights: Tensor | None, risk: RiskMeasure, ranks: Ranks) -> Self:
-        """All the ranks' shares, in rank order."""
-        if ranks.size == 1:
-            return cls(local, count(local), weights, risk, [], 0)
-        sizes, weighted = zip(*ranks.gather((count(local), weights is not None)), strict=True)
-        if len(set(weighted)) > 1:
-            raise InputError("weights is given on some ranks only. Give it on all, or on none.")
-        places = list(torch.arange(sum(sizes)).split(sizes))
-        if weights is not None:
-            weights = ranks.join(wide(weights), places)
-        return cls(local, sum(sizes), weights, risk, places, ranks.rank)
 
     def own(self, values: Tensor) -> Tensor:
         """This rank's rows of `(size, ...)` values."""
@@ -61,9 +46,12 @@ class Sample:
         """The scenarios at `(n,)` positions, unweighted."""
         return self.subset(index, None, self.risk)
 
-    def after(self, first: Tree) -> Self:
-        """This sample, unweighted, behind one more scenario. Rank 0 holds the new one."""
-        parts = iter(leaves(first))
+    def after(self, first: dict[str, Tensor]) -> Self:
+        """This sample, unweighted, behind one more scenario, given as its named leaves.
+
+        Rank 0 holds the new one.
+        """
+        parts = (first[name] for name in named_leaves(self.local))
         local, places = self.local, [place + 1 for place in self.places]
         if self.rank == 0:
             local = tree_map(lambda part: torch.cat([next(parts), part]), local)

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .._errors import InputError, check_count
-from .._risk import check_weights
+from .._random import GLOBAL_STREAMS, seeded
+from .._risk.tails import check_weights
 from .._tensors import to_tensor
-from .isolation import GLOBAL_STREAMS, seeded
 
 # A tensor, or tuples and dicts of them.
 Tree = Any
@@ -30,6 +30,20 @@ def leaves(tree: Tree) -> list[Tensor]:
     found: list[Tensor] = []
     tree_map(found.append, tree)
     return found
+
+
+def named_leaves(tree: Tree, path: str = "") -> dict[str, Tensor]:
+    """The tensors of a structure by their paths, such as `['wind'][0]`, in order."""
+    if isinstance(tree, Tensor):
+        return {path: tree}
+    parts = tree.items() if isinstance(tree, dict) else enumerate(tree)
+    return {
+        name: leaf
+        for key, part in parts
+        for name, leaf in named_leaves(
+            part, f"{path}[{str(key) if isinstance(key, str) else key!r}]"
+        ).items()
+    }
 
 
 def count(tree: Tree) -> int:

@@ -50,8 +50,7 @@ class FlatParameters:
             p.detach().copy_(part)
 
 
-def check_module(cost: object) -> nn.Module:
-    """Return `cost`, if it is a module that is ready to run."""
+def _check_module(cost: object) -> None:
     if not isinstance(cost, nn.Module):
         raise InputError(
             f"cost must be a torch.nn.Module instance, got {cost!r}. Put the variables in "
@@ -59,15 +58,24 @@ def check_module(cost: object) -> nn.Module:
         )
     if any(nn.parameter.is_lazy(p) for p in cost.parameters()):
         raise InputError("cost has lazy parameters. Call it once first, to give them shapes.")
-    return cost
 
 
 class Variables(FlatParameters):
-    """The decision variables of a cost: its parameters with `requires_grad`."""
+    """The decision variables of a cost: its parameters with `requires_grad`.
 
-    def __init__(self, cost: nn.Module) -> None:
-        named = {n: p for n, p in cost.named_parameters() if p.requires_grad and p.numel()}
-        if not named:
+    Args:
+        trained: False leaves no variables, so that the one candidate is the module as it stands.
+
+    Attributes:
+        model: A tensor of the dtype and on the device that the cost works in, if it has any.
+    """
+
+    def __init__(self, cost: nn.Module, *, trained: bool = True) -> None:
+        _check_module(cost)
+        named = {
+            n: p for n, p in cost.named_parameters() if trained and p.requires_grad and p.numel()
+        }
+        if trained and not named:
             raise InputError(
                 "cost has no trainable parameter. Register the variables as nn.Parameter, with "
                 "requires_grad=True."
@@ -75,6 +83,8 @@ class Variables(FlatParameters):
         super().__init__("cost", list(named.values()))
         self.names = list(named)
         self._cost = cost
+        held = [*self.parameters, *cost.parameters(), *cost.buffers()]
+        self.model = next((tensor for tensor in held if tensor.is_floating_point()), None)
         for name, p in named.items():
             if not p.isfinite().all():
                 raise InputError(

@@ -12,8 +12,8 @@ from torch import Tensor
 from .._errors import InputError, check_count
 from .._problem.box import Box, parse_pair
 from .._problem.sample import Sample
-from .._risk import RiskMeasure
-from .._stages.base import Stage
+from .._risk.measures import RiskMeasure
+from .._search.stage import Stage
 from .._tensors import Array, host, like, to_tensor
 from ._checks import check_functions, vector
 from ._kalman import Gaussian, Linear
@@ -132,9 +132,13 @@ class MovingHorizonEstimator(Receding):
             else:
                 window = window.extended(action, measurement, cost.model, sample)
             window, starts = self._prepared(window, cost, sample)
-            bounds = tuple(side.repeat(self._shape[0]) for side in (self._box.low, self._box.high))
-            states = self._solve(cost, bounds, sample, starts, clock)
-            self._cost, self._window = cost, replace(window, states=states[: len(window.states)])
+            if self._cost is None:
+                cost.states.copy_(starts[0])
+                sides = (self._box.low, self._box.high)
+                self._set_up(cost, tuple(s.repeat(self._shape[0]) for s in sides), sample, clock)
+                self._cost = cost
+            states = self._solve(sample, starts, clock)
+            self._window = replace(window, states=states[: len(window.states)])
             estimate = self._window.states[-1].clone()
             self._log(estimate=estimate, measurement=measurement)
             return estimate
@@ -148,14 +152,16 @@ class MovingHorizonEstimator(Receding):
         starts = [self._box.project(window.states).to(window.states)]
         for _ in range(_SMOOTHINGS):
             window = replace(window, states=starts[-1])
-            moves, sights = cost.model.linearised(window.states, window.actions, sample)
-            states, priors = window.smoothed(moves, sights)
+            transitions, observations = cost.model.linearised(window.states, window.actions, sample)
+            states, priors = window.smoothed(transitions, observations)
             starts.append(self._box.project(states).to(states))
         extra = len(window.states) > self._shape[0]
         if extra:
             window = window.without_first(priors[1])
-            moves, sights = (Linear(*(part[1:] for part in each)) for each in (moves, sights))
-        cost.set_window(window, moves, sights)
+            transitions, observations = (
+                Linear(*(part[1:] for part in each)) for each in (transitions, observations)
+            )
+        cost.set_window(window, transitions, observations)
         return window, torch.stack([cost.padded(start[int(extra) :]) for start in starts])
 
     def reset(self) -> None:

@@ -30,7 +30,7 @@ class Linear(NamedTuple):
 
 
 def smooth(
-    prior: Gaussian, around: Array, moves: Linear, sights: Linear, measurements: Array
+    prior: Gaussian, around: Array, transitions: Linear, observations: Linear, measurements: Array
 ) -> tuple[Array, list[Gaussian]]:
     """The likeliest states `(T, nx)`, and the prior on each from the times before it.
 
@@ -41,19 +41,21 @@ def smooth(
     priors, filtered = [prior], []
     for t, measurement in enumerate(measurements):
         known, (mean, covariance) = ~np.isnan(measurement), priors[-1]
-        slope, noise = sights.slope[t][known], sights.noise[t][np.ix_(known, known)]
+        slope, noise = observations.slope[t][known], observations.noise[t][np.ix_(known, known)]
         gain = np.linalg.solve(slope @ covariance @ slope.T + noise, slope @ covariance).T
-        mean = mean + gain @ ((measurement - sights.value[t])[known] - slope @ (mean - around[t]))
+        mean = mean + gain @ (
+            (measurement - observations.value[t])[known] - slope @ (mean - around[t])
+        )
         # Joseph's form, which stays positive definite under rounding.
         kept = np.eye(len(mean)) - gain @ slope
         covariance = kept @ covariance @ kept.T + gain @ noise @ gain.T
         filtered.append(Gaussian(mean, covariance))
         if t + 1 < len(measurements):
-            slope = moves.slope[t]
-            mean = moves.value[t] + slope @ (mean - around[t])
-            priors.append(Gaussian(mean, slope @ covariance @ slope.T + moves.noise[t]))
+            slope = transitions.slope[t]
+            mean = transitions.value[t] + slope @ (mean - around[t])
+            priors.append(Gaussian(mean, slope @ covariance @ slope.T + transitions.noise[t]))
     states = [filtered[-1].mean]
     for t in reversed(range(len(measurements) - 1)):
         pull = np.linalg.solve(priors[t + 1].covariance, states[0] - priors[t + 1].mean)
-        states.insert(0, filtered[t].mean + filtered[t].covariance @ moves.slope[t].T @ pull)
+        states.insert(0, filtered[t].mean + filtered[t].covariance @ transitions.slope[t].T @ pull)
     return np.array(states), priors

@@ -7,86 +7,20 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._errors import InputError, check_count
 from .._problem.box import Box, parse_pair
-from .._problem.scenarios import Tree, count, repeated
-from .._problem.stepped import Stepped
-from .._risk import RiskMeasure
-from .._stages.base import Stage
+from .._risk.measures import RiskMeasure
+from .._search.stage import Stage
 from .._tensors import to_tensor
-from ._checks import check_functions, check_shape, vector
+from ._checks import check_functions, vector
+from ._plan import PlanCost
 from ._receding import Receding
 from ._rollout import Dynamics
 
+# A plan is solved again at the next step, so smaller gains than this are not worth the time.
 _TOLERANCE = 2e-4
-
-
-class _PlanCost(Stepped):
-    """The cost of following one plan `(horizon, nu)` in every scenario."""
-
-    open_loop = True
-
-    def __init__(self, plan: Tensor, task: SimpleNamespace) -> None:
-        super().__init__()
-        self.plan, self.horizon, self._task = nn.Parameter(plan), len(plan), task
-
-    def untrained(self) -> list[nn.Module]:
-        return [part for part in vars(self._task).values() if isinstance(part, nn.Module)]
-
-    def begin(self, p: Tree) -> tuple[Tree, Tensor]:
-        state = self._task.state.repeat(count(p), 1)
-        return (state, state.new_zeros(len(state))), self.plan
-
-    def inputs(self, p: Tree, t: int) -> tuple[Any, ...]:
-        task = self._task
-        own = p if task.at_step is None else task.at_step(p, t)
-        return (own,) if task.reference is None else (own, task.reference[t])
-
-    def advance(self, carry: Tree, row: Tensor | None, inputs: Any) -> Tree:
-        assert row is not None
-        task, (state, total) = self._task, carry
-        action = row.expand(state.shape[0], -1)
-        total = total + check_shape(
-            "stage_cost", task.stage_cost(state, action, *inputs), total.shape
-        )
-        return self._moved(state, action, inputs[0]), total
-
-    def uncompiled(self, p: Tree) -> Tensor:
-        """Where all steps are charged alike, one call of `stage_cost` charges them all."""
-        task, n, reference = self._task, count(p), self._task.reference
-        if task.at_step is not None or (
-            reference is not None and (reference != reference[0]).any()
-        ):
-            return super().uncompiled(p)
-        actions, states = self.plan[:, None].expand(-1, n, -1), [task.state.repeat(n, 1)]
-        for action in actions.unbind():
-            states.append(self._moved(states[-1], action, p))
-        _, *shared = self.inputs(p, 0)
-        costs = task.stage_cost(
-            torch.cat(states[:-1]), actions.flatten(0, 1), repeated(p, self.horizon), *shared
-        )
-        costs = check_shape("stage_cost", costs, (self.horizon * n,))
-        return self.end((states[-1], costs.unflatten(0, (self.horizon, n)).sum(0)), p)
-
-    def _moved(self, state: Tensor, action: Tensor, p: Tree) -> Tensor:
-        # A copy, so that the dynamics may update it in place.
-        return check_shape("dynamics", self._task.dynamics(state.clone(), action, p), state.shape)
-
-    def end(self, carry: Tree, p: Tree) -> Tensor:
-        task, (state, total) = self._task, carry
-        if task.terminal_cost is not None:
-            last = () if task.reference is None else (task.reference[-1],)
-            total = total + check_shape(
-                "terminal_cost", task.terminal_cost(state, p, *last), total.shape
-            )
-        if task.move_penalty is not None:
-            moves = self.plan.diff(
-                dim=0, prepend=self.plan[:1] if task.last is None else task.last[None]
-            )
-            total = total + (task.move_penalty.to(moves) * moves.square()).sum()
-        return total
 
 
 class StochasticMPC(Receding):
@@ -111,6 +45,10 @@ class StochasticMPC(Receding):
     Attributes:
         plan: The `(horizon, nu)` plan that the last action began. None before the first step.
     """
+
+    # The reference that holds, and the last action returned.
+    _reference: Tensor | None = None
+    _last: Tensor | None = None
 
     def __init__(
         self,
@@ -148,10 +86,8 @@ class StochasticMPC(Receding):
                 raise InputError(
                     f"move_penalty must be one non-negative number, or {self._shape[1]} of them."
                 )
-        self._task = SimpleNamespace(
-            state=None, reference=None, last=None, move_penalty=move_penalty, **functions
-        )
-        self._cost: _PlanCost | None = None
+        self._task = SimpleNamespace(move_penalty=move_penalty, **functions)
+        self._cost: PlanCost | None = None
         self.plan: Tensor | None = None
         super().__init__(
             scenarios,
@@ -185,32 +121,30 @@ class StochasticMPC(Receding):
             time_limit: Seconds, for this step alone.
         """
         with self._stepping(time_limit) as clock:
-            task, model = self._task, self._model(state)
-            state = vector("state", state, None if self._problem is None else len(task.state))
-            reference = task.reference if reference is None else self._schedule(reference).to(model)
+            cost, model = self._cost, self._model(state)
+            state = vector("state", state, None if cost is None else len(cost.state)).to(model)
+            reference = (
+                self._reference if reference is None else self._schedule(reference).to(model)
+            )
             sample = self._updated(scenarios, weights, model)
             if self.plan is None:
                 start = self._first_plan().to(model)
             else:
                 start = torch.cat([self.plan[1:], self.plan[-1:]])
-            held, task.state, task.reference = task.reference, state.to(model), reference
-            try:
-                if self._problem is None or self._cost is None:
-                    self._cost = _PlanCost(start.clone(), task)
-                self.plan = self._solve(
-                    self._cost, self._bounds, sample, start[None], clock
-                ).clone()
-            except BaseException:
-                task.reference = held
-                raise
-            task.last = self.plan[0].clone()
-            self._log(action=task.last, state=task.state)
-            return task.last.clone()
+            cost = cost or PlanCost(start.clone(), self._task)
+            cost.set_situation(state, reference, self._last)
+            if self._cost is None:
+                self._set_up(cost, self._bounds, sample, clock)
+                self._cost = cost
+            self.plan = self._solve(sample, start[None], clock).clone()
+            self._reference, self._last = reference, self.plan[0].clone()
+            self._log(action=self._last, state=state)
+            return self._last.clone()
 
     def reset(self) -> None:
         """Forget the plan, the last action and the reference. The set-up is kept."""
         super().reset()
-        self.plan = self._task.last = self._task.reference = None
+        self.plan = self._last = self._reference = None
 
     def _first_plan(self) -> Tensor:
         """The middle of the bounds, or else the nearest to no action."""

@@ -3,24 +3,28 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._clock import Clock, check_time_limit
+from .._engines.evaluator import Evaluator
+from .._engines.ranks import Ranks
+from .._methods.descent.stage import QuickDescent
 from .._problem import scenarios as forms
-from .._problem.isolation import choose_seed
 from .._problem.problem import Problem
-from .._problem.ranks import Ranks
 from .._problem.sample import Sample
 from .._problem.variables import Variables
+from .._random import choose_seed
 from .._result import Result, Status
-from .._risk import RiskMeasure, check_risk
-from .._search import Search
-from .._stages.base import check_method
-from .._stages.descent import QuickDescent
+from .._risk.measures import RiskMeasure, check_risk
+from .._search.budget import Budget, Clock, check_time_limit
+from .._search.loop import Search
+from .._search.objective import Objective
+from .._search.stage import check_method
+from .._setup import load_sample, own_grad_mode, set_up
 
 
 class Receding:
@@ -29,6 +33,10 @@ class Receding:
     Attributes:
         result: The last step's search. None before the first step.
     """
+
+    # Made by `_set_up`, at the first step.
+    _evaluator: Evaluator
+    _generator: torch.Generator
 
     def __init__(
         self,
@@ -53,7 +61,7 @@ class Receding:
         self._problem: Problem | None = None
         self._steps = self._draws = 0
         self.result: Result | None = None
-        with torch.inference_mode(False):
+        with own_grad_mode():
             self._sample = self._load(scenarios, weights, None)
         given_as_tensors = forms.is_sampler(scenarios) or forms.all_tensors(scenarios)
         floating = [part for part in forms.leaves(self._sample.local) if part.is_floating_point()]
@@ -73,7 +81,7 @@ class Receding:
         """Forget the past, for a new episode. The set-up and any compiled code are kept."""
         self.result, self._draws = None, 0
         if self._problem is not None:
-            self._problem.generator.manual_seed(self._seed)
+            self._generator.manual_seed(self._seed)
 
     def close(self) -> None:
         """Close the TensorBoard files."""
@@ -101,7 +109,7 @@ class Receding:
     @contextmanager
     def _stepping(self, time_limit: float | None) -> Iterator[Clock]:
         clock = Clock(self._time_limit if time_limit is None else check_time_limit(time_limit))
-        with torch.inference_mode(False), torch.no_grad():
+        with own_grad_mode():
             yield clock
 
     def _updated(self, scenarios: Any, weights: Any, model: Tensor) -> Sample:
@@ -116,46 +124,47 @@ class Receding:
         return sample
 
     def _load(self, scenarios: Any, weights: Any, model: Tensor | None) -> Sample:
-        data = forms.load(
-            "scenarios", scenarios, model, self._n_scenarios, self._seed + self._draws
+        seed = self._seed + self._draws
+        return load_sample(scenarios, self._risk, weights, model, self._n_scenarios, seed, Ranks())
+
+    def _set_up(self, cost: nn.Module, bounds: Any, sample: Sample, clock: Clock) -> None:
+        """Get ready to solve for the one parameter of `cost`, around the value that it holds."""
+        before = clock.seconds
+        problem, evaluator = set_up(
+            cost,
+            Variables(cost),
+            sample.local,
+            self._risk,
+            weights=sample.weights,
+            n_scenarios=self._n_scenarios,
+            seed=self._seed,
+            bounds=bounds,
+            stages=self._stages,
+            compile=self._compile,
         )
-        weights = forms.load_weights(weights, forms.count(data), forms.leaves(data)[0].device)
-        return Sample.pooled(data, weights, self._risk, Ranks())
+        # Each kind of pass is made once, so that no later one is held up by checks or compiling.
+        objective = _unmetered(evaluator)
+        objective.measure(problem.start, problem.training)
+        objective.gradient(problem.start, problem.training)
+        objective.costs(problem.start.repeat(3, 1), problem.training)
+        if self._compile:
+            clock.extend(clock.seconds - before)
+        self._problem, self._evaluator = problem, evaluator
+        self._generator = torch.Generator().manual_seed(self._seed)
 
-    def _solve(
-        self, cost: nn.Module, bounds: Any, sample: Sample, starts: Tensor, clock: Clock
-    ) -> Tensor:
-        """The best value found for the one parameter of `cost`, from the best of some `starts`.
-
-        The first call sets up for `cost` and `bounds`, and later ones must give the same.
-        """
-        problem = self._problem
-        if problem is None:
-            variables = Variables(cost)
-            variables.write(starts[0].flatten())
-            problem = Problem(
-                cost,
-                variables,
-                sample,
-                bounds=bounds,
-                seed=self._seed,
-                ranks=Ranks(),
-                compile=self._compile,
-            )
-            for stage in self._stages:
-                stage._check(problem)
-            before = clock.seconds
-            problem.prepare()
-            problem.warm_up()
-            if self._compile:
-                clock.limit += clock.seconds - before
-            self._problem = problem
-        problem.renew(sample, starts.flatten(1))
-        search = Search(problem, self._stages, clock)
+    def _solve(self, sample: Sample, starts: Tensor, clock: Clock) -> Tensor:
+        """The best value found for the parameter, from the best of `(K, ...)` starts."""
+        assert self._problem is not None
+        points = self._problem.box.project(starts.flatten(1))
+        lowest = (
+            _unmetered(self._evaluator).values(points, sample).argmin() if len(points) > 1 else 0
+        )
+        problem = replace(self._problem, training=sample, start=points[int(lowest)])
+        search = Search(problem, self._evaluator, self._stages, clock, self._generator)
         search.run()
         self._sample, self.result = sample, search.result()
         self._draws += 1
-        return problem.best.x.view(starts.shape[1:])
+        return search.best.x.view(starts.shape[1:])
 
     def _log(self, **vectors: Tensor) -> None:
         if self._events is not None and self.result is not None:
@@ -167,3 +176,7 @@ class Receding:
             self._events.write(self._steps, scalars)
             self._events.flush()
         self._steps += 1
+
+
+def _unmetered(evaluator: Evaluator) -> Objective:
+    return Objective(evaluator, Budget(Clock(None), evaluator.ranks, evaluator.overhead))

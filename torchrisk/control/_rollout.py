@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from .._engines.stepped import Stepped
 from .._errors import InputError, check_count, check_positive
 from .._problem.scenarios import Tree, count
-from .._problem.stepped import Stepped
 from .._tensors import to_tensor
 from ._checks import check_functions, check_shape
 

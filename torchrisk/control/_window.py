@@ -10,10 +10,13 @@ from torch import Tensor, nn
 
 from .._problem.sample import Sample
 from .._problem.scenarios import Tree, count, repeated
-from .._risk import normalised
+from .._risk.tails import normalised
 from .._tensors import Array, host, like
 from ._checks import check_shape
 from ._kalman import Gaussian, Linear, smooth
+
+# This much more variance keeps a Cholesky factorisation from failing on rounding.
+_JITTER = 1e-12
 
 
 @dataclass(frozen=True)
@@ -78,10 +81,12 @@ class Window:
             measurements=torch.cat([self.measurements, measurement[None]]),
         )
 
-    def smoothed(self, moves: Linear, sights: Linear) -> tuple[Tensor, list[Gaussian]]:
+    def smoothed(self, transitions: Linear, observations: Linear) -> tuple[Tensor, list[Gaussian]]:
         """The Kalman smoother's states `(T, nx)` and priors, under the linearised model."""
         around = host(self.states).astype(np.float64)
-        states, priors = smooth(self.prior, around, moves, sights, host(self.measurements))
+        states, priors = smooth(
+            self.prior, around, transitions, observations, host(self.measurements)
+        )
         return like(np.where(np.isfinite(states), states, around), self.states), priors
 
     def without_first(self, prior: Gaussian) -> Self:
@@ -106,7 +111,7 @@ class WindowCost(nn.Module):
         """`(T, ...)` rows brought to a full window's length by repeating the last."""
         return rows[np.minimum(np.arange(len(self.states)), len(rows) - 1)]
 
-    def set_window(self, window: Window, moves: Linear, sights: Linear) -> None:
+    def set_window(self, window: Window, transitions: Linear, observations: Linear) -> None:
         """Take the window's data, and weigh each residual by its covariance."""
         present = np.arange(len(self.states))[:, None] < len(window.states)
         measurements = self.padded(host(window.measurements))
@@ -116,19 +121,21 @@ class WindowCost(nn.Module):
             "arrival": _whitener(window.prior.covariance, entries),
             "actions": self.padded(host(window.actions))[:-1],
             "measurements": np.nan_to_num(measurements),
-            "process": _whitener(self.padded(moves.noise)[:-1], present[1:] & entries),
-            "sensing": _whitener(self.padded(sights.noise), present & ~np.isnan(measurements)),
+            "process": _whitener(self.padded(transitions.noise)[:-1], present[1:] & entries),
+            "sensing": _whitener(
+                self.padded(observations.noise), present & ~np.isnan(measurements)
+            ),
         }
         self._data.update({name: like(part.copy(), self.states) for name, part in data.items()})
 
     def forward(self, p: Tree) -> Tensor:
         """The costs `(N,)` of N scenarios."""
         states, data = self.states, self._data
-        slips = states[1:, None] - self.model.moved(states[:-1], data["actions"], p)
+        residuals = states[1:, None] - self.model.moved(states[:-1], data["actions"], p)
         errors = data["measurements"][:, None] - self.model.seen(states, p)
         return (
             ((states[0] - data["prior"]) @ data["arrival"]).square().sum()
-            + (slips @ data["process"]).square().sum((0, 2))
+            + (residuals @ data["process"]).square().sum((0, 2))
             + (errors @ data["sensing"]).square().sum((0, 2))
         )
 
@@ -163,6 +170,5 @@ def _whitener(covariance: Array, known: Array) -> Array:
     """W `(..., n, n)` such that `|r @ W|^2` is the Mahalanobis norm of r's `known` entries."""
     pairs = known[..., :, None] & known[..., None, :]
     covariance = np.where(pairs, covariance, np.eye(known.shape[-1]))
-    # A hair more variance keeps the factorisation from failing on rounding.
-    root = np.linalg.cholesky(covariance * (1 + 1e-12 * np.eye(known.shape[-1])))
+    root = np.linalg.cholesky(covariance * (1 + _JITTER * np.eye(known.shape[-1])))
     return np.linalg.inv(root).swapaxes(-1, -2) * pairs

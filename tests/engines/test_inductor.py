@@ -1,0 +1,51 @@
+import torch
+
+import torchrisk as tr
+from examples import cart
+from torchrisk._engines.inductor import Inductor
+from torchrisk.control import Rollout
+
+from ..helpers import output, python
+from .test_engines import case, points, rollout
+
+
+def test_new_sizes_do_not_recompile():
+    engine, cost, p = case(Inductor, rollout)
+
+    def passes(k, n):
+        x = points(cost, k)
+        with torch.no_grad():
+            return (
+                engine.costs(x, p[:n]),
+                engine.costs(x[:1], p[:n]),
+                engine.differentiate(x[0], p[:n]),
+            )
+
+    passes(5, 40)
+    assert torch._dynamo.utils.counters["stats"]["unique_graphs"] >= 3
+    with torch.compiler.set_stance("fail_on_recompile"):
+        passes(7, 33)
+        passes(32, 15)
+
+
+def test_without_a_compiler_it_warns_and_goes_on(tmp_path):
+    code = (
+        "import torch, torchrisk as tr\n"
+        "from tests.helpers import distance\n"
+        "result = tr.minimize(distance(), torch.ones(3, 2), tr.CVaR(), compile=True, seed=0)\n"
+        "print('solved', result.value < 1e-9)"
+    )
+    env = {"CXX": str(tmp_path / "no-compiler"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    printed = output(python("-c", code, env=env))
+    assert printed.count("runs uncompiled") == 1 and "solved True" in printed
+
+
+def test_a_subclass_of_rollout_keeps_its_own_forward():
+    class Taxed(Rollout):
+        def forward(self, p):
+            return super().forward(p) + 100
+
+    cost = Taxed(
+        torch.nn.Linear(2, 1), cart.dynamics, cart.stage_cost, horizon=1, initial_state=[0, 0]
+    )
+    assert tr.minimize(cost, cart.scenarios(9), tr.CVaR(), compile=True, time_limit=0).value >= 100

@@ -1,0 +1,98 @@
+"""What `Evolution` and the default search do that descent cannot."""
+
+import math
+
+import pytest
+import torch
+
+import torchrisk as tr
+from examples import crater
+
+from ..helpers import NOTHING, Cost, certain, stop_after
+
+
+def rastrigin(x):
+    return x.square() + 10 * (1 - torch.cos(2 * math.pi * x))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_leaves_a_local_minimum(seed):
+    local, found = (
+        tr.minimize(
+            certain([3.0, -4.0, 2.0], rastrigin),
+            NOTHING,
+            tr.Expectation(),
+            bounds=(-5.12, 5.12),
+            method=method,
+            time_limit=600,
+            seed=seed,
+        )
+        for method in (tr.Descent(), None)
+    )
+    assert found.value < 1e-4 < local.value
+    assert found.status is tr.Status.CONVERGED
+
+
+@pytest.mark.parametrize("method", [None, tr.Evolution()])
+def test_a_tail_that_is_a_plateau(method):
+    cost = Cost(torch.full((6,), 2.0), lambda x, p: (x - p).square().sum(-1).clamp(max=20))
+    result = tr.minimize(
+        cost, 0.5 * torch.randn(500, 6), tr.CVaR(0.9), bounds=(-9, 9), method=method, seed=0
+    )
+    assert result.history[0].best == 20 and result.value < 4
+
+
+def test_the_default_is_brief_on_an_easy_problem_even_with_time_to_spare():
+    result = tr.minimize(
+        crater.Crater(), crater.scenarios, tr.CVaR(), bounds=(-5, 5), time_limit=600, seed=0
+    )
+    assert result.status is tr.Status.CONVERGED and len(result.history) < 200
+    assert {record.stage for record in result.history} == {
+        "Start",
+        "Descent",
+        "Evolution",
+        "HullSearch",
+    }
+
+
+def test_evolution_learns_correlations():
+    mixing = torch.linalg.qr(torch.randn(8, 8).double()).Q * torch.logspace(0, 3, 8)
+    cost = certain(torch.ones(8), lambda x: (x.detach() @ mixing).square(), torch.float64)
+    method = tr.Evolution(max_generations=400)
+    assert tr.minimize(cost, NOTHING, tr.Expectation(), method=method, seed=0).value < 1e-10
+
+
+def test_evolution_keeps_state_linear_in_the_parameters(tmp_path):
+    cost, method = certain(torch.ones(20_000), torch.square), tr.Evolution(16, max_generations=3)
+    tr.minimize(
+        cost,
+        NOTHING,
+        tr.Expectation(),
+        method=method,
+        checkpoint=tmp_path / "a",
+        callback=lambda r: r.step == 2,
+    )
+    assert (tmp_path / "a").stat().st_size < 10 * 4 * 20_000
+
+
+def test_the_default_keeps_a_descent_that_is_paying_off_at_work():
+    scales = torch.logspace(0, 2, 60)
+    mixing = torch.linalg.qr(torch.randn(60, 60)).Q * scales
+    cost = Cost(torch.ones(60), lambda x, p: (x @ mixing - p).square().sum(1))
+    result = tr.minimize(
+        cost, 0.1 * torch.randn(3000, 60), tr.CVaR(), seed=0, callback=stop_after(70)
+    )
+    assert {record.stage for record in result.history} == {"Start", "Descent"}
+
+
+@pytest.mark.parametrize("passes", range(150, 400, 50))
+def test_a_time_limit_during_exploring_keeps_the_descents_progress(passes, monkeypatch):
+    calls = []
+    monkeypatch.setattr("time.perf_counter", lambda: float(len(calls)))
+    p = torch.randn(50_000, 60)
+
+    def value(method, limit):
+        cost = Cost(torch.full((60,), 9.0), lambda x, p: calls.append(1) or (p @ (x - 1)).abs() + 1)
+        return tr.minimize(cost, p, tr.Expectation(), method=method, time_limit=limit, seed=0).value
+
+    assert value(None, passes) <= value(tr.Descent(), passes // 2)

@@ -1,0 +1,171 @@
+"""What a release stored still opens."""
+
+import pickle
+import shutil
+
+import pytest
+import torch
+
+import torchrisk as tr
+from torchrisk import _storage
+
+from ..helpers import ROOT, output, plain_risk, python
+from ..observers import resumable
+from . import cases
+
+FIXTURES = ROOT / "tests" / "fixtures"
+RELEASES = sorted(folder for folder in FIXTURES.iterdir() if folder.is_dir())
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+
+
+@every_release
+@pytest.mark.parametrize("name", cases.RUNS)
+@pytest.mark.parametrize("same_layout", [True, False], ids=["this layout", "a later one"])
+def test_a_run_resumes_to_its_end(release, name, same_layout, tmp_path, monkeypatch):
+    if not same_layout:
+        monkeypatch.setattr(_storage, "LAYOUT", _storage.LAYOUT + 1)
+    path, cost = shutil.copy(release / f"{name}.pt", tmp_path), cases.Ripples()
+    stored = torch.load(path, weights_only=True)
+    result = cases.run(name, cost, checkpoint=path)
+    unbroken = cases.run(name, seed=stored["problem"]["seed"])
+
+    for field, column in stored["history"].items():
+        assert [getattr(record, field) for record in result.history[: len(column)]] == column
+    assert result.status is not tr.Status.STOPPED and result.seconds >= stored["seconds"]
+    assert torch.equal(cost.x, result.parameters["x"])
+    assert (result.validation is None) == (unbroken.validation is None)
+    assert result.history[-1].best <= stored["history"]["best"][-1]
+    # Not bit for bit, since the files may be from another machine. A restarted HullSearch draws
+    # other blends, and those decide its answer.
+    if same_layout or result.history[-1].stage != "HullSearch":
+        assert result.history[-1].best <= unbroken.history[-1].best * (
+            1.001 if same_layout else 1.05
+        )
+    running = not stored["finished"] and name != "start"
+    assert ("another version" in result.message) == (running and not same_layout)
+    if stored["finished"]:
+        assert result.value == stored["value"] and len(result.history) == len(column)
+        assert torch.equal(result.parameters["x"], stored["parameters"]["x"])
+    assert cases.run(name, checkpoint=path).history == result.history
+
+
+@pytest.mark.parametrize("name", ["default", "hull"])
+def test_the_first_version_1_files(name, tmp_path):
+    path, cost = shutil.copy(FIXTURES / f"{name}-v1.pt", tmp_path), resumable.Wavy()
+    stored = torch.load(path, weights_only=True)
+    assert stored["version"] == 1 and not stored["finished"]
+    result = resumable.run(name, cost, checkpoint=path)
+    before = stored["history"]["best"]
+    assert [record.best for record in result.history[: len(before)]] == before
+    assert len(result.history) > len(before) and result.value <= stored["value"]
+    assert result.value == pytest.approx(plain_risk(cost, resumable.scenarios(), tr.CVaR(0.8)))
+
+
+@every_release
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("descent", {"method": tr.Descent(40)}),
+        ("nominal-dict", {"scenarios": dict(reversed(cases.PARTS.items()))}),
+    ],
+)
+def test_the_same_problem_in_other_words(release, name, change, tmp_path):
+    path = shutil.copy(release / f"{name}.pt", tmp_path)
+    assert (
+        cases.run(name, checkpoint=path, **change).value
+        < torch.load(release / f"{name}.pt")["value"]
+    )
+
+
+@every_release
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("descent", {"method": tr.Descent(41)}),
+        ("descent", {"method": None}),
+        ("descent", {"scenarios": cases.grid(121)}),
+        ("descent", {"risk": tr.CVaR(0.7)}),
+        ("descent", {"cost": cases.Ripples().double()}),
+        ("second-stage", {"method": tr.HullSearch(**cases.HULL)}),
+        ("validation", {"validation": cases.grid(50)}),
+        ("own-risk", {"risk": cases.MeanPlusSpread(0.6)}),
+        ("nominal-dict", {"method": tr.HullSearch(**cases.HULL, nominal={"a": [0], "b": [0, 1]})}),
+    ],
+)
+def test_another_problem(release, name, change, tmp_path):
+    with pytest.raises(tr.CheckpointError, match=f"another problem: {next(iter(change))}"):
+        cases.run(name, checkpoint=shutil.copy(release / f"{name}.pt", tmp_path), **change)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda search: search["run"].update({"class": "Unknown"}),
+        lambda search: search["run"]["fields"]["focus"].update({"class": "Unknown"}),
+        lambda search: search["run"]["fields"].pop("rescues"),
+        lambda search: search.pop("random"),
+    ],
+)
+def test_an_altered_version_1_file(spoil, tmp_path):
+    stored = torch.load(FIXTURES / "1285254" / "descent.pt")
+    spoil(stored["search"])
+    torch.save(stored, tmp_path / "a")
+    with pytest.raises(tr.CheckpointError, match="altered"):
+        cases.run("descent", checkpoint=tmp_path / "a", callback=lambda record: 1 / 0)
+
+
+def test_a_version_1_file_without_checksums(tmp_path):
+    from torch.utils.serialization import config
+
+    with config.patch({"save.compute_crc32": False}):
+        torch.save(torch.load(FIXTURES / "1285254" / "descent.pt"), tmp_path / "a")
+    assert len(cases.run("descent", checkpoint=tmp_path / "a").history) > 2
+
+
+@every_release
+@pytest.mark.parametrize("name", ["objects.pt", "objects.pickle"])
+def test_pickled_objects_work_like_new_ones(release, name):
+    with open(release / name, "rb") as file:
+        old = torch.load(file, weights_only=False) if name.endswith("pt") else pickle.load(file)
+    new, costs = cases.objects(), cases.grid(20)[:, 0]
+    assert old["stages"] == new["stages"] and repr(old["error"]) == repr(new["error"])
+    for a, b in zip(old["risks"], new["risks"], strict=True):
+        assert type(a) is type(b) and a(costs) == b(costs)
+    result = old["result"]
+    assert (
+        type(result) is tr.Result and result.status is tr.Status.STOPPED and "value" in repr(result)
+    )
+    assert result.validation.value == min(record.validation for record in result.history)
+    assert torch.allclose(old["rollout"](cases.grid(4)), old["trajectory"].costs)
+    trained = [
+        tr.minimize(each["rollout"], cases.grid(9), each["risks"][2], method=each["stages"], seed=0)
+        for each in (old, new)
+    ]
+    assert trained[0].value == trained[1].value
+    for state in ([1.0, 0.0], [0.9, -0.1]):
+        assert old["mpc"].step(state) == new["mpc"].step(state)
+        assert torch.equal(*(each["estimator"].step(state[:1], [0.0]) for each in (old, new)))
+
+
+def test_a_pickle_may_be_what_first_imports_torchrisk():
+    code = "import pickle; print(pickle.loads(b'ctorchrisk._stages.descent\\nDescent\\n.')(7))"
+    assert "Descent(max_iterations=7" in output(python("-c", code))
+
+
+def test_an_allowed_class_loads_under_its_old_name(tmp_path, monkeypatch):
+    with monkeypatch.context() as then:
+        then.setattr(tr.Descent, "__module__", "torchrisk._stages.descent")
+        torch.save(tr.Descent(7), tmp_path / "a")
+    with torch.serialization.safe_globals([tr.Descent]):
+        assert torch.load(tmp_path / "a", weights_only=True) == tr.Descent(7)
+
+
+@every_release
+def test_the_optimiser_goes_on(release):
+    wanted = cases.descend(cases.rosenbrock_optimiser(), 9)
+    stored, resumed = torch.load(release / "optimiser-state.pt"), cases.rosenbrock_optimiser()
+    resumed.param_groups[0]["params"][0].data = stored["x"]
+    resumed.load_state_dict(stored["state"])
+    whole = torch.load(release / "optimiser.pt", weights_only=False)
+    for optimiser in (resumed, whole):
+        assert torch.allclose(cases.descend(optimiser, 4), wanted, rtol=1e-9)

@@ -1,0 +1,1 @@
+"""The checkpoint file: its bytes, its fields, whose it is, and its earlier versions."""

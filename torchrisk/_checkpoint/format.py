@@ -1,0 +1,160 @@
+"""The fields of the present version, written and read one by one. docs/checkpoints.md lists them.
+
+No key here follows from a class or an attribute, so those are free to change.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _storage
+from .._problem.problem import Problem
+from .._result import Progress, Status
+from .._search.incumbent import Validated
+from .._search.objective import Point
+from .._search.snapshot import Snapshot
+from .._search.stage import Outcome, Position
+from .fingerprint import Fingerprint
+
+FORMAT, VERSION = "torchrisk checkpoint", 2
+_HISTORY = ("step", "stage", "seconds", "best", "evaluations", "validation")
+
+
+@dataclass(frozen=True)
+class Content:
+    """What a checkpoint holds.
+
+    Attributes:
+        identity: What `identify` gave.
+        run_dir: The run's TensorBoard folder, if it has one.
+    """
+
+    identity: dict[str, Any]
+    snapshot: Snapshot
+    history: list[Progress]
+    seconds: float
+    fingerprint: Fingerprint | None
+    run_dir: str | None
+
+
+def encode(content: Content, problem: Problem) -> dict[str, Any]:
+    """The dict that is saved."""
+    snapshot, mark, variables = content.snapshot, content.fingerprint, problem.variables
+    returned, outcome = snapshot.returned, snapshot.outcome
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        # Views, so that the file holds their numbers once.
+        "parameters": dict(zip(variables.names, variables.split(returned.x), strict=True)),
+        "value": returned.value,
+        "finished": outcome is not None,
+        "outcome": outcome and {"status": outcome.status.value, "message": outcome.message},
+        "notes": snapshot.notes,
+        "seconds": content.seconds,
+        "history": {name: [getattr(r, name) for r in content.history] for name in _HISTORY},
+        "run_dir": content.run_dir,
+        "problem": content.identity,
+        "fingerprint": mark and {"centre": mark.centre, "rows": mark.rows, "costs": mark.costs},
+        "start": {"x": snapshot.start, "value": snapshot.start_value},
+        "best": _point(snapshot.best),
+        "validation": {
+            "chosen": _validated(snapshot.chosen),
+            "latest": _validated(snapshot.latest),
+        },
+        "unbounded_at": snapshot.unbounded_at,
+        "counters": {
+            "evaluations": snapshot.evaluations,
+            "work": snapshot.work,
+            "reserve": snapshot.reserve,
+        },
+        "random": snapshot.random,
+        "stage": snapshot.stage,
+        "running": [
+            {"method": p.method, "x": p.x, "steps": p.steps, "spread": p.spread}
+            for p in snapshot.positions
+        ],
+        "working": {"layout": _storage.LAYOUT, "state": snapshot.working},
+    }
+
+
+def decode(stored: dict[str, Any], problem: Problem) -> Content:
+    """The inverse of `encode`, on the problem's device.
+
+    Raises:
+        LookupError, TypeError, ValueError: A field is missing, or is not of its kind.
+    """
+    read = _Reader(problem)
+    outcome, mark, counters = stored["outcome"], stored["fingerprint"], stored["counters"]
+    same_layout = stored["working"]["layout"] == _storage.LAYOUT
+    snapshot = Snapshot(
+        stage=int(stored["stage"]),
+        outcome=outcome and Outcome(Status(outcome["status"]), outcome["message"]),
+        notes=list(stored["notes"]),
+        start=read.vector(stored["start"]["x"]),
+        start_value=float(stored["start"]["value"]),
+        best=read.point(stored["best"]),
+        chosen=read.validated(stored["validation"]["chosen"]),
+        latest=read.validated(stored["validation"]["latest"]),
+        unbounded_at=read.optional_vector(stored["unbounded_at"]),
+        random=stored["random"],
+        evaluations=int(counters["evaluations"]),
+        work=float(counters["work"]),
+        reserve=float(counters["reserve"]),
+        positions=[
+            Position(
+                p["method"], read.vector(p["x"]), int(p["steps"]), read.optional_vector(p["spread"])
+            )
+            for p in stored["running"]
+        ],
+        working=stored["working"]["state"] if same_layout else None,
+    )
+    columns = (stored["history"][name] for name in _HISTORY)
+    return Content(
+        identity=stored["problem"],
+        snapshot=snapshot,
+        history=[Progress(*row) for row in zip(*columns, strict=True)],
+        seconds=float(stored["seconds"]),
+        fingerprint=mark
+        and Fingerprint(
+            read.vector(mark["centre"]), read.tensor(mark["rows"]), read.tensor(mark["costs"])
+        ),
+        run_dir=stored["run_dir"],
+    )
+
+
+def _point(point: Point) -> dict[str, Any]:
+    return {"x": point.x, "value": point.value, "costs": point.costs}
+
+
+def _validated(both: Validated | None) -> dict[str, Any] | None:
+    if both is None:
+        return None
+    return {"training": _point(both.training), "validation": _point(both.validation)}
+
+
+class _Reader:
+    def __init__(self, problem: Problem) -> None:
+        self._start = problem.start
+
+    def tensor(self, value: Any) -> Tensor:
+        if not isinstance(value, torch.Tensor):
+            raise TypeError(f"a {type(value).__name__} stands in place of a tensor")
+        return value.to(self._start.device)
+
+    def vector(self, value: Any) -> Tensor:
+        if self.tensor(value).shape != self._start.shape:
+            raise ValueError("a point has the wrong number of variables")
+        return self.tensor(value)
+
+    def optional_vector(self, value: Any) -> Tensor | None:
+        return None if value is None else self.vector(value)
+
+    def point(self, fields: dict[str, Any]) -> Point:
+        return Point(self.vector(fields["x"]), float(fields["value"]), self.tensor(fields["costs"]))
+
+    def validated(self, fields: dict[str, Any] | None) -> Validated | None:
+        if fields is None:
+            return None
+        return Validated(self.point(fields["training"]), self.point(fields["validation"]))

@@ -1,0 +1,95 @@
+"""What has to be the same for a stored run to go on, as plain values."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .._engines.ranks import Ranks
+from .._problem.problem import Problem
+from .._problem.sample import Sample
+from .._problem.scenarios import named_leaves
+from .._risk.measures import (
+    CVaR,
+    Entropic,
+    Expectation,
+    MeanCVaR,
+    RiskMeasure,
+    VaR,
+    WorstCase,
+    numeric_settings,
+)
+from .._search.stage import Stage
+from .._tensors import host
+
+# Their names in the file, which never change. Any other measure is "custom".
+_RISKS = {
+    Expectation: "expectation",
+    VaR: "var",
+    CVaR: "cvar",
+    WorstCase: "worst case",
+    Entropic: "entropic",
+    MeanCVaR: "mean cvar",
+}
+
+
+def identify(problem: Problem, stages: Sequence[Stage], ranks: Ranks) -> dict[str, Any]:
+    """The problem, by the name of the argument that sets each part."""
+    variables, training = problem.variables, problem.training
+    shapes = zip(variables.names, variables.parameters, strict=True)
+    return {
+        "cost": {
+            "parameters": [[name, list(p.shape)] for name, p in shapes],
+            "dtype": str(problem.start.dtype).removeprefix("torch."),
+        },
+        "seed": problem.seed,
+        "process_group": ranks.size,
+        "scenarios": ranks.gather(_digests(training)),
+        "weights": digest([] if training.weights is None else [training.weights]),
+        "validation": ranks.gather(_digests(problem.validation)),
+        "risk": _risk(training.risk),
+        "bounds": digest([problem.box.low, problem.box.high]),
+        "method": [{"kind": s._kind, "settings": _plain(s._settings(problem))} for s in stages],
+    }
+
+
+def difference(
+    stored: dict[str, Any], present: dict[str, Any], stages: Sequence[Stage]
+) -> str | None:
+    """The first argument that differs, if any."""
+    if len(stored["method"]) == len(stages):
+        pairs = zip(stored["method"], present["method"], stages, strict=True)
+        stored = {**stored, "method": [_with_new_settings(*entries) for entries in pairs]}
+    return next((name for name in present if stored[name] != present[name]), None)
+
+
+def digest(tensors: Iterable[Tensor]) -> str:
+    """The SHA-256 of the tensors' shapes, dtypes and contents."""
+    total = hashlib.sha256()
+    for tensor in tensors:
+        total.update(f"{tuple(tensor.shape)}{tensor.dtype}".encode())
+        total.update(host(tensor.contiguous()).data)
+    return total.hexdigest()
+
+
+def _with_new_settings(stored: dict[str, Any], present: dict[str, Any], stage: Stage) -> Any:
+    """A setting that a stage has gained since had its default in the stored run."""
+    gained = set(present["settings"]) - set(stored["settings"])
+    defaults = _plain({name: getattr(type(stage), name, None) for name in gained})
+    return {"kind": stored["kind"], "settings": {**defaults, **stored["settings"]}}
+
+
+def _digests(sample: Sample | None) -> dict[str, str]:
+    parts = {} if sample is None else named_leaves(sample.local)
+    return {name: digest([part]) for name, part in parts.items()}
+
+
+def _risk(risk: RiskMeasure) -> dict[str, Any]:
+    # A custom measure's code shows in the risk of the best point, which is checked too.
+    return {"kind": _RISKS.get(type(risk), "custom"), "settings": _plain(numeric_settings(risk))}
+
+
+def _plain(settings: dict[str, Any]) -> dict[str, Any]:
+    """With Python's numbers in place of NumPy's and PyTorch's."""
+    return {k: v.tolist() if hasattr(v, "tolist") else v for k, v in settings.items()}

@@ -1,0 +1,1 @@
+"""How a module is run: the engines, and the chunks and ranks that they are given work in."""

@@ -1,0 +1,65 @@
+"""The interface of an engine."""
+
+import abc
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._problem.scenarios import Tree, tree_map
+from .module import CostModule
+
+# Maps weights `(n,)` to the gradient `(d,)` of `weights @ costs`.
+PullBack = Callable[[Tensor], Tensor]
+# Called before each piece of work. It raises once the time is up.
+Check = Callable[[], None]
+
+
+def no_check() -> None:
+    """A `Check` for work that nothing may cut short."""
+
+
+class Engine(abc.ABC):
+    """Runs a surveyed module on one chunk of candidates and scenarios.
+
+    An engine defines `costs` and `differentiate`, and the rest only where it has a faster way.
+    Equal `noise` gives a cost that draws random numbers the same ones, for every candidate.
+    """
+
+    def __init__(self, module: CostModule) -> None:
+        self.module = module
+
+    @property
+    def batches(self) -> bool:
+        """Whether several candidates share one pass, and so its memory."""
+        return False
+
+    @abc.abstractmethod
+    def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
+        """Costs `(K, n)` of candidates `(K, d)`."""
+
+    @abc.abstractmethod
+    def differentiate(self, x: Tensor, scenarios: Tree, noise: int = 0) -> tuple[Tensor, PullBack]:
+        """Costs `(n,)` at `(d,)`, and their pull-back, to be called once and before other work."""
+
+    def paired_costs(self, x: Tensor, scenarios: Tree, check: Check = no_check) -> Tensor:
+        """Costs `(K, n)` of candidates `(K, d)`, each on its own of `(K, n, ...)` scenarios."""
+        rows = [self.costs(x[i : i + 1], row(scenarios, i), 0, check) for i in range(len(x))]
+        return torch.cat(rows)
+
+    def paired_gradients(self, x: Tensor, scenarios: Tree) -> Tensor:
+        """Gradients `(K, d)` of each candidate's mean cost on its own `(K, n, ...)` scenarios."""
+        passes = (self.differentiate(point, row(scenarios, i)) for i, point in enumerate(x))
+        return torch.stack([pull(torch.full_like(costs, 1 / len(costs))) for costs, pull in passes])
+
+    def state(self) -> dict[str, bool]:
+        """What it has learnt that decides rounding, which a resumed run must know too."""
+        return {}
+
+    def resume(self, state: dict[str, bool]) -> None:  # noqa: B027
+        """Take up a stored `state`, which may be another engine's."""
+
+
+def row(scenarios: Tree, i: int) -> Tree:
+    """Set `i` of `(K, n, ...)` scenarios."""
+    return tree_map(lambda part: part[i], scenarios)

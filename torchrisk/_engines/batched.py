@@ -1,0 +1,164 @@
+"""The default engine: many candidates in one pass, through `vmap`."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from .._errors import TorchriskWarning, first_line
+from .._problem.scenarios import Tree, take
+from .base import Check, no_check, row
+from .looped import Looped, gradients
+from .module import CostModule
+
+# Scenarios in the check of `vmap`. A wrong batching shows on any number.
+_CHECKED_SCENARIOS = 8
+# Other noise changes a cost far more than this fraction, and rounding far less.
+_SAME_COSTS = 1e-3
+
+
+class Batched(Looped):
+    """Maps the module over candidates. Where that fails it warns, and loops from then on."""
+
+    def __init__(self, module: CostModule) -> None:
+        super().__init__(module)
+        self._verified = self._looped = False
+        # The layout of a tensor decides which draw lands where, so noise rules out another one.
+        self._linears = [
+            part
+            for part in module.cost.modules()
+            if type(part) is nn.Linear and "forward" not in vars(part) and not module.noisy
+        ]
+
+    @property
+    def batches(self) -> bool:
+        return not self._looped
+
+    def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
+        loop = partial(super().costs, x, scenarios, noise, check)
+        if not self._maps(x, scenarios):
+            return loop()
+        check()
+        return self._attempt(partial(self._mapped, x, scenarios, noise), loop)
+
+    def paired_costs(self, x: Tensor, scenarios: Tree, check: Check = no_check) -> Tensor:
+        loop = partial(super().paired_costs, x, scenarios, check)
+        if not self._maps(x, row(scenarios, 0)):
+            return loop()
+        check()
+        return self._attempt(partial(self._vmap, x, scenarios, paired=True), loop)
+
+    def paired_gradients(self, x: Tensor, scenarios: Tree) -> Tensor:
+        def mapped() -> Tensor:
+            leaf = x.detach().requires_grad_()
+            costs = self._vmap(leaf, scenarios, paired=True, graph=True)
+            (gradient,) = gradients(costs, [leaf], torch.full_like(costs, 1 / costs.shape[1]))
+            return torch.zeros_like(x) if gradient is None else gradient
+
+        loop = partial(super().paired_gradients, x, scenarios)
+        return self._attempt(mapped, loop) if self._maps(x, row(scenarios, 0)) else loop()
+
+    def state(self) -> dict[str, bool]:
+        return {
+            "verified": self._verified,
+            "looped": self._looped,
+            "by_columns": bool(self._linears),
+        }
+
+    def resume(self, state: dict[str, bool]) -> None:
+        self._verified, self._looped = state.get("verified", False), state.get("looped", False)
+        self._linears = self._linears if state.get("by_columns", True) else []
+
+    def _mapped(self, x: Tensor, scenarios: Tree, noise: int) -> Tensor:
+        """The costs of a population, for a subclass to compute its own way."""
+        return self._vmap(x, scenarios, noise)
+
+    def _vmap(
+        self,
+        x: Tensor,
+        scenarios: Tree,
+        noise: int = 0,
+        *,
+        paired: bool = False,
+        graph: bool = False,
+    ) -> Tensor:
+        # Shared scenarios stay out of vmap's arguments, whose handling is slow.
+        function, args = (
+            (self._at, (x, scenarios)) if paired else (partial(self._at, scenarios=scenarios), (x,))
+        )
+        with torch.set_grad_enabled(graph), warnings.catch_warnings():
+            # An operation without a batching rule is looped over by vmap, which says so each time.
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            return self.module.isolated(noise, torch.vmap(function, randomness="same"), *args)
+
+    def _at(self, x: Tensor, scenarios: Tree) -> Tensor:
+        module = self.module
+        try:
+            for layer in self._linears:
+                vars(layer)["forward"] = partial(_linear_by_columns, layer)
+            return module.holding(module.variables.split(x), module.forward, scenarios)
+        finally:
+            for layer in self._linears:
+                vars(layer).pop("forward", None)
+
+    def _maps(self, x: Tensor, scenarios: Tree) -> bool:
+        """Whether these candidates are to go through `vmap`."""
+        if len(x) > 1 and not self._verified:
+            self._verify(x[:2], take(scenarios, slice(_CHECKED_SCENARIOS)))
+        return len(x) > 1 and not self._looped
+
+    def _verify(self, x: Tensor, scenarios: Tree) -> None:
+        """Look, once, for the modules that `vmap` would run without an error but wrongly."""
+
+        def check() -> Tensor:
+            costs = self._vmap(x, scenarios, graph=True)
+            own = gradients(costs, self.module.variables.parameters, torch.ones_like(costs))
+            if any(part is not None for part in own):
+                raise RuntimeError("it keeps parameters in a plain list, dict or closure")
+            if self.module.noisy and not _close(costs[1], self.costs(x[1:], scenarios)[0]):
+                raise RuntimeError("it draws other random numbers when batched")
+            return costs
+
+        self._attempt(check, partial(self.costs, x[:1], scenarios))
+        self._verified = True
+
+    def _attempt(self, batched: Callable[[], Tensor], looped: Callable[[], Tensor]) -> Tensor:
+        """The batched result, or the looped one if batching is what fails."""
+        try:
+            return batched()
+        except Exception as error:
+            first = error
+        try:
+            batched()
+        except Exception:
+            pass
+        else:
+            # Batching fails every time or never, so the cost's own code raised that.
+            raise first
+        result = looped()
+        if self._linears:
+            self._linears = []  # A .view() may need the usual layout.
+            return self._attempt(batched, lambda: result)
+        self._looped = True
+        warnings.warn(
+            f"{type(self.module.cost).__name__} cannot be batched over candidates, so they are "
+            f"scored in a loop: slower, with the same result. Cause: {first_line(first)}",
+            TorchriskWarning,
+            stacklevel=2,
+        )
+        return result
+
+
+def _linear_by_columns(layer: nn.Linear, input: Tensor) -> Tensor:
+    """A linear layer with scenarios innermost in memory: much faster if it is narrow."""
+    if input.ndim != 2 or layer.bias is None:
+        return nn.functional.linear(input, layer.weight, layer.bias)
+    return torch.mm(layer.weight, input.t()).t().add_(layer.bias)
+
+
+def _close(a: Tensor, b: Tensor) -> bool:
+    """Whether two computations of the same costs agree, but for rounding."""
+    size = float(b.detach().nan_to_num(0, 0, 0).abs().mean())
+    return torch.allclose(a, b, rtol=_SAME_COSTS, atol=_SAME_COSTS * size, equal_nan=True)

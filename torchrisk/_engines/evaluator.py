@@ -1,0 +1,169 @@
+"""Costs and gradients on a whole sample: a chunk at a time, and over all ranks."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._problem.sample import Sample
+from .._problem.scenarios import Tree, count, leaves, take, tree_map
+from .._tensors import wide
+from .base import Check, Engine, PullBack, no_check
+from .ranks import Ranks
+
+# A population is split by candidates, and not by scenarios, below this many of them in a pass:
+# shorter rows vectorise badly.
+_LEAST_BLOCK = 1024
+
+
+class Evaluator:
+    """Gives an engine its work in chunks. A NaN cost comes back as +inf, so it is never dropped.
+
+    Attributes:
+        chunk_size: The most candidate-scenario pairs in one pass.
+        overhead: The fixed price of a pass, as the number of pairs that take as long.
+        unused: The positions of the parameters that the cost was not seen to use.
+    """
+
+    def __init__(self, engine: Engine, ranks: Ranks, chunk_size: int | None = None) -> None:
+        self.engine, self.module, self.ranks = engine, engine.module, ranks
+        survey, parameters = self.module.survey, self.module.variables.parameters
+        unused = [i for i, p in enumerate(parameters) if id(p) not in survey.seen]
+        # Rank 0's findings hold for all, so that all plan alike.
+        findings = (chunk_size or survey.chunk_size, survey.overhead, unused)
+        self.chunk_size, self.overhead, self.unused = ranks.gather(findings)[0]
+
+    def costs(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
+        """Costs `(K, n)` of candidates `(K, d)`."""
+        columns = []
+        for start, block in self._blocks(sample.local, len(x)):
+            rows = [
+                self.engine.costs(part, block, _noise(sample, start), check)
+                for part in groups(x, self.chunk_size // count(block))
+            ]
+            columns.append(_cat(rows, 0))
+        local = _cat(columns, 1) if columns else x.new_empty((len(x), 0))
+        return self._joined(local[:, : count(sample.local)], sample)
+
+    def differentiate(
+        self, x: Tensor, sample: Sample, check: Check = no_check
+    ) -> tuple[Tensor, PullBack]:
+        """Costs `(n,)` at `(d,)` and their pull-back, which is zero where it is not finite."""
+        n = count(sample.local)
+        if not 0 < n <= self.chunk_size:
+            costs = self.costs(x[None], sample, check)[0]
+            return costs, partial(self._pull_back, x, sample, check, None)
+        check()
+        costs, first = self.engine.differentiate(x, self._padded(sample.local), _noise(sample, 0))
+        size = len(costs)
+        return self._joined(costs[:n], sample), partial(
+            self._pull_back, x, sample, check, lambda weights: first(_pad(weights, size))
+        )
+
+    def paired_costs(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
+        """Costs `(n, T)` of `(n, T, d)` candidates, row i on scenario i alone."""
+        n, trials, _ = x.shape
+        if n == 1:
+            return self.costs(x[0], sample, check).T
+        x = sample.own(x).flatten(0, 1)
+        pairs = self._pairs(x, sample, trials, check)
+        parts = [self.engine.paired_costs(points, own, check)[:, 0] for points, own in pairs]
+        local = _cat(parts, 0) if parts else x.new_empty(0)
+        return self._joined(local.reshape(-1, trials).T, sample).T
+
+    def paired_gradients(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
+        """Gradients `(n, d)` at `(n, d)` candidates, row i on scenario i alone."""
+        x = sample.own(x)
+        parts = [self.engine.paired_gradients(*pair) for pair in self._pairs(x, sample, 1, check)]
+        local = _cat(parts, 0) if parts else x
+        return self.ranks.join(local.T, sample.places).T.nan_to_num(0, 0, 0)
+
+    def features(self, sample: Sample) -> Tensor:
+        """All the numbers of each scenario as one row, `(n, m)`, for measuring distances."""
+        parts = leaves(sample.local)
+        rows = [wide(part).reshape(len(part), part.shape[1:].numel()) for part in parts]
+        return self.ranks.join(torch.cat(rows, 1).T, sample.places).T
+
+    def _pull_back(
+        self, x: Tensor, sample: Sample, check: Check, first: PullBack | None, weights: Tensor
+    ) -> Tensor:
+        """Through the `first` pass's graph if there is one, and otherwise by a second sweep."""
+        weights = sample.own(weights)
+        gradient = None if first is None else first(weights)
+        # A scenario outside the tail can spoil the gradient with 0 * inf.
+        if gradient is None or not math.isfinite(gradient.sum()):
+            gradient = self._sweep(x, sample, weights, check).nan_to_num(0, 0, 0)
+        return self.ranks.sum(gradient)
+
+    def _sweep(self, x: Tensor, sample: Sample, weights: Tensor, check: Check) -> Tensor:
+        """The gradient of `weights @ costs`, from the scenarios that have a weight."""
+        local, total = sample.local, torch.zeros_like(x)
+        if self.module.separable:
+            index = weights.nonzero()[:, 0]
+            local, weights = take(local, index), weights[index]
+        for start, block in self._blocks(local, 1):
+            check()
+            costs, pull_back = self.engine.differentiate(x, block, _noise(sample, start))
+            total += pull_back(_pad(weights[start : start + len(costs)], len(costs)))
+        return total
+
+    def _blocks(self, scenarios: Tree, candidates: int) -> Iterator[tuple[int, Tree]]:
+        """Runs of scenarios, with their starts, that leave room for some candidates in a chunk."""
+        n, size = count(scenarios), self.chunk_size
+        # Otherwise the blocks decide the costs, and must not vary with the number of candidates.
+        if self.module.separable and self.engine.batches:
+            size = max(size // candidates, min(size, _LEAST_BLOCK))
+        if 0 < n <= size:
+            yield 0, self._padded(scenarios)
+        elif n:
+            size = math.ceil(n / math.ceil(n / size))
+            for start in range(0, n, size):
+                yield start, self._padded(take(scenarios, slice(start, start + size)))
+
+    def _pairs(
+        self, x: Tensor, sample: Sample, trials: int, check: Check
+    ) -> Iterator[tuple[Tensor, Tree]]:
+        """Chunks of `(n * trials, d)` candidates, each with a set made of its row's scenario."""
+        copies = min(2, self.chunk_size)
+        rows = torch.arange(len(x), device=x.device).div(trials, rounding_mode="floor")
+        rows = rows[:, None].expand(-1, copies)
+        size = self.chunk_size // copies
+        for start in range(0, len(x), size):
+            check()
+            yield x[start : start + size], take(sample.local, rows[start : start + size])
+
+    def _padded(self, scenarios: Tree) -> Tree:
+        return padded(scenarios, self.chunk_size)
+
+    def _joined(self, local: Tensor, sample: Sample) -> Tensor:
+        if sample.places:
+            local = self.ranks.join(local.to(self.module.dtype), sample.places)
+        return local.nan_to_num(math.inf, math.inf, -math.inf)
+
+
+def padded(scenarios: Tree, chunk_size: int) -> Tree:
+    """A lone scenario is doubled: `squeeze()` and BatchNorm treat a batch of one specially."""
+    if count(scenarios) > 1 or chunk_size == 1:
+        return scenarios
+    return tree_map(lambda part: torch.cat([part, part]), scenarios)
+
+
+def groups(x: Tensor, most: int) -> Iterator[Tensor]:
+    """The rows of `x` in even groups of at most `most`, and at least one."""
+    parts = math.ceil(len(x) / max(most, 1))
+    yield from x.tensor_split(parts) if parts > 1 else [x]
+
+
+def _noise(sample: Sample, start: int) -> int:
+    """Each block of each rank gets noise of its own."""
+    return start + (sample.rank << 32)
+
+
+def _cat(parts: list[Tensor], dim: int) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+
+
+def _pad(weights: Tensor, n: int) -> Tensor:
+    return weights if len(weights) == n else torch.nn.functional.pad(weights, (0, n - len(weights)))

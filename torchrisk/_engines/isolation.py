@@ -1,0 +1,108 @@
+"""Keeps a cost's side effects in: its random draws, its buffers and the tensors it stores."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._random import GLOBAL_STREAMS, Stream, device_streams, numpy_stream, seeded, torch_stream
+
+
+def _same_state(a: Any, b: Any) -> bool:
+    if isinstance(a, Tensor):
+        return torch.equal(a, b)
+    if isinstance(a, tuple) and isinstance(a[1], np.ndarray):
+        return a[2:] == b[2:] and np.array_equal(a[1], b[1])
+    return bool(repr(a) == repr(b) if isinstance(a, dict) else a == b)
+
+
+# Sets a cost's noise apart from the stream that drew its scenarios under the same seed.
+_NOISE = 0x5BD1E995
+
+
+class Isolation:
+    """Makes every pass through a module start from the same state."""
+
+    def __init__(self, modules: list[nn.Module], device: torch.device) -> None:
+        self._modules = modules
+        self._attributes = [dict(vars(part)) for part in self._modules]
+        self._buffers = [
+            (part._buffers, name, buffer, None if buffer is None else buffer.detach().clone())
+            for part in self._modules
+            for name, buffer in part._buffers.items()
+        ]
+        self._versions = self._buffer_versions()
+        self._streams = [*GLOBAL_STREAMS, *device_streams(device)]
+        for value in (value for held in self._attributes for value in held.values()):
+            if isinstance(value, torch.Generator):
+                self._streams.append(torch_stream(value))
+            elif isinstance(value, np.random.Generator):
+                self._streams.append(numpy_stream(value))
+        self._used: list[Stream] = []
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the module was seen to draw random numbers."""
+        return bool(self._used)
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Run a pass, and learn which streams it draws from. Those are seeded later."""
+        with seeded(self._streams, 0):
+            before = [stream.save() for stream in self._streams]
+            try:
+                yield
+            finally:
+                self._reset_buffers()
+            pairs = zip(self._streams, before, strict=True)
+            self._used = [stream for stream, old in pairs if not _same_state(old, stream.save())]
+
+    def run(self, seed: int, function: Callable[..., Tensor], *args: Any) -> Tensor:
+        """One pass: the same `seed` gives the same noise, and buffers are left as found."""
+        try:
+            # PyTorch's own stream is always seeded: noise may start later in the search.
+            with seeded(
+                self._used if self._streams[0] in self._used else [self._streams[0], *self._used],
+                seed + _NOISE,
+            ):
+                return function(*args)
+        finally:
+            if self._buffers and self._buffer_versions() != self._versions:
+                self._reset_buffers()
+
+    def restore(self) -> None:
+        """Undo what the passes left in the module."""
+        self._reset_buffers()
+        for part, before in zip(self._modules, self._attributes, strict=True):
+            held = vars(part)
+            for name, value in list(held.items()):
+                # Recurrent layers cache their weights in lists.
+                if name.startswith("_flat_weight") or _holds_tensor(value):
+                    if name in before:
+                        held[name] = before[name]
+                    else:
+                        del held[name]
+
+    def _buffer_versions(self) -> list[tuple[int, int]]:
+        current = (table[name] for table, name, _, _ in self._buffers)
+        return [(id(b), 0 if b is None or b.is_inference() else b._version) for b in current]
+
+    def _reset_buffers(self) -> None:
+        for table, name, buffer, saved in self._buffers:
+            table[name] = buffer
+            if buffer is not None and saved is not None and not _equal(buffer, saved):
+                # Through .data, so that a graph that saved the buffer stays valid.
+                buffer.data = buffer.data.copy_(saved)
+        self._versions = self._buffer_versions()
+
+
+def _equal(a: Tensor, b: Tensor) -> bool:
+    return a.layout != torch.strided or torch.equal(a, b)
+
+
+def _holds_tensor(value: Any) -> bool:
+    parts = value[:1] if isinstance(value, list | tuple) else [value]
+    return any(isinstance(part, Tensor) for part in parts)

@@ -1,0 +1,64 @@
+"""A cost that shows its time steps, so that one step can be compiled in place of them all."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from .._problem.scenarios import Tree
+
+
+class Stepped(nn.Module):
+    """`forward` as `begin`, then `advance` for each step, then `end`.
+
+    Attributes:
+        horizon: The number of steps.
+        open_loop: Whether the steps are so cheap that several should be compiled together.
+    """
+
+    horizon: int
+    open_loop = False
+
+    def untrained(self) -> list[nn.Module]:
+        """Modules that it runs but keeps out of `parameters()`."""
+        return []
+
+    def begin(self, p: Tree) -> tuple[Tree, Tensor | None]:
+        """The first carry, and any `(horizon, ...)` tensor whose rows go to the steps."""
+        raise NotImplementedError
+
+    def inputs(self, p: Tree, t: int) -> Any:
+        """What step `t` needs that does not depend on the parameters."""
+        raise NotImplementedError
+
+    def advance(self, carry: Tree, row: Tensor | None, inputs: Any) -> Tree:
+        """The next carry, with the same structure and shapes."""
+        raise NotImplementedError
+
+    def end(self, carry: Tree, p: Tree) -> Tensor:
+        """The costs `(N,)`."""
+        raise NotImplementedError
+
+    def forward(self, p: Tree) -> Tensor:
+        """The costs `(N,)` of N scenarios."""
+        return self.uncompiled(p)
+
+    def uncompiled(self, p: Tree) -> Tensor:
+        """The same costs as the steps give, by any faster route that a subclass knows."""
+        carry, rows = self.begin(p)
+        for t, row in enumerate([None] * self.horizon if rows is None else rows.unbind()):
+            carry = self.advance(carry, row, self.inputs(p, t))
+        return self.end(carry, p)
+
+
+def plain_steps(cost: nn.Module) -> Stepped | None:
+    """The cost, if its steps are all that it does. A subclass or a hook may add to them."""
+    if type(cost).forward is not Stepped.forward or "forward" in vars(cost):
+        return None
+    hooked = cost._forward_hooks or cost._forward_pre_hooks
+    return cost if isinstance(cost, Stepped) and not hooked else None
+
+
+def all_modules(cost: nn.Module) -> list[nn.Module]:
+    """Every module that a cost is known to run, once each."""
+    hidden = [m for part in cost.modules() if isinstance(part, Stepped) for m in part.untrained()]
+    return list(dict.fromkeys(part for root in (cost, *hidden) for part in root.modules()))

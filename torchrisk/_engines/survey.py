@@ -1,0 +1,61 @@
+"""One observed pass through a cost, from which chunk sizes are set without reading a clock."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+# The widest intermediate tensor of a chunk should fit in a core's L2 cache.
+_CACHE_BYTES = 2**20
+_GRAPH_BYTES = 2**28
+# Roughly the bytes of output that take as long as dispatching one operation does.
+_DISPATCH_BYTES = 2**15
+# A chunk near the fixed price of a pass would lose more than the cache gives.
+_LEAST_CHUNK, _LEAST_CHUNK_IN_OVERHEADS = 1024, 3
+
+
+class Survey(TorchFunctionMode):
+    """Counts the operations run inside it on `n` scenarios, and the bytes that they make.
+
+    Attributes:
+        seen: The ids of the tensors that some operation was given.
+        differentiates: Whether the cost itself calls autograd.
+    """
+
+    def __init__(self, n: int) -> None:
+        super().__init__()
+        self._n = n
+        self.operations = 1
+        self._total = self._widest = 4.0
+        self.seen: set[int] = set()
+        self.differentiates = False
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        output = func(*args, **(kwargs or {}))
+        self.differentiates |= func is torch.autograd.grad
+        for arg in args:
+            self.seen.update(map(id, arg if isinstance(arg, list | tuple) else [arg]))
+        for tensor in output if isinstance(output, tuple) else [output]:
+            if isinstance(tensor, Tensor) and tensor.layout == torch.strided:
+                self.operations += 1
+                if tensor._base is None and tensor.numel() % self._n == 0:
+                    size = tensor.numel() * tensor.element_size() / self._n
+                    self._total += size
+                    self._widest = max(self._widest, size)
+        return output
+
+    @property
+    def chunk_size(self) -> int:
+        """Candidate-scenario pairs for one pass: cache-sized, and with a graph that fits memory."""
+        least = max(_LEAST_CHUNK_IN_OVERHEADS * self.overhead, _LEAST_CHUNK)
+        cached = max(_CACHE_BYTES / self._widest, least)
+        return max(2, int(min(cached, _GRAPH_BYTES / self._total)))
+
+    @property
+    def overhead(self) -> float:
+        """The fixed price of a pass, as the number of pairs that take as long."""
+        return _DISPATCH_BYTES * self.operations / self._total

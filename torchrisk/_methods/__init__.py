@@ -1,0 +1,1 @@
+"""The search methods, and the line search that they share."""

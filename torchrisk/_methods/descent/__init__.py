@@ -1,0 +1,1 @@
+"""`Descent`: quasi-Newton steps on the sampled risk, backed by Search & Accelerate."""

@@ -1,0 +1,222 @@
+"""When `Descent` widens its working set, restarts and ends."""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..._problem.problem import diverged
+from ..._result import Status
+from ..._search.context import Context
+from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, gain_scale
+from ..._tensors import wide
+from .probe import probe
+from .quasi_newton import QuasiNewton
+from .working_set import ROUNDING_ULPS, STEPS_PER_CHECK, WorkingSet
+
+if TYPE_CHECKING:
+    from .stage import Descent
+
+# After the first number of restarts from a probe, a zero gradient is not believed. After the
+# second, probing is all that makes progress, and `Evolution` does that better.
+_FEW_PROBE_RESTARTS, _MOST_PROBE_RESTARTS = 2, 30
+# Progress is judged over the last quarter of the checks, and at least two of them.
+_WINDOW_DIVISOR, _LEAST_WINDOW = 4, 2
+# A smoothed VaR is not the answer, so it is solved this much more loosely.
+_SMOOTHED_LOOSENESS = 100
+# The fraction of their scale by which variables that never had a gradient are perturbed.
+_PERTURBATION = 0.02
+# The model suits the risk if more than this share of its full steps succeed.
+_SMOOTH_SUCCESS = 0.5
+
+_CONVERGED = Outcome(
+    Status.CONVERGED, "Neither the gradient nor probes around the best point lower its risk."
+)
+_DOMAIN_EDGE = Outcome(
+    Status.STALLED,
+    "The risk falls towards points where the cost is NaN or infinite. Set bounds that keep those "
+    "out, or make the cost finite there.",
+)
+_DIVERGED = Outcome(
+    Status.STALLED, "The steps ran off to huge values without beating the best point. Add bounds."
+)
+_NO_GRADIENT = Outcome(
+    Status.STALLED,
+    "The gradient is zero, NaN or misleading, so only probing made progress. Remove detach, round "
+    "and the like from the cost, or use the default method or Evolution(), which need no gradient.",
+)
+
+
+class DescentRun(Run):
+    """Decides what the steps are computed on, when to start afresh, and when to end.
+
+    Attributes:
+        solver: None before the first step and after a restart.
+        placed: Whether the solver stands at `x`, scored on the working set's present sample.
+        checks: The risk at each check since the working set last widened.
+        fresh_from: The place in `checks` of the last restart.
+        restarted_at: The risk at the last restart that a failing model caused.
+        had_gradient: The variables `(d,)` that have had a gradient other than zero.
+        cutoff: A risk already reached elsewhere. Ending at or above it is not worth a probe.
+        probe_restarts: How often a probe went lower after the gradient had failed.
+    """
+
+    settings: "Descent"
+    quick: bool
+    working_set: WorkingSet
+    scale: Tensor
+    solver: QuasiNewton | None
+    placed: bool
+    checks: list[float]
+    fresh_from: int
+    restarted_at: float
+    had_gradient: Tensor
+    cutoff: float
+    probe_restarts: int
+    iterations: int
+    unchecked: int
+
+    def __init__(
+        self,
+        settings: "Descent",
+        context: Context,
+        x: Tensor,
+        *,
+        quick: bool = False,
+        cutoff: float = math.inf,
+        iterations: int = 0,
+    ) -> None:
+        super().__init__(context, x)
+        self.settings, self.quick = settings, quick
+        self.working_set = WorkingSet(context, shortcuts=settings.subsample)
+        self.scale = context.problem.box.scale(x)
+        self.solver, self.placed, self.checks = None, False, []
+        self.restarted_at, self.cutoff = math.inf, cutoff
+        self.had_gradient = self.scale == 0
+        self.iterations = iterations
+        self.unchecked = self.probe_restarts = self.fresh_from = 0
+
+    def step(self) -> Report:
+        problem, solver, before = self._context.problem, self._placed_solver(), self.x
+        slope = float(wide(problem.box.project_gradient(before, solver.gradient)).norm())
+        negligible = self.settings.tolerance * abs(solver.point.value) if self.quick else 0.0
+        stuck = not 0 < slope < math.inf or solver.step(self.working_set, negligible)
+        self.x = solver.point.x
+        self.iterations += 1
+        self.unchecked += 1
+        scalars = {
+            "step_size": float(wide(self.x - before).norm()),
+            "acceleration": float(solver.iterates.acceleration[0]) if solver.iterates else 0.0,
+            "projected_gradient": slope,
+            "scenarios": self.working_set.sample.size,
+        }
+        if diverged(self.x, solver.point.value, problem.start):
+            self.outcome = self._after_divergence()
+        elif stuck or self.unchecked >= STEPS_PER_CHECK:
+            self._check_progress(solver, stuck)
+        if self.outcome is None and self.iterations >= self.settings.max_iterations:
+            self.outcome = Outcome(
+                Status.MAX_ITERATIONS,
+                f"The risk was still falling after {self.iterations} steps of Descent. Call "
+                "minimize again to go on, or give the default method a time_limit.",
+            )
+        return Report("Descent", scalars)
+
+    def positions(self) -> list[Position]:
+        return [Position(self.settings._kind, self.x, self.iterations)]
+
+    def recent_gain(self, checks: int) -> float:
+        """The relative decrease over the last few checks. Infinite until there are that many."""
+        if len(self.checks) <= checks:
+            return math.inf
+        gain, first = (
+            self.checks[-1 - checks] - self.checks[-1],
+            self._context.incumbent.start_value,
+        )
+        return gain / gain_scale(self.checks[-1], first) if gain > 0 else 0.0
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the quadratic model has been right more often than not, with no probe's help."""
+        modelled = self.solver is None or self.solver.success_rate > _SMOOTH_SUCCESS
+        return modelled and not self.probe_restarts
+
+    def _placed_solver(self) -> QuasiNewton:
+        if self.solver is None:
+            self.solver = QuasiNewton(
+                self._context, self.working_set, self.x, self.scale, self.settings.memory
+            )
+            self.had_gradient = self.had_gradient | (self.solver.gradient != 0)
+        elif not self.placed:
+            self.solver.place(self.working_set, self.x)
+        self.placed = True
+        return self.solver
+
+    def _check_progress(self, solver: QuasiNewton, stuck: bool) -> None:
+        """Check the working set; widen it when it is used up; at the very end, probe."""
+        working, self.unchecked = self.working_set, 0
+        self.had_gradient = self.had_gradient | (solver.gradient != 0)
+        accepted, exact, overfitted = working.check(solver.point)
+        if exact:
+            solver.rescore(accepted)
+        else:
+            self.x, self.placed = accepted.x, False
+        self.checks = [*self.checks, accepted.value]
+        tolerance = self.settings.tolerance * (_SMOOTHED_LOOSENESS if working.band else 1)
+        fresh = len(self.checks) - self.fresh_from
+        window = max(_LEAST_WINDOW, fresh // _WINDOW_DIVISOR)
+        slow = fresh > _LEAST_WINDOW and self.recent_gain(window) <= tolerance
+        spent = exact and (stuck or slow)
+        if ((spent or overfitted) and working.grow()) or (spent and working.narrow_band()):
+            self.placed, self.checks, self.fresh_from = False, [], 0
+        elif spent:
+            self.outcome = self._restart_or_end(solver)
+
+    def _after_divergence(self) -> Outcome | None:
+        """The steps have run away. That may be the fault of the scenarios that were left out."""
+        incumbent = self._context.incumbent
+        incumbent.consider(self.x)
+        if incumbent.unbounded():
+            return UNBOUNDED
+        return (
+            self._restart(incumbent.best.x) if self.working_set.drop_approximation() else _DIVERGED
+        )
+
+    def _restart_or_end(self, solver: QuasiNewton) -> Outcome | None:
+        """The steps have no more to give. Restart from something that they missed, or end."""
+        context, here, gradient = self._context, solver.point, solver.gradient
+        size = gain_scale(here.value, context.incumbent.start_value)
+        rounding = ROUNDING_ULPS * context.problem.eps * abs(here.value)
+        needed = max(self.settings.tolerance * size, rounding)
+        if here.value > self.cutoff - needed:
+            return _CONVERGED
+        if solver.model_failed and here.value < self.restarted_at - needed:
+            self.restarted_at = here.value
+            return self._restart(here.x)
+        if self.quick and gradient.any():
+            return _CONVERGED
+
+        found = probe(context, self.working_set.sample, here, gradient, self.scale, size)
+        if found.value < (here.value - needed if here.value < math.inf else math.inf):
+            self.probe_restarts += 1
+            self.scale = found.scale
+            self._restart(found.x)
+            return _NO_GRADIENT if self.probe_restarts >= _MOST_PROBE_RESTARTS else None
+        if here.value == math.inf:
+            return NOT_FINITE
+        if not self.had_gradient.all():
+            # A gradient that was never anything but zero may come from a symmetry. Break it.
+            move = _PERTURBATION * self.scale * context.random.normal(len(here.x))
+            x = context.problem.box.reflect(here.x + move.masked_fill(self.had_gradient, 0))
+            self.had_gradient = torch.ones_like(self.had_gradient)
+            return self._restart(x)
+        if found.flat or found.at_edge:
+            return FLAT if found.flat else _DOMAIN_EDGE
+        doubted = self.probe_restarts > _FEW_PROBE_RESTARTS and not gradient.any()
+        return _NO_GRADIENT if doubted else _CONVERGED
+
+    def _restart(self, x: Tensor) -> Outcome | None:
+        self.x, self.solver, self.fresh_from = x, None, len(self.checks)
+        self.working_set.clear_tail()
+        return None

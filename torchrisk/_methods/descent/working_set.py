@@ -1,0 +1,257 @@
+"""The cheap, smooth approximation of the risk that `Descent` steps on, and the checks on it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._problem.sample import Sample
+from ..._risk.measures import CVaR, RiskMeasure, Surrogate, VaR, WorstCase, tail_mass
+from ..._risk.tails import mean, upper_tail
+from ..._search.budget import GRADIENT_PRICE
+from ..._search.context import Context
+from ..._search.objective import Point
+from ..._storage import Storable
+
+# Often enough to catch a tail that has moved, and seldom enough to cost less than the steps.
+STEPS_PER_CHECK = 8
+# Values that differ by this many units in the last place are equal.
+ROUNDING_ULPS = 8
+# Each subsample is this much larger than the last, and VaR's band this much narrower.
+_GROWTH = 4
+# The first subsample has at least this many scenarios, and this many in its tail: with fewer it
+# is overfitted at once. A tail is taken to hold at least the given probability.
+_LEAST_SIZE, _LEAST_TAIL, _LEAST_MASS = 64, 20, 0.01
+# A subsample is overfitted once less than this share of its gain carries over to a larger one.
+_CARRIED_OVER = 0.3
+# The first band reaches this fraction of the way to the nearer end of the distribution.
+_FIRST_BAND = 0.9
+# The kept scenarios hold this many times the tail's probability, so that the tail can shift.
+# That grows when scenarios left out spoil the steps, and decays back when they do not.
+_TAIL_MULTIPLE, _MULTIPLE_GROWTH, _MULTIPLE_DECAY = 3.0, 1.5, 0.9
+# Scenarios that add only this fraction to the fixed price of a pass are kept anyway.
+_NEARLY_FREE, _LEAST_KEPT = 1 / 16, 16
+# Keeping only the tail must bring the price of a step, checks included, under this fraction.
+_WORTHWHILE = 0.85
+
+
+class SmoothedVaR(Surrogate):
+    """A smoothed VaR: the mean of the costs between two probabilities, counted from the top."""
+
+    def __init__(self, low: float, high: float) -> None:
+        super().__init__()
+        self.low, self.high = low, high
+
+    def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
+        top, held, _ = upper_tail(costs, weights, self.high)
+        ends = held.cumsum(-1)
+        return mean(top, ends.clamp(self.low, self.high) - (ends - held).clamp(self.low, self.high))
+
+
+class WorkingSet(Storable):
+    """Narrows the problem three ways, and widens it again until it is the exact one.
+
+    It takes a random subsample, which grows when it is overfitted; of that only the worst
+    scenarios, chosen afresh at each check; and for VaR a band of quantiles, which narrows.
+
+    Attributes:
+        shortcuts: Whether it may leave scenarios out at all.
+        seed, size: Of the subsample.
+        band: Half the width of VaR's band, or 0.
+        multiple: How many times the tail's probability is kept.
+        tail: The positions in the subsample that steps are computed on. None means all.
+        accepted: The last point that passed a check, with its risk and costs on the subsample.
+        outer: That point's risk on the next larger subsample.
+    """
+
+    _context: Context
+    shortcuts: bool
+    seed: int
+    size: int
+    band: float
+    multiple: float
+    tail: Tensor | None
+    accepted: Point | None
+    outer: float
+    _levels: tuple[Sample, Sample, Tensor | None] | None = None
+    _sample: Sample | None = None
+
+    def __init__(self, context: Context, *, shortcuts: bool) -> None:
+        self._context = context
+        risk, total = self._training.risk, self._training.size
+        self.shortcuts = shortcuts
+        self.seed = context.random.seed()
+        least = max(
+            context.budget.overhead / 2,
+            _LEAST_TAIL / max(tail_mass(risk), _LEAST_MASS),
+            _LEAST_SIZE,
+        )
+        self.size = self._rounded(least) if shortcuts else total
+        self.band = _FIRST_BAND * min(risk.alpha, 1 - risk.alpha) if type(risk) is VaR else 0.0
+        self.multiple = _TAIL_MULTIPLE
+        self.tail = self.accepted = None
+        self.outer = math.inf
+
+    @property
+    def whole(self) -> bool:
+        """Whether steps are computed on all the training scenarios."""
+        return self.size == self._training.size and self.tail is None
+
+    @property
+    def sample(self) -> Sample:
+        """What steps are computed on."""
+        if self._sample is None:
+            level = self._subsamples()[0]
+            if self.tail is None:
+                self._sample = level
+            elif level.weights is None:
+                risk = self._risk(len(self.tail) / level.size)
+                self._sample = level.subset(self.tail, None, risk)
+            else:
+                weights = level.weights[self.tail]
+                risk = self._risk(float(weights.sum() / level.weights.sum()))
+                self._sample = level.subset(self.tail, weights, risk)
+        return self._sample
+
+    def offer(self, point: Point) -> None:
+        """Give the incumbent a point with its costs on all scenarios, and their smoothed risk."""
+        if self.band:
+            exact = self._context.objective.risks(point.costs[None], self._training)
+            point = Point(point.x, float(exact[0]), point.costs)
+        self._context.incumbent.offer(point)
+
+    def check(self, point: Point) -> tuple[Point, bool, bool]:
+        """Test a point, scored on `sample`, against the scenarios that were left out.
+
+        Returns:
+            The point to go on from, which is an earlier one if the tail has misled; whether the
+            approximation was exact at the given point; and whether the subsample is overfitted.
+        """
+        objective, eps = self._context.objective, self._context.problem.eps
+        level, outer, index = self._subsamples()
+        checked, outer_value = point, point.value
+        if not self.whole:
+            wider = objective.measure(point.x, outer)
+            if outer.size == self._training.size:
+                self.offer(wider)
+            costs, outer_value = wider.costs if index is None else wider.costs[index], wider.value
+            checked = Point(point.x, float(objective.risks(costs[None], level)[0]), costs)
+        missed = checked.value - point.value if self.tail is not None else 0.0
+        exact = not missed > ROUNDING_ULPS * eps * abs(point.value)
+        overfitted, rejected = False, None
+        if self.accepted is not None:
+            gain = self.accepted.value - checked.value
+            misled = not exact and missed > gain
+            self.multiple = (
+                _MULTIPLE_GROWTH * self.multiple
+                if misled
+                else max(_TAIL_MULTIPLE, _MULTIPLE_DECAY * self.multiple)
+            )
+            overfitted = (
+                index is not None and gain > 0 and self.outer - outer_value < _CARRIED_OVER * gain
+            )
+            if gain < 0 and not exact:
+                rejected = checked.costs
+        if rejected is None or self.accepted is None:
+            self.accepted, self.outer = checked, outer_value
+        self._choose_tail(level, rejected)
+        return self.accepted, exact, overfitted
+
+    def grow(self) -> bool:
+        """Take the next larger subsample, if there is one."""
+        if self.size == self._training.size:
+            return False
+        self.size = self._rounded(_GROWTH * self.size)
+        self._reset()
+        return True
+
+    def narrow_band(self) -> bool:
+        """Narrow VaR's band, if it is not yet the exact quantile."""
+        if not self.band:
+            return False
+        self.band = self.band / _GROWTH if self.band * self.size > 2 else 0.0
+        self._reset()
+        return True
+
+    def drop_approximation(self) -> bool:
+        """Drop one approximation that may have misled, if any is left."""
+        narrowed = self.shortcuts or bool(self.band)
+        if not self.grow():
+            self.shortcuts, self.band = False, 0.0
+            self._reset()
+        return narrowed
+
+    def clear_tail(self) -> None:
+        """Drop the accepted point and the tail, after a jump to another point."""
+        self.accepted = self.tail = self._sample = None
+
+    @property
+    def _training(self) -> Sample:
+        return self._context.problem.training
+
+    def _reset(self) -> None:
+        self.accepted = self.tail = self._levels = self._sample = None
+
+    def _rounded(self, size: float) -> int:
+        return int(size) if 2 * size <= self._training.size else self._training.size
+
+    def _subsamples(self) -> tuple[Sample, Sample, Tensor | None]:
+        """The subsample, the next larger one, and the positions of the first in the second."""
+        if self._levels is None:
+            risk, everything = self._risk(1.0), self._training
+            level = outer = everything.under(risk)
+            index = None
+            if self.size < everything.size:
+                shuffle = self._context.problem.shuffle(self.seed)
+                index, weights = shuffle.prefix(self.size)
+                level = everything.subset(index, weights, risk)
+                larger = self._rounded(_GROWTH * self.size)
+                if larger < everything.size:
+                    outer = everything.subset(*shuffle.prefix(larger), risk)
+                    index = torch.arange(self.size, device=index.device)
+            self._levels = level, outer, index
+        return self._levels
+
+    def _risk(self, share: float) -> RiskMeasure:
+        """The approximation's risk over the worst `share` of the probability."""
+        risk = self._training.risk
+        mass = tail_mass(risk) / share
+        if self.band:
+            return SmoothedVaR(mass - self.band / share, mass + self.band / share)
+        if share == 1 or type(risk) is WorstCase:
+            return risk
+        return type(risk)(1 - mass)
+
+    def _tail_size(self, level: Sample) -> float:
+        """The probability to keep: a multiple of the tail's, or what comes nearly free."""
+        free = max(_NEARLY_FREE * self._context.budget.overhead, _LEAST_KEPT) / level.size
+        mass = tail_mass(self._training.risk) + self.band / 2
+        return self.multiple * max(mass, free / _TAIL_MULTIPLE)
+
+    def _tail_saves(self, level: Sample) -> bool:
+        price = self._context.budget.price
+        if not (self.shortcuts and self._context.objective.separable):
+            return False
+        if type(self._training.risk) not in (VaR, CVaR, WorstCase):
+            return False
+        full = price(level.size)
+        narrowed = price(self._tail_size(level) * level.size) + full / (
+            GRADIENT_PRICE * STEPS_PER_CHECK
+        )
+        return narrowed < _WORTHWHILE * full
+
+    def _choose_tail(self, level: Sample, rejected: Tensor | None) -> None:
+        self.tail = self._sample = None
+        if self.accepted is not None and self._tail_saves(level):
+            mass = self._tail_size(level)
+            self.tail = _worst(self.accepted.costs, level.weights, mass)
+            if rejected is not None:
+                # The scenarios that spoiled the last steps are watched too.
+                violators = _worst(rejected, level.weights, mass / _TAIL_MULTIPLE)
+                self.tail = torch.cat([self.tail, violators]).unique()
+
+
+def _worst(costs: Tensor, weights: Tensor | None, mass: float) -> Tensor:
+    """The positions of the highest of `(n,)` costs that hold `mass` of the probability."""
+    _, held, index = upper_tail(costs, weights, mass)
+    return index[(held.cumsum(0) - held <= mass) & (held > 0)].sort().values

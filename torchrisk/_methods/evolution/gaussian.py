@@ -1,0 +1,135 @@
+"""The search distribution of `Evolution`."""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._problem.problem import Problem
+from ..._storage import Storable
+from ..._tensors import Array, like
+
+# Up to this many variables their correlations are learnt too, in a matrix of bounded size.
+_CORRELATED = 48
+# A population explores a far wider box than a descent would step across.
+_WIDEST_SCALE = 2000
+# A lone parameter near zero, such as a last bias, still needs some spread.
+_LEAST_LONE_SPREAD = 0.25
+# The most of the shape, as a diagonal and as a matrix, that one generation may replace.
+_FASTEST_DIAGONAL, _FASTEST_MATRIX = 0.5, 0.6
+# Mirrored pairs can cancel exactly, which leaves nothing to divide by.
+_LEAST_PULL = 1e-12
+
+
+def first_spread(problem: Problem, x: Tensor) -> Tensor:
+    """A standard deviation `(d,)` to start from: a quarter of the box, where there is one."""
+    spread = problem.box.scale(x, most=_WIDEST_SCALE)
+    spread = torch.where((problem.box.high - problem.box.low).isfinite(), spread / 4, spread)
+    if len(x) > _CORRELATED:
+        # A network's random weights show its working scale better than a generous box does.
+        for part, start in zip(*map(problem.variables.split, (spread, x)), strict=True):
+            if start.numel() > 1 and start.min() < start.max():
+                part.clamp_(max=float(start.square().mean().sqrt()))
+            elif start.numel() == 1:
+                part.clamp_(max=max(float(start.abs()), _LEAST_LONE_SPREAD))
+    return spread
+
+
+@functools.cache
+def _rank_weights(pairs: int) -> Array:
+    weights = np.zeros(2 * pairs)
+    weights[:pairs] = math.log(pairs + 0.5) - np.log(np.arange(1, pairs + 1))
+    return weights / weights.sum()
+
+
+class Gaussian(Storable):
+    """Draws `mean + size * spread * (shape @ z)` for standard normal z, in mirrored pairs.
+
+    Attributes:
+        shape: A `(d, d)` matrix for few variables, and otherwise its diagonal `(d,)`.
+        path: The recent steps in units of z, `(d,)`. If it is long, the steps are too short.
+    """
+
+    mean: Tensor
+    spread: Tensor
+    pairs: int
+    size: float
+    shape: Tensor
+    path: Tensor
+
+    def __init__(self, mean: Tensor, spread: Tensor, pairs: int) -> None:
+        self.mean, self.spread, self.pairs, self.size = mean, spread, pairs, 1.0
+        ones = torch.ones_like(mean)
+        self.shape = ones.diag() if len(mean) <= _CORRELATED else ones
+        self.path = torch.zeros_like(mean)
+
+    @property
+    def deviations(self) -> Tensor:
+        """Each variable's standard deviation, `(d,)`."""
+        shape = self.shape if self.shape.ndim == 1 else self.shape.norm(dim=1)
+        return self.size * self.spread * shape
+
+    def move(self, mean: Tensor, size: float) -> None:
+        """Draw around another `(d,)` mean, at another size, and keep what has been learnt."""
+        self.mean, self.size = mean, size
+
+    def candidates(self, noise: Tensor) -> Tensor:
+        """`(2 * pairs, d)` points from `(pairs, d)` standard normal draws."""
+        offsets = self._offsets(noise)
+        return torch.cat([self.mean + offsets, self.mean - offsets])
+
+    def learn(self, noise: Tensor, order: Array, useful: int) -> None:
+        """Move towards the better candidates. The learning rates are those of MA-ES.
+
+        Args:
+            order: Lists them all, best first.
+            useful: How many beat the worst. On a plateau the rest have nothing to teach.
+        """
+        d, ranked = len(self.mean), _rank_weights(self.pairs)
+        if useful < self.pairs:
+            ranked = np.where(np.arange(len(ranked)) < useful, ranked / ranked[:useful].sum(), 0)
+        parents = 1 / (ranked @ ranked)
+        weights = np.empty_like(ranked)
+        if self.shape.ndim == 2:
+            # Only the better of each pair counts. Otherwise a pair cancels wherever the risk is
+            # symmetric, as on a side of the box. With many variables that cancelling removes noise.
+            winners = np.zeros(len(order), dtype=bool)
+            winners[np.unique(order % self.pairs, return_index=True)[1]] = True
+            order = np.concatenate([order[winners], order[~winners]])
+        weights[order] = ranked
+        pull, use = (
+            weights[: self.pairs] - weights[self.pairs :],
+            weights[: self.pairs] + weights[self.pairs :],
+        )
+        step = like(pull, noise) @ noise
+        self.mean = self.mean + self._offsets(step)
+
+        # Divided by |pull|, a step is standard normal if the ranking is mere chance.
+        fading = (parents + 2) / (d + parents + 5)
+        gain = math.sqrt(fading * (2 - fading) / max(pull @ pull, _LEAST_PULL))
+        self.path = torch.add(self.path * (1 - fading), step, alpha=gain)
+        self.size *= math.exp(min(fading / 2 * (float(self.path @ self.path) / d - 1), 1))
+
+        rate = 2 * (parents - 2 + 1 / parents) / ((d + 2) ** 2 + parents)
+        if self.shape.ndim == 1:
+            rate = min(rate * (d + 2) / 3, _FASTEST_DIAGONAL)
+            self.shape = self.shape * (rate / 2 * (like(use, noise) @ noise.square() - 1)).exp()
+        else:
+            rate, path_rate = min(rate, _FASTEST_MATRIX), 2 / ((d + 1.3) ** 2 + parents)
+            change = torch.addmm(
+                self.path.outer(self.path),
+                noise.T,
+                like(use, noise)[:, None] * noise,
+                beta=path_rate / 2,
+                alpha=rate / 2,
+            )
+            self.shape = torch.addmm(
+                self.shape, self.shape, change, beta=1 - (rate + path_rate) / 2
+            )
+
+    def _offsets(self, z: Tensor) -> Tensor:
+        return (
+            (z * self.shape if self.shape.ndim == 1 else z @ self.shape.T) * self.spread * self.size
+        )

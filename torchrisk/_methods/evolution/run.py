@@ -1,0 +1,254 @@
+"""The generations and phases of `Evolution`."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._problem.problem import diverged
+from ..._problem.sample import Sample
+from ..._result import Status
+from ..._risk.measures import CVaR, Expectation, RiskMeasure, tail_mass
+from ..._search.context import Context
+from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, gain_scale
+from ..._tensors import Array
+from .gaussian import Gaussian, first_spread
+
+if TYPE_CHECKING:
+    from .stage import Evolution
+
+# Larger than is usual for CMA-ES, since a batch of candidates costs little more than one.
+_LEAST_POPULATION, _MOST_POPULATION, _POPULATION_PER_ROOT = 32, 128, 4
+# A phase ends when a window of generations gains less than this fraction of its risk.
+_PHASE_GAIN = 0.01
+# The window grows with the root of the variables, as adaptation slows, up to this many of them.
+_LEAST_WINDOW, _WINDOW_PER_ROOT, _MOST_VARIABLES, _CHECKS_PER_WINDOW = 6, 2, 1000, 4
+# A minibatch has at least this many scenarios, and this many in its tail, or ranks are noise.
+# A tail is taken to hold at least the given probability.
+_LEAST_BATCH, _LEAST_TAIL, _LEAST_MASS = 24, 6, 0.01
+# From one phase to the next, the tail, the minibatch or the steps change by this factor.
+_PHASE_FACTOR = 4
+# After a tail this thin, or in place of one within this factor of it, comes the requested risk.
+_THINNEST_MASS, _NEAR_MASS = 0.05, 1.5
+# A population this many units in the last place wide has gathered, as has one that has shrunk
+# by the second factor around zero.
+_ROUNDING_ULPS, _COLLAPSE = 16, 1e-20
+# It has gathered at the best point if its median risk is within this fraction of that one's.
+_SAME_RISK = 1e-4
+# The sizes to try in turn, relative to the last useful one, while all candidates tie.
+_RESIZES = (0.3, 3, 0.1, 10, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8, 1e-12, 1e12, 1)
+_CONVERGED = Outcome(
+    Status.CONVERGED, "The population has gathered where the risk no longer varies."
+)
+_ELSEWHERE = Outcome(
+    Status.STALLED,
+    "The population gathered away from the best point, or at a cliff. Give tighter bounds or a "
+    "smaller spread, or follow it with Descent().",
+)
+
+
+def default_population(variables: int) -> int:
+    """The candidates in a generation, unless the user says."""
+    usual = round(_POPULATION_PER_ROOT * math.sqrt(variables))
+    return min(max(_LEAST_POPULATION, usual), _MOST_POPULATION)
+
+
+class EvolutionRun(Run):
+    """The state of an `Evolution`.
+
+    Attributes:
+        mass: The probability of the tail that this phase's risk averages over.
+        seed: Of the fixed sample on which checks are compared.
+        checks: The lowest risk so far in this phase, at each check.
+        ties: Generations in a row that said nothing.
+        highest: The highest finite risk met. A tie at that level is no progress.
+    """
+
+    settings: "Evolution"
+    gaussian: Gaussian
+    mass: float
+    batch: int
+    seed: int
+    checks: list[float]
+    generation: int
+    ties: int
+    highest: float
+    _monitor: Sample | None = None
+
+    def __init__(
+        self,
+        settings: "Evolution",
+        context: Context,
+        x: Tensor,
+        spread: Tensor | None = None,
+        generation: int = 0,
+    ) -> None:
+        super().__init__(context, x)
+        self.settings = settings
+        population = settings.population or default_population(len(x))
+        if spread is None:
+            spread = first_spread(context.problem, x)
+            if settings.spread is not None:
+                spread = torch.where(spread > 0, settings.spread, spread)
+        self.gaussian = Gaussian(x, spread, math.ceil(population / 2))
+        self.mass = 1.0 if settings.tighten else tail_mass(self._training.risk)
+        self.batch = settings.batch_size or max(
+            _LEAST_BATCH, int(context.budget.overhead / population)
+        )
+        if not settings.batch_size:
+            self._fill_tail()
+        self.seed = context.random.seed()
+        self.checks = []
+        self.generation, self.ties = generation, 0
+        self.highest = -math.inf
+
+    def positions(self) -> list[Position]:
+        return [Position(self.settings._kind, self.x, self.generation, self.gaussian.deviations)]
+
+    def step(self) -> Report:
+        context, problem, gaussian = self._context, self._context.problem, self.gaussian
+        noise = context.random.normal(gaussian.pairs, len(self.x))
+        candidates = problem.box.reflect(gaussian.candidates(noise))
+        values, failures = context.objective.ranking(candidates, self._minibatch())
+        if self._last_phase:
+            context.incumbent.keep_lowest(candidates, values)
+        # Among candidates of infinite risk, the fewer scenarios diverge the better.
+        order = np.lexsort((failures, values))
+        last = order[-1]
+        useful = int(((values < values[last]) | (failures < failures[last])).sum())
+        if useful:
+            self.ties = 0
+            gaussian.learn(noise, order, useful)
+        self.highest = max(self.highest, values[values < math.inf].max(initial=-math.inf))
+        width = candidates.amax(0) - candidates.amin(0)
+        self.x = problem.box.reflect(gaussian.mean)
+        self.generation += 1
+        if diverged(self.x, float(values.min()), problem.start):
+            self._after_divergence()
+        elif not useful and values[0] >= self.highest:
+            self._resize()
+        else:
+            self._check_progress(values[order], width)
+        if self.outcome is None and self.generation >= self.settings.max_generations:
+            self.outcome = Outcome(
+                Status.MAX_ITERATIONS,
+                f"Evolution had not settled after {self.generation} generations. Raise "
+                "max_generations, or follow it with Descent().",
+            )
+        scalars = {"spread": float(width.mean()), "scenarios": min(self.batch, self._training.size)}
+        return Report("Evolution", scalars, values)
+
+    @property
+    def _training(self) -> Sample:
+        return self._context.problem.training
+
+    @property
+    def _tight(self) -> bool:
+        return self.mass <= tail_mass(self._training.risk)
+
+    @property
+    def _last_phase(self) -> bool:
+        return self._tight and self.batch >= self._training.size
+
+    def _risk(self) -> RiskMeasure:
+        if self._tight:
+            return self._training.risk
+        return Expectation() if self.mass == 1 else CVaR(1 - self.mass)
+
+    def _minibatch(self) -> Sample:
+        if self.batch >= self._training.size:
+            return self._training.under(self._risk())
+        shuffle = self._context.problem.shuffle(self._context.random.generator)
+        return self._training.subset(*shuffle.prefix(self.batch), self._risk())
+
+    def _after_divergence(self) -> None:
+        """The population has run away. A milder risk may be unbounded where the real one is not."""
+        incumbent = self._context.incumbent
+        incumbent.consider(self.x)
+        if incumbent.unbounded() or self._last_phase:
+            self.outcome = UNBOUNDED if incumbent.unbounded() else _ELSEWHERE
+        else:
+            self.x = incumbent.best.x
+            self.gaussian = Gaussian(self.x, self.gaussian.spread, self.gaussian.pairs)
+            self._next_phase()
+
+    def _resize(self) -> None:
+        """No candidate can be told from another: look nearer, and further out."""
+        undone = self.gaussian.size / (_RESIZES[self.ties - 1] if self.ties else 1)
+        self.gaussian.move(self.gaussian.mean, undone * _RESIZES[self.ties])
+        self.ties = (self.ties + 1) % len(_RESIZES)
+        if self.ties == 0:
+            if self._last_phase:
+                self.outcome = (
+                    NOT_FINITE if self._context.incumbent.best.value == math.inf else FLAT
+                )
+            # The minibatch may have left out the only scenarios that matter.
+            self.mass, self.batch = 0.0, self._training.size
+            self.phase, self.checks, self.highest = self.phase + 1, [], -math.inf
+
+    def _check_progress(self, values: Array, width: Tensor) -> None:
+        """With the generation's risks in rising order, end the phase or the run if it is spent."""
+        size = gain_scale(values[0], self._context.incumbent.start_value)
+        median = values[len(values) // 2]
+        level = values[-2] < math.inf and values[-2] - values[0] <= self.settings.tolerance * size
+        resolution = (
+            _ROUNDING_ULPS * self._context.problem.eps * self.x.abs()
+            + _COLLAPSE * self.gaussian.spread
+        )
+        root = math.sqrt(min(len(self.x), _MOST_VARIABLES))
+        period = math.ceil((_LEAST_WINDOW + _WINDOW_PER_ROOT * root) / _CHECKS_PER_WINDOW)
+        if self._last_phase and (level or (width <= resolution).all()):
+            self.outcome = self._gathered_outcome(values)
+        elif self.generation % period == 0:
+            # The median keeps falling while the population is still closing in on a known point.
+            value = median if self._last_phase else self._centre_risk()
+            self.checks = [*self.checks, min([float(value), *self.checks[-1:]])]
+            window = max(_CHECKS_PER_WINDOW, len(self.checks) // _CHECKS_PER_WINDOW)
+            if len(self.checks) > window:
+                gain = self.checks[-1 - window] - self.checks[-1]
+                if not gain > _PHASE_GAIN * gain_scale(self.checks[-1], self.checks[0]):
+                    self._next_phase()
+
+    def _gathered_outcome(self, values: Array) -> Outcome:
+        """What it means that the population has gathered, with these risks in rising order."""
+        incumbent = self._context.incumbent
+        best, middle = incumbent.best.value, float(values[len(values) // 2])
+        if best == math.inf:
+            return NOT_FINITE
+        # Where the start was the answer, the only scale is how high the candidates have been.
+        size = abs(best) + (incumbent.start_value - best or self.highest - best)
+        return _CONVERGED if middle - best <= _SAME_RISK * size else _ELSEWHERE
+
+    def _centre_risk(self) -> float:
+        """This phase's risk at the centre, on a fixed sample so that checks can be compared."""
+        context, objective = self._context, self._context.objective
+        size = 2 * self.gaussian.pairs * self.batch
+        if self._training.size <= 2 * size:
+            point = context.incumbent.measure(self.x)
+            context.incumbent.offer(point)
+            return float(objective.risks(point.costs[None], self._training.under(self._risk()))[0])
+        if self._monitor is None or self._monitor.size != size:
+            self._monitor = self._training.subset(
+                *context.problem.shuffle(self.seed).prefix(size), self._risk()
+            )
+        return float(objective.values(self.x[None], self._monitor.under(self._risk()))[0])
+
+    def _next_phase(self) -> None:
+        if self._last_phase:
+            # Wandering, as along a valley of equal minima: close in on the best point.
+            self.gaussian.move(self._context.incumbent.best.x, self.gaussian.size / _PHASE_FACTOR)
+        elif self._tight:
+            self.batch *= _PHASE_FACTOR
+        else:
+            self.mass = self.mass / _PHASE_FACTOR if self.mass > _THINNEST_MASS else 0.0
+            self.mass = (
+                0.0 if self.mass < _NEAR_MASS * tail_mass(self._training.risk) else self.mass
+            )
+            self._fill_tail()
+        self.phase, self.checks = self.phase + 1, []
+
+    def _fill_tail(self) -> None:
+        mass = max(self.mass, tail_mass(self._training.risk), _LEAST_MASS)
+        self.batch = max(self.batch, math.ceil(_LEAST_TAIL / mass))

@@ -1,0 +1,86 @@
+"""Seeds, and the random generators that users' code may draw from."""
+
+import random
+import secrets
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._errors import check_count
+
+
+def choose_seed(seed: int | None) -> int:
+    """The given seed, or a new one that leaves the global generators alone."""
+    if seed is None:
+        return secrets.randbits(31)
+    return check_count("seed", seed, 0) % 2**62
+
+
+class Stream(NamedTuple):
+    """A source of random numbers that can be saved, restored and seeded."""
+
+    save: Callable[[], Any]
+    restore: Callable[[Any], Any]
+    seed: Callable[[int], Any]
+
+
+def torch_stream(generator: torch.Generator) -> Stream:
+    """The stream of a PyTorch generator."""
+    return Stream(generator.get_state, generator.set_state, generator.manual_seed)
+
+
+def numpy_stream(generator: np.random.Generator) -> Stream:
+    """The stream of a NumPy generator."""
+    bits = generator.bit_generator
+
+    def restore(state: Any) -> None:
+        bits.state = state
+
+    return Stream(lambda: bits.state, restore, lambda seed: restore(type(bits)(seed).state))
+
+
+GLOBAL_STREAMS = (
+    torch_stream(torch.default_generator),
+    Stream(np.random.get_state, np.random.set_state, np.random.seed),
+    Stream(random.getstate, random.setstate, random.seed),
+)
+
+
+def device_streams(device: torch.device | None) -> list[Stream]:
+    """The global stream of a device other than the CPU."""
+    if device is None or device.type == "cpu":
+        return []
+    backend = torch.get_device_module(device)
+
+    def restore(state: Tensor) -> None:
+        backend.set_rng_state(state, device)
+
+    def seed(seed: int) -> None:
+        restore(torch.Generator(device).manual_seed(seed).get_state())
+
+    return [Stream(lambda: backend.get_rng_state(device), restore, seed)]
+
+
+@contextmanager
+def seeded(
+    streams: Sequence[Stream], seed: int, device: torch.device | None = None
+) -> Iterator[None]:
+    """Seed the streams, and the device's own, for the block. Then put them back."""
+    streams = [*streams, *device_streams(device)]
+    saved = [stream.save() for stream in streams]
+    try:
+        for stream in streams:
+            stream.seed(_folded(seed))
+        yield
+    finally:
+        for stream, state in zip(streams, saved, strict=True):
+            stream.restore(state)
+
+
+def _folded(seed: int) -> int:
+    """Generators read only 32 bits of a seed, so the higher ones are mixed into those."""
+    return (seed + 0x9E3779B1 * (seed >> 32)) % 2**32

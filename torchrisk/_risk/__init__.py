@@ -1,0 +1,1 @@
+"""Risk measures, the tail statistics under them, and their confidence intervals."""

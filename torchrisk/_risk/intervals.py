@@ -1,0 +1,140 @@
+"""Confidence intervals for a risk measured on independent scenarios."""
+
+import math
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from .._result import Estimate
+from .measures import (
+    BUILT_IN,
+    CVaR,
+    Entropic,
+    Expectation,
+    MeanCVaR,
+    RiskMeasure,
+    VaR,
+    WorstCase,
+    apply_risk,
+)
+from .tails import normalised, quantile
+
+_RESAMPLES = 1000
+_RESAMPLED_AT_ONCE = 2**22
+# With fewer scenarios than this in the tail, a search fits those and not the tail.
+_FEW, _ENOUGH = 10, 50
+# Under this skew, Hall's correction is nothing but rounding error.
+_NEGLIGIBLE_SKEW = 1e-6
+
+
+def effective_size(n: int, weights: Tensor | None) -> float:
+    """How many equally likely scenarios the weighted ones are worth (Kish)."""
+    return n if weights is None else float(1 / normalised(weights).square().sum())
+
+
+def thin_tail_note(risk: RiskMeasure, n: int, weights: Tensor | None) -> str:
+    """A sentence for the result's message if the tail holds only a handful of scenarios."""
+    if not isinstance(risk, VaR | CVaR | MeanCVaR) or risk.alpha == 0:
+        return ""
+    tail = (1 - risk.alpha) * effective_size(n, weights)
+    if round(tail, 9) >= _FEW:
+        return ""
+    enough = math.ceil(round(n * _ENOUGH / tail, 6))
+    return (
+        f" The tail holds only {tail:.2g} scenarios, so the risk on fresh ones may be much "
+        f"higher. About {enough} scenarios would put {_ENOUGH} in it."
+    )
+
+
+def estimate(
+    risk: RiskMeasure, costs: Tensor, weights: Tensor | None, confidence: float, seed: int
+) -> Estimate:
+    """The risk of `(N,)` costs, with an interval that holds the true risk at that confidence."""
+    with torch.no_grad():
+        value = float(apply_risk(risk, costs, weights))
+        if weights is not None:
+            costs, weights = costs[weights > 0], weights[weights > 0]
+        if math.isnan(value) or value == math.inf:
+            return Estimate(math.inf, math.inf, math.inf)
+        if type(risk) is WorstCase:
+            # No sample bounds the worst case from above.
+            return Estimate(value, value, math.inf)
+        if type(risk) in BUILT_IN:
+            costs, weights = costs.cpu().double(), None if weights is None else weights.cpu()
+        if type(risk) is VaR:
+            low, high = _order_statistics(risk.alpha, costs, weights, confidence)
+        elif len(costs) < 2 or value == -math.inf:
+            low, high = -math.inf, math.inf
+        elif type(risk) in (Expectation, CVaR, MeanCVaR, Entropic):
+            low, high = _by_influence(risk, costs, weights, value, confidence)
+        else:
+            low, high = _bootstrap(risk, costs, weights, confidence, seed)
+    return Estimate(value, min(low, value), max(high, value))
+
+
+def _order_statistics(
+    alpha: float, costs: Tensor, weights: Tensor | None, confidence: float
+) -> tuple[float, float]:
+    """The count of costs under the true quantile is binomial, whatever their distribution."""
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
+    n = len(costs)
+    variance = alpha * (1 - alpha) / n
+    if weights is not None:
+        under = (costs <= quantile(costs, weights, alpha)).double()
+        variance = float((normalised(weights) * (under - alpha)).square().sum())
+    spread = z * math.sqrt(variance)
+    low, high = alpha - spread, alpha + spread + 0.5 / n
+    return (
+        float(quantile(costs, weights, low)) if low > 0 else -math.inf,
+        float(quantile(costs, weights, high)) if high < 1 else math.inf,
+    )
+
+
+def _by_influence(
+    risk: RiskMeasure, costs: Tensor, weights: Tensor | None, value: float, confidence: float
+) -> tuple[float, float]:
+    """Treat the risk as a mean of per-scenario terms, and correct for their skew (Hall, 1992)."""
+    terms, tail = costs, effective_size(len(costs), weights)
+    if isinstance(risk, CVaR | MeanCVaR) and risk.alpha > 0:
+        share = risk.weight if isinstance(risk, MeanCVaR) else 1.0
+        excess = (costs - quantile(costs, weights, risk.alpha)).clamp(min=0) / (1 - risk.alpha)
+        terms = (1 - share) * costs + share * excess
+        tail *= 1 - risk.alpha if share else 1
+    elif isinstance(risk, Entropic):
+        terms = (risk.theta * (costs - value)).expm1() / risk.theta
+        tilted = (1 + risk.theta * terms) * (1 if weights is None else weights)
+        tail = effective_size(len(costs), tilted)
+    p = torch.full_like(costs, 1 / len(costs)) if weights is None else normalised(weights)
+    pulls = p * (terms - p @ terms)
+    error = float(pulls.norm())
+    if tail < 2 and costs.min() < costs.max():
+        return -math.inf, math.inf
+    if not 0 < error < math.inf:
+        return (value, value) if error == 0 else (-math.inf, math.inf)
+    skew = float((pulls / error).pow(3).sum())
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
+    z += (z**3 + z) / (4 * (tail - 1))  # Student's t, to first order.
+
+    def offset(t: float) -> float:
+        if abs(skew) < _NEGLIGIBLE_SKEW:
+            return -error * t
+        return -error * 3 / skew * (math.cbrt(1 + skew * (t - skew / 6)) - 1)
+
+    return value + offset(z), value + offset(-z)
+
+
+def _bootstrap(
+    risk: RiskMeasure, costs: Tensor, weights: Tensor | None, confidence: float, seed: int
+) -> tuple[float, float]:
+    """Percentiles of the risk over resamples, for a measure of which nothing is known."""
+    generator, n = torch.Generator().manual_seed(seed), len(costs)
+    values = []
+    for rows in torch.arange(_RESAMPLES).split(max(1, _RESAMPLED_AT_ONCE // n)):
+        index = torch.randint(n, (len(rows), n), generator=generator).to(costs.device)
+        if weights is None:
+            values.append(apply_risk(risk, costs[index], None))
+        else:
+            values.append(torch.stack([apply_risk(risk, costs[i], weights[i]) for i in index]))
+    spread, outside = torch.cat(values), (1 - confidence) / 2
+    return float(quantile(spread, None, outside)), float(quantile(spread, None, 1 - outside))

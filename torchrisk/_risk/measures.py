@@ -1,0 +1,166 @@
+"""The risk measures, and how a search applies one."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from .._errors import InputError, check_level, check_positive
+from .._tensors import to_tensor, wide
+from .tails import check_weights, mean, normalised, quantile, tail_mean, worst
+
+
+class RiskMeasure(nn.Module):
+    """Reduces scenario costs to one number; lower is better.
+
+    A subclass overrides `forward(costs, weights=None)`, which maps costs of shape `(..., N)`
+    to shape `(...)`. A search passes it either no weights, or `(N,)` weights that sum to one.
+    """
+
+    def forward(self, costs: Tensor, weights: Tensor | None = None) -> Tensor:
+        """The risk `(...)` of `(..., N)` costs, under optional `(N,)` or `(..., N)` weights."""
+        costs = to_tensor("costs", costs)
+        if costs.ndim == 0 or costs.shape[-1] == 0:
+            raise InputError(
+                f"costs has shape {tuple(costs.shape)}. Put one or more scenarios on its last "
+                "dimension."
+            )
+        if not costs.is_floating_point():
+            costs = wide(costs)
+        if weights is None:
+            # Sums of many half-precision numbers overflow or lose their small terms.
+            summable = costs if costs.element_size() >= 4 else costs.float()
+            return self._reduce(summable, None).to(costs.dtype)
+        weights = check_weights(weights, costs.shape[-1]).to(costs.device)
+        risk = self._reduce(costs, weights).to(costs.dtype)
+        return risk.masked_fill(costs.isnan().any(-1), math.nan)
+
+    def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
+        """`forward` on arguments that are known to be good."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must override forward(costs, weights=None)."
+        )
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{k}={v!r}" for k, v in numeric_settings(self).items())
+
+
+def numeric_settings(risk: RiskMeasure) -> dict[str, float]:
+    """The measure's public attributes that are numbers."""
+    settings = {k: v for k, v in vars(risk).items() if k[0] != "_" and k != "training"}
+    return {k: v for k, v in settings.items() if isinstance(v, int | float)}
+
+
+class Expectation(RiskMeasure):
+    """The mean cost."""
+
+    def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
+        return mean(costs, weights)
+
+
+class VaR(RiskMeasure):
+    """Value at risk: the smallest cost whose cumulative probability reaches `alpha`."""
+
+    def __init__(self, alpha: float = 0.95) -> None:
+        super().__init__()
+        self.alpha = check_level("alpha", alpha)
+
+    def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
+        return quantile(costs, weights, self.alpha)
+
+
+class CVaR(RiskMeasure):
+    """Conditional value at risk: the mean of the worst `1 - alpha` of the probability.
+
+    The scenario on the boundary counts in part. `alpha=0` gives the mean.
+    """
+
+    def __init__(self, alpha: float = 0.95) -> None:
+        super().__init__()
+        self.alpha = _tail_level(alpha)
+
+    def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
+        return tail_mean(costs, weights, self.alpha)
+
+
+class WorstCase(RiskMeasure):
+    """The highest cost among the scenarios of positive weight."""
+
+    def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
+        return worst(costs, weights)
+
+
+class Entropic(RiskMeasure):
+    """`log(E[exp(theta * cost)]) / theta`: the mean for small `theta`, the worst for large."""
+
+    def __init__(self, theta: float) -> None:
+        super().__init__()
+        self.theta = check_positive("theta", theta)
+
+    def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
+        peak = worst(costs, weights).detach().unsqueeze(-1)
+        finite = peak.isfinite()
+        exponent = self.theta * torch.where(finite, wide(costs) - peak, 0).clamp(max=0)
+        plain, less_one = mean(exponent.exp(), weights), mean(exponent.expm1(), weights)
+        # Each form keeps its digits where the other loses them.
+        log = torch.where(plain > 0.5, less_one.clamp(min=-0.75).log1p(), plain.log())
+        return peak.squeeze(-1) + log / self.theta
+
+
+class MeanCVaR(RiskMeasure):
+    """`(1 - weight) * mean + weight * CVaR(alpha)`."""
+
+    def __init__(self, alpha: float = 0.95, weight: float = 0.5) -> None:
+        super().__init__()
+        self.alpha = _tail_level(alpha)
+        self.weight = check_level("weight", weight, closed=True)
+
+    def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
+        # A term of weight zero is left out, since 0 * inf is NaN.
+        average = (1 - self.weight) * mean(costs, weights) if self.weight < 1 else 0
+        if self.weight == 0:
+            return torch.as_tensor(average)
+        return average + self.weight * tail_mean(costs, weights, self.alpha)
+
+
+def _tail_level(alpha: float) -> float:
+    if alpha == 1:
+        raise InputError("alpha=1 leaves an empty tail. Use WorstCase(), or an alpha such as 0.95.")
+    return 0.0 if alpha == 0 else check_level("alpha", alpha)
+
+
+BUILT_IN = (Expectation, VaR, CVaR, WorstCase, Entropic, MeanCVaR)
+
+
+def tail_mass(risk: RiskMeasure) -> float:
+    """The probability of the scenarios that decide the risk, or much of it. 1 if unknown."""
+    if isinstance(risk, VaR | CVaR | MeanCVaR):
+        return 1 - risk.alpha
+    return 0.0 if isinstance(risk, WorstCase) else 1.0
+
+
+def check_risk(risk: object) -> RiskMeasure:
+    """Return `risk`, if it is a risk measure."""
+    if not isinstance(risk, RiskMeasure):
+        raise InputError(
+            f"risk must be a RiskMeasure instance such as torchrisk.CVaR(0.95), got {risk!r}."
+        )
+    return risk
+
+
+def apply_risk(risk: RiskMeasure, costs: Tensor, weights: Tensor | None) -> Tensor:
+    """The risk `(...)` of `(..., N)` costs under checked weights, as a search computes it."""
+    if type(risk) in BUILT_IN or isinstance(risk, Surrogate):
+        return risk._reduce(wide(costs), weights)
+    value = risk(costs) if weights is None else risk(costs, normalised(weights).to(costs.dtype))
+    if not isinstance(value, Tensor) or value.shape != costs.shape[:-1]:
+        raise InputError(
+            f"risk must reduce only the last dimension: for costs of shape {tuple(costs.shape)} "
+            f"{type(risk).__name__} must return a tensor of shape {tuple(costs.shape[:-1])}. "
+            "Reduce with dim=-1."
+        )
+    return value
+
+
+class Surrogate(RiskMeasure):
+    """A stand-in that a stage descends on. Results are never judged by one."""

@@ -1,0 +1,1 @@
+"""The loop, with its best point and its budget, and the interface that methods plug into."""

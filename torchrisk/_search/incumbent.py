@@ -1,0 +1,88 @@
+"""The best point so far: on the training scenarios, and on the validation scenarios."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._problem.problem import Problem, diverged
+from .._tensors import Array
+from .objective import Objective, Point
+
+# A risk of minus infinity this near the best point, relatively, is where the search was heading.
+_BESIDE = 0.01
+
+
+class Incumbent:
+    """Only an exact score on all the training scenarios changes it, so its value never rises.
+
+    Attributes:
+        best: The lowest point scored.
+        start_value: The risk at the start.
+    """
+
+    def __init__(self, problem: Problem, objective: Objective) -> None:
+        self._problem, self._objective = problem, objective
+        self.best, self.start_value = Point(problem.start, math.inf, problem.start[:0]), math.inf
+
+    def begin(self) -> None:
+        """Score the start, which becomes the best point."""
+        self.best = self.measure(self._problem.start)
+        self.start_value = self.best.value
+
+    def resume(self, best: Point, start_value: float) -> None:
+        """Go on from a stored best point."""
+        self.best, self.start_value = best, start_value
+
+    def measure(self, x: Tensor) -> Point:
+        """The point `(d,)`, scored on all the training scenarios."""
+        return self._objective.measure(x, self._problem.training)
+
+    def offer(self, point: Point) -> None:
+        """Keep a point that was scored on all the training scenarios, if it is the best so far."""
+        if point.value < self.best.value:
+            self.best = point
+
+    def consider(self, x: Tensor) -> float:
+        """The exact risk at `(d,)`, which is kept if it is the best so far."""
+        point = self.best if torch.equal(x, self.best.x) else self.measure(x)
+        self.offer(point)
+        return point.value
+
+    def keep_lowest(self, x: Tensor, values: Array) -> None:
+        """Of `(K, d)` candidates with training risks `(K,)`, keep the lowest if it is the best."""
+        if values.min() < self.best.value:
+            # Scored again alone, so that the value is what a plain call gives, to the last bit.
+            self.consider(x[int(values.argmin())].clone())
+
+    def unbounded(self) -> bool:
+        """Whether the best point has diverged, or lies beside one whose risk was minus infinity."""
+        x, other = self.best.x, self._objective.unbounded_at
+        beside = other is not None and bool(((other - x).abs() <= _BESIDE * (1 + x.abs())).all())
+        return beside or diverged(x, self.best.value, self._problem.start)
+
+    def reset_unused(self, unused: list[int]) -> None:
+        """Put the best point's unused parameters back at their start."""
+        self.best = self.with_start_values(self.best, unused)
+
+    def with_start_values(self, point: Point, unused: list[int]) -> Point:
+        """The point with those parameters at their start, if that changes none of its costs."""
+        if not unused:
+            return point
+        x, variables = point.x.clone(), self._problem.variables
+        parts, starts = variables.split(x), variables.split(self._problem.start)
+        for i in unused:
+            parts[i].copy_(starts[i])
+        if torch.equal(x, point.x):
+            return point
+        reset = self.measure(x)
+        return reset if torch.equal(reset.costs, point.costs) else point
+
+
+@dataclass(frozen=True)
+class Validated:
+    """An iterate on the training scenarios, and the same parameters on the validation scenarios."""
+
+    training: Point
+    validation: Point

@@ -1,0 +1,120 @@
+"""The risk as a function of candidates, with every evaluation charged to the budget."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._engines.evaluator import Evaluator, groups
+from .._problem.sample import Sample
+from .._risk.measures import apply_risk
+from .._storage import Storable
+from .._tensors import Array, host
+from .budget import GRADIENT_PRICE, Budget
+
+# The most costs held at once, which bounds the memory of a population on many scenarios.
+_MOST_COSTS = 2**22
+
+
+@dataclass(frozen=True)
+class Point(Storable):
+    """A candidate `(d,)` with its risk and its costs `(n,)` on some sample."""
+
+    x: Tensor
+    value: float
+    costs: Tensor
+
+
+class Objective:
+    """Values and gradients on any sample. A value that is not finite comes back as +inf.
+
+    Attributes:
+        separable: Whether a scenario costs the same in any sample.
+        saw_finite: Whether any cost has been finite.
+        unbounded_at: The last candidate `(d,)` whose risk was minus infinity, if any.
+    """
+
+    def __init__(self, evaluator: Evaluator, budget: Budget) -> None:
+        self._evaluator, self._budget = evaluator, budget
+        self.separable = evaluator.module.separable
+        self.saw_finite = False
+        self.unbounded_at: Tensor | None = None
+
+    def resume(self, unbounded_at: Tensor | None) -> None:
+        """Go on from a stored run, which has always seen a finite cost."""
+        self.saw_finite, self.unbounded_at = True, unbounded_at
+
+    def costs(self, x: Tensor, sample: Sample) -> Tensor:
+        """Costs `(K, n)` of candidates `(K, d)`."""
+        self._budget.charge(len(x) * sample.size)
+        return self._seen(self._evaluator.costs(x, sample, self._budget.check))
+
+    def risks(self, costs: Tensor, sample: Sample, x: Tensor | None = None) -> Array:
+        """Risks `(K,)` of the costs `(K, n)` of any `(K, d)` candidates."""
+        with torch.no_grad():
+            return self._ranked(apply_risk(sample.risk, costs, sample.weights), x)
+
+    def measure(self, x: Tensor, sample: Sample) -> Point:
+        """The risk and the costs at `(d,)`, from a pass of that candidate alone."""
+        costs = self.costs(x[None], sample)
+        return Point(x, float(self.risks(costs, sample)[0]), costs[0])
+
+    def values(self, x: Tensor, sample: Sample) -> Array:
+        """Risks `(K,)` of candidates `(K, d)`."""
+        return self.ranking(x, sample)[0]
+
+    def ranking(self, x: Tensor, sample: Sample) -> tuple[Array, Array]:
+        """The same, and for each candidate of infinite risk how many scenarios diverged."""
+        values, diverged = [], []
+        for part in groups(x, _MOST_COSTS // sample.size):
+            costs = self.costs(part, sample)
+            values.append(self.risks(costs, sample, part))
+            infinite = values[-1] == math.inf
+            diverged.append(
+                infinite * host(costs.isinf().sum(1)) if infinite.any() else 0 * infinite
+            )
+        return np.concatenate(values), np.concatenate(diverged)
+
+    def gradient(self, x: Tensor, sample: Sample) -> tuple[Point, Tensor]:
+        """The point `(d,)` scored, and its gradient `(d,)`: zero where none is finite."""
+        self._budget.charge(sample.size)
+        costs, pull_back = self._evaluator.differentiate(x, sample, self._budget.check)
+        with torch.enable_grad():
+            leaf = self._seen(costs).detach().requires_grad_()
+            risk = apply_risk(sample.risk, leaf, sample.weights)
+        point = Point(x, float(self._ranked(risk[None], x[None])[0]), costs)
+        if point.value == math.inf or not risk.requires_grad:
+            return point, torch.zeros_like(x)
+        (weights,) = torch.autograd.grad(risk, leaf)
+        self._budget.charge_backward(sample.size)
+        return point, pull_back(weights)
+
+    def paired_values(self, x: Tensor, sample: Sample) -> Array:
+        """Costs `(n, T)` of `(n, T, d)` candidates, row i on scenario i alone."""
+        self._budget.charge(x.shape[0] * x.shape[1])
+        return self._ranked(self._seen(self._evaluator.paired_costs(x, sample, self._budget.check)))
+
+    def paired_gradients(self, x: Tensor, sample: Sample) -> Tensor:
+        """Gradients `(n, d)` at `(n, d)` candidates, row i on scenario i alone."""
+        self._budget.charge(len(x), GRADIENT_PRICE)
+        return self._evaluator.paired_gradients(x, sample, self._budget.check)
+
+    def features(self, sample: Sample) -> Array:
+        """All the numbers of each scenario as one row, `(n, m)`, whichever rank holds it."""
+        return host(self._evaluator.features(sample))
+
+    def _seen(self, costs: Tensor) -> Tensor:
+        if not self.saw_finite:
+            self.saw_finite = bool(costs.isfinite().any())
+        return costs
+
+    def _ranked(self, risks: Tensor, x: Tensor | None = None) -> Array:
+        values = host(risks).astype(np.float64)
+        finite = np.isfinite(values)
+        if finite.all():
+            return values
+        if x is not None and (values == -math.inf).any():
+            self.unbounded_at = x[int((values == -math.inf).argmax())].clone()
+        return np.where(finite, values, math.inf)

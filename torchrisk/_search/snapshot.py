@@ -1,0 +1,47 @@
+"""A search between two steps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .incumbent import Validated
+from .objective import Point
+from .stage import Outcome, Position
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All that a search needs to go on, but for its history. Only `working` depends on a method.
+
+    Attributes:
+        stage: The position of the stage that is running or next. Past the last, it has ended.
+        outcome: How it ended, if it has.
+        notes: Sentences for the result's message.
+        chosen, latest: With validation, the iterate that did best there, and the last one tried.
+        random: The generator's state.
+        reserve: Seconds kept back for the final scoring.
+        working: The packed state of the running stage, the loop and the engine. None if that
+            was stored under another layout.
+    """
+
+    stage: int
+    outcome: Outcome | None
+    notes: list[str]
+    start: Tensor
+    start_value: float
+    best: Point
+    chosen: Validated | None
+    latest: Validated | None
+    unbounded_at: Tensor | None
+    random: Tensor
+    evaluations: int
+    work: float
+    reserve: float
+    positions: list[Position]
+    working: dict[str, Any] | None
+
+    @property
+    def returned(self) -> Point:
+        """The point that the search would return."""
+        return self.chosen.training if self.chosen else self.best

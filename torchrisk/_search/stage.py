@@ -1,0 +1,152 @@
+"""What the loop expects of a method."""
+
+import abc
+import math
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from .._errors import InputError
+from .._problem.problem import Problem
+from .._result import Status
+from .._storage import Storable
+from .._tensors import Array
+from .context import Context
+
+
+@dataclass(frozen=True)
+class Report:
+    """What one step did.
+
+    Attributes:
+        stage: The name of the stage that took it.
+        scalars: Figures for TensorBoard, by name.
+        risks: The risks `(K,)` of the candidates that it compared, if it had a population.
+    """
+
+    stage: str
+    scalars: dict[str, float] = field(default_factory=dict)
+    risks: Array | None = None
+
+
+@dataclass(frozen=True)
+class Outcome(Storable):
+    """How a stage ended."""
+
+    status: Status
+    message: str
+
+
+FLAT = Outcome(
+    Status.STALLED,
+    "The risk is flat around the best point, so it cannot be called a minimum. Check that the "
+    "cost depends on the parameters; start elsewhere, or give bounds that set the scale.",
+)
+UNBOUNDED = Outcome(
+    Status.UNBOUNDED,
+    "The risk seems to fall without limit. Add bounds or a penalty, or check the cost's sign.",
+)
+NOT_FINITE = Outcome(
+    Status.FAILED,
+    "No point with a finite risk was found: some scenarios give NaN or infinity everywhere tried. "
+    "Start from a stable point, tighten the bounds, or clamp the state in the cost.",
+)
+
+
+@dataclass(frozen=True)
+class Position:
+    """Where a running method stands, in terms that outlive its code.
+
+    Attributes:
+        method: The `_kind` of the stage that it would be if it ran alone.
+        x: Its current point `(d,)`.
+        steps: How many it has taken.
+        spread: For a population, the standard deviations `(d,)` around `x`.
+    """
+
+    method: str
+    x: Tensor
+    steps: int = 0
+    spread: Tensor | None = None
+
+
+class Run(Storable, abc.ABC):
+    """A stage in progress. It can be stored between any two steps.
+
+    Attributes:
+        x: Its current point `(d,)`, which need not have been scored on all the scenarios.
+        phase: Counts the moments at which `x` was worth a closer look.
+        outcome: None until it has ended.
+    """
+
+    _context: Context
+    x: Tensor
+    phase: int
+    outcome: Outcome | None
+
+    def __init__(self, context: Context, x: Tensor) -> None:
+        self._context = context
+        self.x, self.phase, self.outcome = x, 0, None
+
+    @abc.abstractmethod
+    def step(self) -> Report:
+        """Do one iteration. Points scored on all scenarios are offered to the incumbent."""
+
+    @abc.abstractmethod
+    def positions(self) -> list[Position]:
+        """Where it stands: one entry, or one for each method that it runs."""
+
+    def candidate(self) -> Tensor:
+        """The point `(d,)` most worth scoring on all the scenarios."""
+        return self.x
+
+
+class Stage(Storable, abc.ABC):
+    """The settings of a search method, as a frozen dataclass in which each has a default."""
+
+    # Its name in checkpoints, which never changes.
+    _kind: ClassVar[str]
+
+    def _check(self, problem: Problem) -> None:
+        """Raise `InputError` if the settings do not fit the problem."""
+
+    def _settings(self, problem: Problem) -> dict[str, Any]:
+        """The plain values that must be the same for a stored run to go on."""
+        return {name: getattr(self, name) for name in self._fields}
+
+    @abc.abstractmethod
+    def _start(self, context: Context, x: Tensor) -> Run:
+        """A run from the `(d,)` point `x`."""
+
+    def _continue(self, context: Context, positions: list[Position]) -> Run:
+        """A run in place of one whose working state is lost. Its positions have been scored."""
+        return self._start(context, context.incumbent.best.x)
+
+    @classmethod
+    def _rebuilt(cls, fields: dict[str, Any], context: Any) -> Any:
+        # A setting that was added since has its default, so adding one needs no new layout.
+        return cls(**fields)
+
+
+def check_method(method: Any) -> list[Stage]:
+    """The stages that the `method` argument names. Empty for None."""
+    if method is None:
+        return []
+    stages = list(method) if isinstance(method, list | tuple) else [method]
+    if not stages or not all(isinstance(stage, Stage) for stage in stages):
+        raise InputError(
+            "method must be None, a stage such as Descent(), Evolution() or HullSearch(), or a "
+            f"list of stages, got {method!r}."
+        )
+    return stages
+
+
+def gain_scale(value: float, first: float) -> float:
+    """What a gain is measured against: the risk, or its fall from `first` if that is smaller.
+
+    The second makes a large constant in the cost harmless.
+    """
+    return min(
+        (size for size in (abs(value), first - float(value)) if 0 < size < math.inf), default=1.0
+    )

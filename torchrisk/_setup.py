@@ -1,0 +1,106 @@
+"""The one path from a call's arguments to a problem, and to the evaluator that runs its cost."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._engines.base import Engine
+from ._engines.batched import Batched
+from ._engines.evaluator import Evaluator, padded
+from ._engines.inductor import Inductor
+from ._engines.module import CostModule
+from ._engines.ranks import Ranks
+from ._errors import check_count
+from ._problem import scenarios as forms
+from ._problem.box import Box
+from ._problem.problem import Problem
+from ._problem.sample import Sample
+from ._problem.variables import Variables
+from ._risk.measures import RiskMeasure, check_risk
+from ._search.stage import Stage
+
+# A prime, so that the survey can tell the scenario dimension from a layer's width.
+_SURVEY_SIZE = 61
+# Added to the seed, these give each rank, and the validation scenarios, a stream of their own.
+_RANK_STREAM, _VALIDATION_STREAM = 1 << 33, 1 << 32
+
+
+@contextmanager
+def own_grad_mode() -> Iterator[None]:
+    """No graph unless a pass asks for one, whatever mode the caller is in."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def set_up(
+    cost: nn.Module,
+    variables: Variables,
+    scenarios: Any,
+    risk: RiskMeasure,
+    *,
+    weights: Any,
+    n_scenarios: int,
+    seed: int,
+    bounds: Any = None,
+    validation: Any = None,
+    stages: Sequence[Stage] = (),
+    ranks: Ranks | None = None,
+    chunk_size: int | None = None,
+    compile: bool = False,
+) -> tuple[Problem, Evaluator]:
+    """Check and load the arguments, and run the cost once. Its parameters keep their values.
+
+    When done with the evaluator, call its `module.restore()`.
+    """
+    ranks, model = ranks or Ranks(), variables.model
+    chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
+
+    stream = seed + ranks.rank * _RANK_STREAM
+    training = load_sample(scenarios, risk, weights, model, n_scenarios, stream, ranks)
+    if validation is not None:
+        data = forms.load("validation", validation, model, n_scenarios, stream + _VALIDATION_STREAM)
+        validation = ranks.pool(forms.check_alike("validation", data, training.local), None, risk)
+    box, start = _box_and_start(variables, bounds, training, ranks)
+    problem = Problem(variables, box, start, training, validation, seed)
+    for stage in stages:
+        stage._check(problem)
+
+    most = min(chunk_size or _SURVEY_SIZE, _SURVEY_SIZE)
+    few = padded(forms.take(training.local, slice(most)), most)
+    module = CostModule(cost, variables, start, few, seed)
+    return problem, Evaluator(_choose_engine(module, compile), ranks, chunk_size)
+
+
+def load_sample(
+    scenarios: Any,
+    risk: RiskMeasure,
+    weights: Any,
+    model: Tensor | None,
+    n_scenarios: int,
+    seed: int,
+    ranks: Ranks,
+) -> Sample:
+    """A checked, private copy of scenarios and weights, with the dtype and device of `model`."""
+    check_risk(risk)
+    data = forms.load("scenarios", scenarios, model, n_scenarios, seed)
+    weights = forms.load_weights(weights, forms.count(data), forms.leaves(data)[0].device)
+    return ranks.pool(data, weights, risk)
+
+
+def _box_and_start(
+    variables: Variables, bounds: Any, training: Sample, ranks: Ranks
+) -> tuple[Box, Tensor]:
+    if not variables.parameters:
+        nothing = torch.empty(0, device=forms.leaves(training.local)[0].device)
+        return Box(nothing, nothing), nothing
+    box = variables.box(bounds)
+    if ranks.size > 1:
+        ranks.require_same(bounds=[box.low.tolist(), box.high.tolist()])
+    return box, box.project(ranks.gather(variables.read().cpu())[0].to(box.low))
+
+
+def _choose_engine(module: CostModule, compile: bool) -> Engine:
+    return Inductor(module) if compile else Batched(module)
