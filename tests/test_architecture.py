@@ -16,8 +16,10 @@ LAYERS = [
     ("_problem",),
     ("_engines",),
     ("_search",),
-    ("_methods", "_checkpoint"),
-    ("_observers", "_setup"),
+    ("_checkpoint",),
+    ("_methods",),
+    ("_observers",),
+    ("_setup",),
     ("_minimize", "_evaluate", "control", "optim", "_moved"),
     ("__init__",),
 ]
@@ -36,6 +38,7 @@ def nodes(kind):
 def test_no_import_runs_upward():
     for path, node in nodes(ast.ImportFrom):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
+        assert not (node.module or "").startswith("torchrisk"), path
         if node.level == len(parts):
             names = [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
             assert all(HEIGHTS[name] <= HEIGHTS[parts[0]] for name in names), (path, names)
@@ -50,6 +53,15 @@ def test_no_object_assigns_to_anothers_attributes():
         ast.unparse(node) for _, node in stores if ast.unparse(node.value) not in ("self", "cls")
     }
     assert foreign == {"bits.state", "buffer.data"}  # NumPy's and PyTorch's own ways to set them.
+
+
+def test_stored_classes_have_names_of_their_own():
+    def family(cls):
+        own = [c for c in cls.__subclasses__() if c.__module__.startswith("torchrisk")]
+        return {cls, *(member for child in own for member in family(child))}
+
+    classes = family(_storage.Storable)
+    assert len({cls.__name__ for cls in classes}) == len(classes) > 10
 
 
 def test_the_layout_is_stamped():

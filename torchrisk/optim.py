@@ -22,7 +22,7 @@ _VERSION = 1
 # The arrays of the stored state, which are named as those of `Iterates` unless that changes.
 _ARRAYS = ("value", "window", "unit", "steepest", "failures", "slope", "step", "acceleration")
 # Steps have died down once they are this fraction of the largest variable.
-_RESTING = 1e-6
+_STEP_TOLERANCE = 1e-6
 
 
 class SearchAccelerate(torch.optim.Optimizer):
@@ -67,8 +67,8 @@ class SearchAccelerate(torch.optim.Optimizer):
         if diverged(iterates.y[0], iterates.value[0], self._state["scale"]):
             return False
         # After a steep start, a slope can look small while the steps are still long.
-        resting = self._state["moved"] <= _RESTING * float(iterates.y.abs().max())
-        return bool(iterates.finished(self.param_groups[0]["tolerance"] * resting)[0])
+        short_steps = self._state["moved"] <= _STEP_TOLERANCE * float(iterates.y.abs().max())
+        return bool(iterates.finished(self.param_groups[0]["tolerance"] * short_steps)[0])
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

@@ -173,11 +173,50 @@ def test_a_changed_penalty_that_is_zero_at_the_best_point(method, stop, others, 
     solve(1)
 
 
+@pytest.mark.parametrize(
+    ("start", "term", "options"),
+    [
+        ([0, 0], lambda x, p, cap: 100 * (x.sum() - cap).relu(), {}),
+        ([0, 0, 0], lambda x, p, cap: 100 * (x[1] - x[2] + cap).relu(), {}),
+        ([0], lambda x, p, cap: 2e5 + 100 * (x - cap).relu(), {}),
+        ([0], lambda x, p, cap: 0 * (cap - x).sqrt(), {}),
+        (
+            [0],
+            lambda x, p, cap: 100 * (x - cap).relu() + 0 * (79 - p).sqrt(),
+            {"risk": tr.VaR(0.5)},
+        ),
+        ([0], lambda x, p, cap: 100 * (x - cap).relu() + 1e6 * (p >= 80), {"risk": tr.VaR(0.5)}),
+        (
+            [0],
+            lambda x, p, cap: 1e4 * (x - cap).relu() * (p == 0),
+            {"weights": torch.arange(100) < 5},
+        ),
+    ],
+)
+def test_other_changes_that_the_best_point_does_not_show(start, term, options, tmp_path):
+    def solve(cap):
+        cost = Cost(start, lambda x, p: (x - 5).square().sum() + term(x, p, cap) + 0 * p)
+        given = {"risk": tr.Expectation(), "method": tr.Descent(), "seed": 0, **options}
+        return tr.minimize(cost, torch.arange(100.0), checkpoint=tmp_path / "a", **given)
+
+    assert solve(2).value == solve(2).value
+    with pytest.raises(tr.CheckpointError, match="other values"):
+        solve(3)
+
+
+@pytest.mark.parametrize("limit", range(6, 20, 3))
+def test_a_checkpoint_does_not_make_a_run_late(limit, tmp_path, monkeypatch):
+    calls = []
+    monkeypatch.setattr("time.perf_counter", lambda: float(len(calls)))
+    run("evolution", Wavy(lambda: calls.append(1)), checkpoint=tmp_path / "a", time_limit=limit)
+    assert len(calls) <= limit + 1
+
+
 def test_a_cost_that_refuses_some_points_can_still_be_stored(tmp_path):
     def function(x, p):
         return -torch.distributions.Normal(0.0, x[0]).log_prob(p)
 
-    options = {"method": tr.Descent(1), "checkpoint": tmp_path / "a", "seed": 0}
+    options = {"callback": stop_after(0), "checkpoint": tmp_path / "a", "seed": 0}
     p = torch.linspace(-2, 2, 9)
     first = tr.minimize(Cost([0.5], function), p, tr.Expectation(), **options)
     assert torch.load(tmp_path / "a")["fingerprint"]["costs"].isnan().any()
@@ -304,13 +343,9 @@ def test_any_missing_field_or_unknown_class_is_refused_at_once(tmp_path):
             else:
                 assert same(result, wanted), key
                 harmless.add(key)
-    # Copies for other readers, what an engine finds out again, and settings with a default.
+    # What an engine finds out again, and settings with a default.
     settings = {f.name for stage in (tr.Descent, tr.Evolution) for f in dataclasses.fields(stage)}
     assert harmless <= {
-        "parameters",
-        "x",
-        "value",
-        "finished",
         "verified",
         "looped",
         "by_columns",

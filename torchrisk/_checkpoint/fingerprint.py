@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,19 +18,24 @@ from .._engines.looped import Looped
 from .._problem.scenarios import Tree, count, take, tree_map
 from .._search.loop import Search
 from .._search.objective import Point
+from .._tensors import like
 
-# Distances from the centre, as fractions of each variable's size. They are part of the format.
-_RADII = (0.01, -0.01, 0.1, -0.1, 1.0, -1.0)
-# The worst scenarios at the centre, few enough for a slow simulator.
+# Each distance from the centre, as a fraction of each variable's size, and the prime that sets its
+# direction. They are part of the format.
+_MOVES = ((0.01, 2), (0.1, 3), (1.0, 5))
+# Few enough scenarios for a slow simulator: half are the worst, and half spread over the rest.
 _ROWS = 16
-# Another machine or engine changes a cost by less than these fractions of it and of their mean.
+# Another machine or engine changes a cost by less than these fractions of it and of their median.
 _RELATIVE, _ABSOLUTE = 1e-3, 1e-5
+# A large constant must not hide a change, so beyond this many units in the last place, only the
+# part of a cost that varies between the points counts.
+_CONSTANT_ULPS = 64
 # Rounding can send this share of the scenarios elsewhere, if the risk stays the same.
-_STRAY = 0.02
+_OUTLIER_SHARE = 0.02
 # A cost is chaotic if moving its inputs by a few units in the last place changes it by a tenth of
 # that tolerance. It may then differ by the given multiple of that change. One such trial misses
 # some chaotic costs, so for each that it finds, half of another may differ too.
-_ULPS, _CHAOTIC, _CHAOTIC_SLACK, _MISSED = 4, 0.1, 1000, 0.5
+_ULPS, _CHAOTIC, _CHAOTIC_SLACK, _UNDETECTED_SHARE = 4, 0.1, 1000, 0.5
 
 
 @dataclass(frozen=True)
@@ -43,10 +49,15 @@ class Fingerprint:
     @classmethod
     def of(cls, search: Search) -> "Fingerprint":
         """Around the best point. It involves no other rank, and changes nothing in the search."""
-        own, best = search.problem.training.own(search.best.costs), search.best.x
-        rows = own.topk(min(len(own), _ROWS, search.evaluator.chunk_size)).indices
+        rows, best = _rows(search), search.best.x
         costs = _plain_costs(search, rows, _around(search, best), search.problem.training.local)
         return cls(best, rows, costs)
+
+    @staticmethod
+    def fits(search: Search) -> bool:
+        """Whether there is time to take one. No pass of it is longer than a scoring."""
+        clock = search.clock
+        return clock.seconds + (2 * len(_MOVES) + 1) * clock.reserve < clock.limit
 
     def matches(self, search: Search) -> bool:
         """Whether the search's cost gives the same values."""
@@ -70,7 +81,7 @@ def scores_alike(search: Search, point: Point) -> bool:
 
     x, stored = point.x[None], point.costs[None]
     now = compute(x, sample.local)
-    if same_risk(now) and _differing(now, stored).float().mean() <= _STRAY:
+    if same_risk(now) and _differing(now, stored).float().mean() <= _OUTLIER_SHARE:
         return True
     return same_risk(stored) and _chaos(search, compute, x, now, stored)
 
@@ -94,34 +105,52 @@ def _chaos(
         (now - stored).abs() <= _CHAOTIC_SLACK * moved
     )
     unexplained = _differing(now, stored) & ~chaotic
-    return bool(unexplained.sum() < _MISSED * chaotic.sum())
+    return bool(unexplained.sum() < _UNDETECTED_SHARE * chaotic.sum())
 
 
 def _differing(now: Tensor, stored: Tensor) -> Tensor:
-    # A stored NaN is a point at which the cost raised an error, or had no value.
+    # A stored NaN is a point at which the cost raised an error.
     return ~((now == stored) | stored.isnan() | ((now - stored).abs() <= _tolerance(stored)))
 
 
 def _tolerance(costs: Tensor) -> Tensor:
-    return _floor(costs) + _RELATIVE * costs.nan_to_num(0, 0, 0).abs()
+    """For `(K, n)` costs of K points."""
+    finite = costs.nan_to_num(0, 0, 0)
+    tolerance = _floor(costs) + _RELATIVE * finite.abs()
+    if len(costs) == 1:
+        return tolerance
+    rounding = _CONSTANT_ULPS * torch.finfo(costs.dtype).eps * finite.abs()
+    return tolerance.minimum(rounding + _RELATIVE * (finite.amax(0) - finite.amin(0)))
 
 
 def _floor(costs: Tensor) -> float:
-    sizes = costs.nan_to_num(0, 0, 0).abs()
-    # Of several points, the one of lowest costs: the far ones may be huge.
-    return _ABSOLUTE * float(sizes.mean(-1).min())
+    return _ABSOLUTE * float(costs.nan_to_num(0, 0, 0).abs().median())
+
+
+def _rows(search: Search) -> Tensor:
+    """Positions in rank 0's share, of scenarios that count and have a finite cost, if any do."""
+    sample = search.problem.training
+    costs = sample.own(search.best.costs)
+    usable = costs.isfinite()
+    if sample.weights is not None:
+        usable &= sample.own(sample.weights) > 0
+    order = costs.argsort(descending=True)
+    order = order[usable[order]] if usable.any() else order
+    half = max(min(_ROWS, search.evaluator.chunk_size) // 2, 1)
+    stride = math.ceil(len(order) / half)
+    return torch.cat([order[:half], order[half::stride]])[: search.evaluator.chunk_size]
 
 
 def _around(search: Search, centre: Tensor) -> Tensor:
-    """`(6, d)` points that move every variable both ways, by three distances."""
-    box = search.problem.box
-    step = torch.minimum(centre.abs().clamp(min=1), box.high - box.low) * _signs(centre)
-    return box.project(centre + centre.new_tensor(_RADII)[:, None] * step)
-
-
-def _signs(x: Tensor) -> Tensor:
-    """+1, -1, -1, +1, -1, -1 and so on: unequal numbers, so that the sum changes too."""
-    return torch.where(torch.arange(len(x), device=x.device) % 3 == 0, 1, -1).to(x)
+    """`(6, d)` points that move each variable, and sums of them, both ways by three distances."""
+    box, points = search.problem.box, []
+    step = torch.minimum(centre.abs().clamp(min=1), box.high - box.low)
+    for radius, prime in _MOVES:
+        # Irregular numbers in (-0.5, 0.5) that need no generator, pushed away from zero.
+        draws = np.arange(1.0, len(centre) + 1) ** 2 * math.sqrt(prime) % 1 - 0.5
+        move = radius * step * like(draws + np.copysign(0.5, draws), centre)
+        points += [centre + move, centre - move]
+    return box.project(torch.stack(points))
 
 
 def _plain_costs(search: Search, rows: Tensor, points: Tensor, local: Tree) -> Tensor:
@@ -135,7 +164,7 @@ def _plain_costs(search: Search, rows: Tensor, points: Tensor, local: Tree) -> T
 def _costs_or_nan(engine: Looped, x: Tensor, scenarios: Tree) -> Tensor:
     """A cost may refuse a point that the search would never have tried. That is no failure."""
     try:
-        return engine.costs(x[None], scenarios)[0]
+        return engine.costs(x[None], scenarios)[0].nan_to_num(math.inf, math.inf, -math.inf)
     except Exception:
         try:
             engine.costs(x[None], scenarios)

@@ -41,7 +41,7 @@ class Content:
 
 def encode(content: Content, problem: Problem) -> dict[str, Any]:
     """The dict that is saved."""
-    snapshot, mark, variables = content.snapshot, content.fingerprint, problem.variables
+    snapshot, fingerprint, variables = content.snapshot, content.fingerprint, problem.variables
     returned, outcome = snapshot.returned, snapshot.outcome
     return {
         "format": FORMAT,
@@ -56,7 +56,8 @@ def encode(content: Content, problem: Problem) -> dict[str, Any]:
         "history": {name: [getattr(r, name) for r in content.history] for name in _HISTORY},
         "run_dir": content.run_dir,
         "problem": content.identity,
-        "fingerprint": mark and {"centre": mark.centre, "rows": mark.rows, "costs": mark.costs},
+        "fingerprint": fingerprint
+        and {"centre": fingerprint.centre, "rows": fingerprint.rows, "costs": fingerprint.costs},
         "start": {"x": snapshot.start, "value": snapshot.start_value},
         "best": _point(snapshot.best),
         "validation": {
@@ -86,7 +87,7 @@ def decode(stored: dict[str, Any], problem: Problem) -> Content:
         LookupError, TypeError, ValueError: A field is missing, or is not of its kind.
     """
     read = _Reader(problem)
-    outcome, mark, counters = stored["outcome"], stored["fingerprint"], stored["counters"]
+    outcome, fingerprint, counters = stored["outcome"], stored["fingerprint"], stored["counters"]
     same_layout = stored["working"]["layout"] == _storage.LAYOUT
     snapshot = Snapshot(
         stage=int(stored["stage"]),
@@ -110,15 +111,21 @@ def decode(stored: dict[str, Any], problem: Problem) -> Content:
         ],
         working=stored["working"]["state"] if same_layout else None,
     )
+    if stored["finished"] != (outcome is not None) or stored["value"] != snapshot.returned.value:
+        raise ValueError("its summary contradicts the rest")
+    if list(stored["parameters"]) != problem.variables.names:
+        raise ValueError("its parameters are not those of its problem")
     columns = (stored["history"][name] for name in _HISTORY)
     return Content(
         identity=stored["problem"],
         snapshot=snapshot,
         history=[Progress(*row) for row in zip(*columns, strict=True)],
         seconds=float(stored["seconds"]),
-        fingerprint=mark
+        fingerprint=fingerprint
         and Fingerprint(
-            read.vector(mark["centre"]), read.tensor(mark["rows"]), read.tensor(mark["costs"])
+            read.vector(fingerprint["centre"]),
+            read.tensor(fingerprint["rows"]),
+            read.tensor(fingerprint["costs"]),
         ),
         run_dir=stored["run_dir"],
     )

@@ -1,6 +1,7 @@
 """What has to be the same for a stored run to go on, as plain values."""
 
 import hashlib
+import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -76,7 +77,7 @@ def digest(tensors: Iterable[Tensor]) -> str:
 def _with_new_settings(stored: dict[str, Any], present: dict[str, Any], stage: Stage) -> Any:
     """A setting that a stage has gained since had its default in the stored run."""
     gained = set(present["settings"]) - set(stored["settings"])
-    defaults = _plain({name: getattr(type(stage), name, None) for name in gained})
+    defaults = _plain({name: getattr(type(stage)(), name) for name in gained})
     return {"kind": stored["kind"], "settings": {**defaults, **stored["settings"]}}
 
 
@@ -87,7 +88,8 @@ def _digests(sample: Sample | None) -> dict[str, str]:
 
 def _risk(risk: RiskMeasure) -> dict[str, Any]:
     # A custom measure's code shows in the risk of the best point, which is checked too.
-    return {"kind": _RISKS.get(type(risk), "custom"), "settings": _plain(numeric_settings(risk))}
+    settings = _plain(numeric_settings(risk, numbers.Real))
+    return {"kind": _RISKS.get(type(risk), "custom"), "settings": settings}
 
 
 def _plain(settings: dict[str, Any]) -> dict[str, Any]:

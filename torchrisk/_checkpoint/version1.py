@@ -3,6 +3,7 @@
 import ast
 import itertools
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._engines.ranks import Ranks
 from .._problem.problem import Problem
 from .._problem.sample import Sample
 from .._problem.scenarios import leaves, named_leaves
+from .._search.stage import Stage
 from .identity import digest
 
 # The layout that `_renamed` gives. Under any other, these files go on from their stable part.
@@ -36,7 +38,11 @@ _MOST_ORDERS = 120
 
 
 def upgrade(
-    stored: dict[str, Any], problem: Problem, identity: dict[str, Any], ranks: Ranks
+    stored: dict[str, Any],
+    problem: Problem,
+    stages: Sequence[Stage],
+    identity: dict[str, Any],
+    ranks: Ranks,
 ) -> dict[str, Any]:
     """The same run in version 2, given the problem that it is opened for and its `identity`."""
     search = stored["search"]
@@ -48,7 +54,7 @@ def upgrade(
         "version": 2,
         "outcome": outcome and {**outcome, "status": outcome["status"]["status"]},
         "notes": [],
-        "problem": _identity(stored["problem"], problem, identity, ranks),
+        "problem": _identity(stored["problem"], problem, stages, identity, ranks),
         "fingerprint": None,
         "start": {"x": search["start"], "value": start_value},
         "best": search["best"]["fields"],
@@ -121,7 +127,11 @@ def _renamed(value: Any) -> Any:
 
 
 def _identity(
-    old: dict[str, Any], problem: Problem, present: dict[str, Any], ranks: Ranks
+    old: dict[str, Any],
+    problem: Problem,
+    stages: Sequence[Stage],
+    present: dict[str, Any],
+    ranks: Ranks,
 ) -> dict[str, Any]:
     """Text and joint digests cannot be taken apart. Those that fit give way to the present ones."""
     shapes = ", ".join(f"{name}{tuple(shape)}" for name, shape in present["cost"]["parameters"])
@@ -131,11 +141,13 @@ def _identity(
     }
     for name, sample in (("scenarios", problem.training), ("validation", problem.validation)):
         fits[name] = not ranks.any(not _has_digest(sample, old[name][ranks.rank : ranks.rank + 1]))
+    # Only the same text shows a setting that was a tensor to be the same: its digits were cut.
+    fits["method"] = old["method"] == list(map(repr, stages))
     methods = itertools.zip_longest(old["method"], present["method"][: len(old["method"])])
     return (
         old
-        | {name: present[name] for name in fits if fits[name]}
         | {"method": [_method(*pair) for pair in methods]}
+        | {name: present[name] for name in fits if fits[name]}
     )
 
 

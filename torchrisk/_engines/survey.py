@@ -9,6 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 # The widest intermediate tensor of a chunk should fit in a core's L2 cache.
 _CACHE_BYTES = 2**20
+# A gradient's graph on one chunk should fit in any machine's memory.
 _GRAPH_BYTES = 2**28
 # Roughly the bytes of output that take as long as dispatching one operation does.
 _DISPATCH_BYTES = 2**15
@@ -28,7 +29,7 @@ class Survey(TorchFunctionMode):
         super().__init__()
         self._n = n
         self.operations = 1
-        self._total = self._widest = 4.0
+        self._total = self._widest = 4.0  # The cost itself, in float32.
         self.seen: set[int] = set()
         self.differentiates = False
 

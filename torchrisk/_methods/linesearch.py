@@ -19,6 +19,7 @@ from .._tensors import Array, host, like, wide
 # Maps trial points (B, T, d) to values (B, T), with +inf for any that is not finite.
 Values = Callable[[Tensor], Array]
 
+# The published five steps, spread evenly over the window.
 _GRID = np.linspace(0, 1, 5)
 # The published five, and two near 1, where ill-conditioned problems need them.
 _ACCELERATIONS = np.array([-0.2, 0.1, 0.4, 0.7, 0.9, 0.97, 1.0])
@@ -38,6 +39,8 @@ _ROUNDING_ULPS = 4
 _LIMIT = 30.0
 # Searches in a row that find nothing, at the limit of precision, before a problem is left.
 _PATIENCE = 2
+# One random direction says less than the gradient, so its failure counts for less.
+_FLAT_FAILURE = 0.5
 
 
 def search(
@@ -155,8 +158,7 @@ class Iterates(Storable):
             window=np.where(flat[:, None], self.window, window),
             unit=unit,
             steepest=np.maximum(self.steepest, slope),
-            # One random direction says less than the gradient, so it counts half.
-            failures=np.where(moved, 0, self.failures + np.where(flat, 0.5, exhausted)),
+            failures=np.where(moved, 0, self.failures + np.where(flat, _FLAT_FAILURE, exhausted)),
             slope=slope,
             step=np.where(moved, np.abs(steps[np.arange(len(steps)), winner]), 0),
             acceleration=np.zeros(len(steps)),

@@ -105,20 +105,27 @@ class Checkpoint(Observer):
         search, ranks = self._search, self._ranks
         with self._decoding():
             if stored["version"] == 1:
-                stored = version1.upgrade(stored, search.problem, self._identity, ranks)
+                stored = version1.upgrade(
+                    stored, search.problem, search.stages, self._identity, ranks
+                )
             differing = difference(stored["problem"], self._identity, search.stages)
         if differing:
             raise self._unusable(f"is from another problem: {differing} differs")
         with self._decoding():
             content = decode(stored, search.problem)
-        mark = content.fingerprint if ranks.rank == 0 else None
-        same = scores_alike(search, content.snapshot.best) and (not mark or mark.matches(search))
+            if content.snapshot.stage not in range(len(search.stages) + 1):
+                raise ValueError("its stage is not one of the method's")
+        fingerprint = content.fingerprint if ranks.rank == 0 else None
+        same = scores_alike(search, content.snapshot.best) and (
+            not fingerprint or fingerprint.matches(search)
+        )
         if ranks.any(not same):
             raise self._unusable("is from another problem: cost gives other values")
         return content
 
     def _take_fingerprint(self) -> None:
-        if self._fingerprint is None or self._fingerprint.centre is not self._search.best.x:
+        current = self._fingerprint and self._fingerprint.centre is self._search.best.x
+        if not current and Fingerprint.fits(self._search):
             before = time.perf_counter()
             self._fingerprint = Fingerprint.of(self._search)
             self._fingerprint_due = before + (time.perf_counter() - before) / _FINGERPRINT_SHARE
@@ -161,9 +168,11 @@ class Checkpoint(Observer):
             raise self._unusable("is truncated, damaged or not a torchrisk checkpoint") from error
         if not isinstance(stored, dict) or stored.get("format") != FORMAT:
             raise self._unusable("is not a torchrisk checkpoint")
-        if stored.get("version") not in range(1, VERSION + 1):
+        with self._decoding():
+            version = check_count("its version", stored["version"])
+        if version > VERSION:
             raise self._unusable(
-                f"has format version {stored.get('version')}, newer than this torchrisk reads "
+                f"has format version {version}, newer than this torchrisk reads "
                 f"({VERSION}). Upgrade torchrisk"
             )
         return stored

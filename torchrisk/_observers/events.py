@@ -18,7 +18,12 @@ from .._errors import InputError, TorchriskWarning
 from .._tensors import Array
 
 _MARKER = ".torchrisk-run"
+# As many as TensorBoard draws.
 _BINS = 30
+# The width of a bin when all values are equal, relative to them.
+_LEAST_WIDTH = 1e-6
+# Curves appear this soon, and a queue this long seldom makes the search wait.
+_FLUSH_SECONDS, _QUEUE = 2, 1000
 # Scalars are stored in float32.
 _LARGEST = 3e38
 
@@ -42,7 +47,10 @@ class EventFile:
                 # Readers take the files in name order, and a name starts with its second.
                 time.sleep(1 - time.time() % 1)
             self._writer: Any = SummaryWriter(
-                self.directory, purge_step=step if goes_on else None, flush_secs=2, max_queue=1000
+                self.directory,
+                purge_step=step if goes_on else None,
+                flush_secs=_FLUSH_SECONDS,
+                max_queue=_QUEUE,
             )
         except (OSError, TypeError, ValueError) as error:
             raise InputError(
@@ -118,7 +126,7 @@ def _claim(root: Path) -> Path:
 
 def _histogram(values: Array) -> Any:
     low, high = float(values.min()), float(values.max())
-    width = (high - low) / _BINS or 1e-6 * abs(low) or 1e-6
+    width = (high - low) / _BINS or _LEAST_WIDTH * abs(low) or _LEAST_WIDTH
     counts = np.bincount(np.minimum((values - low) / width, _BINS - 1).astype(int))
     return HistogramProto(
         min=low,

@@ -20,6 +20,7 @@ from .measures import (
 )
 from .tails import normalised, quantile
 
+# Enough for the percentiles of a 95% interval, taken in batches of a few dozen megabytes.
 _RESAMPLES = 1000
 _RESAMPLED_AT_ONCE = 2**22
 # With fewer scenarios than this in the tail, a search fits those and not the tail.
@@ -40,6 +41,7 @@ def thin_tail_note(risk: RiskMeasure, n: int, weights: Tensor | None) -> str:
     tail = (1 - risk.alpha) * effective_size(n, weights)
     if round(tail, 9) >= _FEW:
         return ""
+    # Rounded first, or 1000.0000001 would become 1001.
     enough = math.ceil(round(n * _ENOUGH / tail, 6))
     return (
         f" The tail holds only {tail:.2g} scenarios, so the risk on fresh ones may be much "

@@ -1,6 +1,7 @@
 """The risk measures, and how a search applies one."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +9,9 @@ from torch import Tensor, nn
 from .._errors import InputError, check_level, check_positive
 from .._tensors import to_tensor, wide
 from .tails import check_weights, mean, normalised, quantile, tail_mean, worst
+
+# Above the first, `log1p` is more exact than `log`. The second keeps it finite where it is unused.
+_NEAR_ONE, _LOG1P_FLOOR = 0.5, -0.75
 
 
 class RiskMeasure(nn.Module):
@@ -45,10 +49,10 @@ class RiskMeasure(nn.Module):
         return ", ".join(f"{k}={v!r}" for k, v in numeric_settings(self).items())
 
 
-def numeric_settings(risk: RiskMeasure) -> dict[str, float]:
-    """The measure's public attributes that are numbers."""
+def numeric_settings(risk: RiskMeasure, kind: Any = int | float) -> dict[str, float]:
+    """The measure's public attributes that are numbers of that kind."""
     settings = {k: v for k, v in vars(risk).items() if k[0] != "_" and k != "training"}
-    return {k: v for k, v in settings.items() if isinstance(v, int | float)}
+    return {k: v for k, v in settings.items() if isinstance(v, kind)}
 
 
 class Expectation(RiskMeasure):
@@ -103,7 +107,7 @@ class Entropic(RiskMeasure):
         exponent = self.theta * torch.where(finite, wide(costs) - peak, 0).clamp(max=0)
         plain, less_one = mean(exponent.exp(), weights), mean(exponent.expm1(), weights)
         # Each form keeps its digits where the other loses them.
-        log = torch.where(plain > 0.5, less_one.clamp(min=-0.75).log1p(), plain.log())
+        log = torch.where(plain > _NEAR_ONE, less_one.clamp(min=_LOG1P_FLOOR).log1p(), plain.log())
         return peak.squeeze(-1) + log / self.theta
 
 

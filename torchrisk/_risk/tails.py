@@ -13,6 +13,8 @@ from .._tensors import to_tensor, wide
 _ROUNDING = 1e-14
 # A tail is collected with this much to spare, so that rounding in its sum cannot leave it short.
 _SPARE_FACTOR, _SPARE_MASS = 1.001, 1e-9
+# A weighted tail is first sought among twice the scenarios that equal weights would need.
+_FIRST_GUESS, _FIRST_SPARE, _GROWTH = 2, 8, 4
 # Half-precision weights are taken at their word: their own rounding would blur whole scenarios.
 _COARSEST_ROUNDING = 1e-6
 
@@ -67,13 +69,13 @@ def upper_tail(costs: Tensor, weights: Tensor | None, mass: float) -> tuple[Tens
         top, index = costs.topk(min(count, int(mass * count) + 2))
         return top, torch.full_like(wide(top), 1 / count), index
     costs, probabilities = torch.broadcast_tensors(costs, normalised(weights))
-    k = int(2 * mass * count) + 8
+    k = int(_FIRST_GUESS * mass * count) + _FIRST_SPARE
     while True:
         top, index = costs.topk(min(count, k))
         held = probabilities.gather(-1, index)
         if k >= count or (held.sum(-1) > mass * _SPARE_FACTOR + _SPARE_MASS).all():
             return top, held, index
-        k *= 4
+        k *= _GROWTH
 
 
 def _slack(weights: Tensor, mass: float) -> float:

@@ -11,7 +11,7 @@ from .._tensors import Array
 from .objective import Objective, Point
 
 # A risk of minus infinity this near the best point, relatively, is where the search was heading.
-_BESIDE = 0.01
+_NEIGHBOURHOOD = 0.01
 
 
 class Incumbent:
@@ -59,7 +59,9 @@ class Incumbent:
     def unbounded(self) -> bool:
         """Whether the best point has diverged, or lies beside one whose risk was minus infinity."""
         x, other = self.best.x, self._objective.unbounded_at
-        beside = other is not None and bool(((other - x).abs() <= _BESIDE * (1 + x.abs())).all())
+        beside = other is not None and bool(
+            ((other - x).abs() <= _NEIGHBOURHOOD * (1 + x.abs())).all()
+        )
         return beside or diverged(x, self.best.value, self._problem.start)
 
     def reset_unused(self, unused: list[int]) -> None:

@@ -17,6 +17,7 @@ _RADII, _RELATIVE_RADIUS = (1e-3, 3e-2, 1.0), 0.1
 _NEAREST_RELATIVE, _NEAREST_ABSOLUTE = 1e-5, 1e-9
 # A group takes about ten trials. They may cost as much as the search has so far, within limits.
 _TRIALS_PER_GROUP, _LEAST_GROUPS, _MOST_GROUPS, _MOST_NUMBERS = 10, 4, 32, 2**21
+# For what no move of one group finds, such as a diagonal way off a saddle.
 _RANDOM_DIRECTIONS = 4
 # A change of this fraction of the risk is large. A variable's scale is the distance to one.
 _LARGE_CHANGE = 0.1
@@ -31,7 +32,7 @@ _MOST_EXTRAPOLATION = 10
 
 
 @dataclass(frozen=True)
-class Findings:
+class Neighbourhood:
     """What lies around a point.
 
     Attributes:
@@ -50,7 +51,7 @@ class Findings:
 
 def probe(
     context: Context, sample: Sample, here: Point, gradient: Tensor, scale: Tensor, size: float
-) -> Findings:
+) -> Neighbourhood:
     """Move each variable, or group of them, both ways by several distances, in one batch.
 
     Args:
@@ -90,7 +91,7 @@ def probe(
     changes[-2:][~kept] = 0
     near = changes[[0, 1, len(reaches), len(reaches) + 1]]
     best = int(values.argmin())
-    return Findings(
+    return Neighbourhood(
         x=trials[best].clone(),
         value=float(values[best]),
         scale=_measured(scale, reach.abs(), np.abs(changes) / size, group, problem.eps),

@@ -19,7 +19,7 @@ from .working_set import WorkingSet
 _SUFFICIENT_DECREASE, _CURVATURE = 1e-4, 0.9
 # After a failed step, the lowest point of a parabola is kept within these fractions of it, as a
 # kink makes it a poor guess. Without a downward slope to fit, the third is taken.
-_LEAST_BACKTRACK, _MOST_BACKTRACK, _BLIND_BACKTRACK = 0.05, 0.45, 0.1
+_LEAST_BACKTRACK, _MOST_BACKTRACK, _DEFAULT_BACKTRACK = 0.05, 0.45, 0.1
 # The multiples of that guess to try, and those of a full step that ended on a steep slope.
 _SHORTER = np.array([[0.02, 0.15, 0.5, 1.0, 2.0]])
 _LONGER = np.array([[1.0, 3.0, 9.0, 40.0]])
@@ -155,7 +155,7 @@ class QuasiNewton(Storable):
             # A step that overshoots a kink is the only one that shows it.
             self.curvature.learn(move, trial_gradient - gradient)
         guess = (
-            -slope / (2 * (trial.value - start.value - slope)) if slope < 0 else _BLIND_BACKTRACK
+            -slope / (2 * (trial.value - start.value - slope)) if slope < 0 else _DEFAULT_BACKTRACK
         )
         guess = min(max(guess, _LEAST_BACKTRACK), _MOST_BACKTRACK)
         return self._search(working, direction, guess * _SHORTER)

@@ -15,6 +15,8 @@ from ..._tensors import Array, like
 _CORRELATED = 48
 # A population explores a far wider box than a descent would step across.
 _WIDEST_SCALE = 2000
+# Two standard deviations each way then span the box.
+_BOX_IN_DEVIATIONS = 4
 # A lone parameter near zero, such as a last bias, still needs some spread.
 _LEAST_LONE_SPREAD = 0.25
 # The most of the shape, as a diagonal and as a matrix, that one generation may replace.
@@ -26,7 +28,9 @@ _LEAST_PULL = 1e-12
 def first_spread(problem: Problem, x: Tensor) -> Tensor:
     """A standard deviation `(d,)` to start from: a quarter of the box, where there is one."""
     spread = problem.box.scale(x, most=_WIDEST_SCALE)
-    spread = torch.where((problem.box.high - problem.box.low).isfinite(), spread / 4, spread)
+    spread = torch.where(
+        (problem.box.high - problem.box.low).isfinite(), spread / _BOX_IN_DEVIATIONS, spread
+    )
     if len(x) > _CORRELATED:
         # A network's random weights show its working scale better than a generous box does.
         for part, start in zip(*map(problem.variables.split, (spread, x)), strict=True):

@@ -200,7 +200,7 @@ class EvolutionRun(Run):
         root = math.sqrt(min(len(self.x), _MOST_VARIABLES))
         period = math.ceil((_LEAST_WINDOW + _WINDOW_PER_ROOT * root) / _CHECKS_PER_WINDOW)
         if self._last_phase and (level or (width <= resolution).all()):
-            self.outcome = self._gathered_outcome(values)
+            self.outcome = self._outcome_on_collapse(values)
         elif self.generation % period == 0:
             # The median keeps falling while the population is still closing in on a known point.
             value = median if self._last_phase else self._centre_risk()
@@ -211,7 +211,7 @@ class EvolutionRun(Run):
                 if not gain > _PHASE_GAIN * gain_scale(self.checks[-1], self.checks[0]):
                     self._next_phase()
 
-    def _gathered_outcome(self, values: Array) -> Outcome:
+    def _outcome_on_collapse(self, values: Array) -> Outcome:
         """What it means that the population has gathered, with these risks in rising order."""
         incumbent = self._context.incumbent
         best, middle = incumbent.best.value, float(values[len(values) // 2])
