@@ -216,8 +216,8 @@ def test_a_cost_that_refuses_some_points_can_still_be_stored(tmp_path):
     def function(x, p):
         return -torch.distributions.Normal(0.0, x[0]).log_prob(p)
 
-    options = {"callback": stop_after(0), "checkpoint": tmp_path / "a", "seed": 0}
-    p = torch.linspace(-2, 2, 9)
+    options = {"method": tr.Descent(1), "checkpoint": tmp_path / "a", "seed": 0}
+    p = torch.linspace(-0.9, 0.9, 9)
     first = tr.minimize(Cost([0.5], function), p, tr.Expectation(), **options)
     assert torch.load(tmp_path / "a")["fingerprint"]["costs"].isnan().any()
     assert tr.minimize(Cost([0.5], function), p, tr.Expectation(), **options).value == first.value
