@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import torchrisk as tr
 from examples.cart import WALL, cart, scenarios
 
-seconds = float(sys.argv[1]) if sys.argv[1:] else 10
+seconds = float(sys.argv[1]) if sys.argv[1:] else 3
 torch.manual_seed(0)
 training, fresh = scenarios(8192), scenarios(20_000)
 goals = {
@@ -27,7 +27,14 @@ for i, (name, (data, risk)) in enumerate(goals.items()):
     torch.manual_seed(0)
     cost = cart()
     tr.minimize(
-        cost, data, risk, time_limit=seconds, seed=0, log_dir=f"runs/demo/{name}", progress=False
+        cost,
+        data,
+        risk,
+        time_limit=seconds,
+        seed=0,
+        compile=True,
+        log_dir=f"runs/demo/{name}",
+        progress=False,
     )
     with torch.no_grad():
         path = cost.trajectory(fresh)

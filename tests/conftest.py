@@ -7,6 +7,18 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TORCHRISK_CACHE_DIR", str(tmp_path_factory.mktemp("kernels")))
+        yield
+
+
+@pytest.fixture
+def without_xla(monkeypatch):
+    monkeypatch.setattr("torchrisk._engines.choice.has_xla", lambda: False)
+
+
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)

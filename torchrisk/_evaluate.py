@@ -22,6 +22,7 @@ def evaluate(
     n_scenarios: int = 10_000,
     confidence: float = 0.95,
     seed: int | None = None,
+    compile: bool = False,
 ) -> Estimate:
     """Measure the risk of `cost` with its present parameters, and change nothing.
 
@@ -35,12 +36,20 @@ def evaluate(
         confidence: The chance that the interval holds the true risk, if the scenarios are
             independent draws.
         seed: For the draws, and for any noise inside `cost`.
+        compile: As for `minimize`.
     """
     variables = Variables(cost, trained=False)
     confidence, seed = check_level("confidence", confidence), choose_seed(seed)
     with own_grad_mode():
         problem, evaluator = set_up(
-            cost, variables, scenarios, risk, weights=weights, n_scenarios=n_scenarios, seed=seed
+            cost,
+            variables,
+            scenarios,
+            risk,
+            weights=weights,
+            n_scenarios=n_scenarios,
+            seed=seed,
+            compile=compile,
         )
         try:
             costs = evaluator.costs(problem.start[None], problem.training)[0]

@@ -65,7 +65,8 @@ def minimize(
         callback: Gets each progress record. Returning True stops the run.
         checkpoint: A file that is written as the run goes. If it exists, the run continues.
         chunk_size: The most candidate-scenario pairs in one pass.
-        compile: Whether to run the cost through `torch.compile`.
+        compile: Whether to compile the cost: with XLA if `torchrisk[fast]` is installed and the
+            module is on the CPU, and otherwise with `torch.compile`.
         process_group: A `torch.distributed` group. Each rank passes its own scenarios.
 
     Raises:
@@ -102,6 +103,7 @@ def minimize(
             ranks=ranks,
             chunk_size=chunk_size,
             compile=compile,
+            clock=clock,
         )
         search = Search(problem, evaluator, stages, clock)
         stack.callback(_leave_best, search, variables.read())

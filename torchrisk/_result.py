@@ -65,6 +65,7 @@ class Result:
         seconds: The run's length, over all its parts if it was resumed.
         validation: The risk of `parameters` on the validation scenarios, if any.
         log_dir: The folder that holds this run's TensorBoard files, if any.
+        engine: What ran the cost: "eager", or with `compile=True`, "xla" or "inductor".
     """
 
     value: float
@@ -76,11 +77,13 @@ class Result:
     seconds: float
     validation: Estimate | None = None
     log_dir: str | None = None
+    engine: str = "eager"
 
     def __repr__(self) -> str:
         validation = f", validation={self.validation}" if self.validation else ""
+        engine = "" if self.engine == "eager" else f", engine={self.engine!r}"
         return (
             f"Result(value={self.value:.6g}, status={self.status.name}, "
-            f"seconds={self.seconds:.3g}, evaluations={self.evaluations:_}{validation},\n"
+            f"seconds={self.seconds:.3g}, evaluations={self.evaluations:_}{validation}{engine},\n"
             f"       message={self.message!r})"
         )

@@ -1,5 +1,6 @@
 """The one path from a call's arguments to a problem, and to the evaluator that runs its cost."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -7,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._engines.base import Engine
-from ._engines.batched import Batched
+from ._engines.choice import choose_engine
+from ._engines.compiled import Request
 from ._engines.evaluator import Evaluator, padded
-from ._engines.inductor import Inductor
 from ._engines.module import CostModule
 from ._engines.ranks import Ranks
 from ._errors import check_count
@@ -20,10 +20,13 @@ from ._problem.problem import Problem
 from ._problem.sample import Sample
 from ._problem.variables import Variables
 from ._risk.measures import RiskMeasure, check_risk
+from ._search.budget import Clock
 from ._search.stage import Stage
 
 # A prime, so that the survey can tell the scenario dimension from a layer's width.
 _SURVEY_SIZE = 61
+# Compiling makes passes about ten times faster, so it pays even if it takes most of the time.
+_WARM_UP_SHARE = 0.7
 # Added to the seed, these give each rank, and the validation scenarios, a stream of their own.
 _RANK_STREAM, _VALIDATION_STREAM = 1 << 33, 1 << 32
 
@@ -50,10 +53,14 @@ def set_up(
     ranks: Ranks | None = None,
     chunk_size: int | None = None,
     compile: bool = False,
+    clock: Clock | None = None,
 ) -> tuple[Problem, Evaluator]:
     """Check and load the arguments, and run the cost once. Its parameters keep their values.
 
     When done with the evaluator, call its `module.restore()`.
+
+    Args:
+        clock: Whose time limit compiling must fit in.
     """
     ranks, model = ranks or Ranks(), variables.model
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
@@ -71,7 +78,15 @@ def set_up(
     most = min(chunk_size or _SURVEY_SIZE, _SURVEY_SIZE)
     few = padded(forms.take(training.local, slice(most)), most)
     module = CostModule(cost, variables, start, few, seed)
-    return problem, Evaluator(_choose_engine(module, compile), ranks, chunk_size)
+    request = None
+    if compile:
+        seconds = _WARM_UP_SHARE * (clock.limit - clock.seconds) if clock else math.inf
+        gradient = any(stage._uses_gradients for stage in stages)
+        request = Request(
+            start, box, few, chunk_size or module.survey.chunk_size, gradient, seconds
+        )
+    with module.borrowed():
+        return problem, Evaluator(choose_engine(module, request), ranks, chunk_size)
 
 
 def load_sample(
@@ -100,7 +115,3 @@ def _box_and_start(
     if ranks.size > 1:
         ranks.require_same(bounds=[box.low.tolist(), box.high.tolist()])
     return box, box.project(ranks.gather(variables.read().cpu())[0].to(box.low))
-
-
-def _choose_engine(module: CostModule, compile: bool) -> Engine:
-    return Inductor(module) if compile else Batched(module)

@@ -8,7 +8,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 import argparse
 from pathlib import Path
 
-from . import compare, control, intervals, paper, scale, speed
+from . import compare, compiled, control, intervals, paper, scale, speed
 from .common import header
 
 SPEED = {
@@ -18,8 +18,14 @@ SPEED = {
     "population": speed.population_rows,
     "million": scale.million_rows,
     "observers": scale.observer_row,
-    "compile": scale.compile_rows,
     "ranks": scale.ranks_row,
+}
+COMPILED = {
+    "passes": compiled.passes,
+    "steps": compiled.steps,
+    "size": compiled.size,
+    "warm-up": compiled.warm_up,
+    "cores": compiled.cores,
 }
 CONTROL = {
     "ipopt": control.against_ipopt,
@@ -35,7 +41,8 @@ SUITES = {
         {"tables": paper.run},
     ),
     "compare": ("fresh risk at equal time, against Adam, L-BFGS-B and CMA-ES", compare.TASKS),
-    "speed": ("time against peers, and what size, logging, compiling and ranks cost", SPEED),
+    "speed": ("time against peers, and what size, logging and ranks cost", SPEED),
+    "compiled": ("compile=True against eager PyTorch and hand-written JAX", COMPILED),
     "control": ("predictive control and estimation", CONTROL),
     "intervals": ("the coverage of evaluate's confidence intervals", {"coverage": intervals.run}),
 }
@@ -53,13 +60,17 @@ def main():
             command.add_argument(
                 "--jobs", type=int, default=1, help="runs at once, one thread each"
             )
+            command.add_argument("--compiled", action="store_true", help="compile=True against JAX")
             command.add_argument("--output", type=Path, default=Path("runs/compare"))
     options = parser.parse_args()
     parts = SUITES[options.suite][1]
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     if options.suite == "compare":
-        compare.run(options.parts, options.output, options.jobs)
+        if options.compiled:
+            compare.run_compiled(options.parts, options.jobs)
+        else:
+            compare.run(options.parts, options.output, options.jobs)
         return
     if options.suite == "speed":
         header("Work", "torchrisk", "Peer", "Peer / torchrisk", "Target", "", "Notes")

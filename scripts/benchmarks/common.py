@@ -1,7 +1,10 @@
 """What the benchmarks share: timing, fresh scenarios and printing."""
 
+import multiprocessing
+import os
 import statistics
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import torch
 
@@ -21,6 +24,18 @@ def timed(function, *args, **kwargs):
     start = time.perf_counter()
     result = function(*args, **kwargs)
     return time.perf_counter() - start, result
+
+
+def in_new_processes(function, *jobs):
+    """The results of the jobs, which all run at once."""
+    with ProcessPoolExecutor(len(jobs), multiprocessing.get_context("spawn")) as pool:
+        return [future.result() for future in [pool.submit(function, *job) for job in jobs]]
+
+
+def use_cores(count, first=0):
+    """Hold this process to that many cores. JAX has no setting for its threads."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[first : first + count])
+    torch.set_num_threads(count)
 
 
 def seeded(seed, make, draw, n):
@@ -59,6 +74,14 @@ def prepared(module, data, risk=RISK, weights=None, **options):
     """The internal problem and its objective, for single passes."""
     with torch.no_grad():
         problem, evaluator = set_up(
-            module, Variables(module), data, risk, weights=weights, n_scenarios=1, seed=0, **options
+            module,
+            Variables(module),
+            data,
+            risk,
+            weights=weights,
+            n_scenarios=1,
+            seed=0,
+            stages=[tr.Descent()],
+            **options,
         )
     return problem, Search(problem, evaluator, [], Clock(None)).context.objective

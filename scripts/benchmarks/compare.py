@@ -4,7 +4,9 @@ import functools
 import json
 import math
 import multiprocessing
+import os
 import statistics
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -17,7 +19,7 @@ import torchrisk as tr
 from examples import cart, pendulum
 
 from . import peers, tasks
-from .common import RISK, fresh_risk, header, row, seeded, summary
+from .common import RISK, fresh_risk, header, in_new_processes, row, seeded, summary, use_cores
 
 
 class Task(NamedTuple):
@@ -68,6 +70,7 @@ TASKS = {
     "tanks": Task(tasks.tanks, tasks.tank_scenarios, 5, 5, 2, GRADIENT),
     "large": Task(functools.partial(cart.cart, width=221), cart.scenarios, 15, 3, 1, GRADIENT),
 }
+COMPILED_SECONDS, COMPILED_SEEDS = 10, 3
 FRACTIONS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 
 
@@ -121,6 +124,43 @@ def run(names, output: Path, jobs):
             own = statistics.median(curve[-1] for curve in curves["torchrisk"][: len(runs)])
             row(method, len(runs), summary(finals), f"{own / statistics.median(finals):.3f}")
     plot(output)
+
+
+def compiled_run(name, rate, seed, core):
+    """The fresh risk from a new process with an empty cache: ours, or with a rate, JAX's."""
+    use_cores(1, core)
+    task = TASKS[name]
+    module, data = seeded(seed, task.make, task.draw, 1024)
+    with tempfile.TemporaryDirectory() as os.environ["TORCHRISK_CACHE_DIR"]:
+        if rate is None:
+            tr.minimize(module, data, RISK, time_limit=COMPILED_SECONDS, seed=seed, compile=True)
+        else:
+            end = time.perf_counter() + COMPILED_SECONDS
+            from . import in_jax
+
+            peers.load(module, in_jax.adam(name, module, data, end, rate, seed))
+    return fresh_risk(module, task.draw)
+
+
+def run_compiled(names, jobs):
+    header(
+        f"{COMPILED_SECONDS} s, compiling included", "torchrisk", "Adam in JAX, best rate", "Ratio"
+    )
+    for name in names or TASKS:
+        work = [
+            (name, rate, seed)
+            for rate in (None, *peers.ADAM_RATES)
+            for seed in range(COMPILED_SEEDS)
+        ]
+        batches = (work[i : i + jobs] for i in range(0, len(work), jobs))
+        risks = [
+            risk
+            for batch in batches
+            for risk in in_new_processes(compiled_run, *((*job, i) for i, job in enumerate(batch)))
+        ]
+        own, *rates = np.reshape(risks, (-1, COMPILED_SEEDS))
+        best = min(rates, key=np.median)
+        row(name, summary(own), summary(best), f"{np.median(own) / np.median(best):.3f}")
 
 
 def plot(output):

@@ -1,12 +1,10 @@
-"""What size, logging, compiling and a second rank cost or save."""
+"""What size, logging and a second rank cost or save."""
 
 import functools
-import multiprocessing
 import os
 import resource
 import statistics
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 
 import torch
 import torch.distributed as dist
@@ -14,13 +12,8 @@ import torch.distributed as dist
 import torchrisk as tr
 from examples import cart
 
-from .common import RISK, fresh_risk, prepared, row, seeded, timed, verdict
+from .common import RISK, fresh_risk, in_new_processes, prepared, row, seeded, timed, verdict
 from .speed import report
-
-
-def in_new_processes(function, *jobs):
-    with ProcessPoolExecutor(len(jobs), multiprocessing.get_context("spawn")) as pool:
-        return [future.result() for future in [pool.submit(function, *job) for job in jobs]]
 
 
 def train_on_a_million():
@@ -88,41 +81,6 @@ def observer_row():
         "0.95",
         lambda r: r >= 1 / 1.05,
     )
-
-
-def compile_passes():
-    """Warm-up seconds with an empty cache, and paired times of three kinds of pass."""
-    torch.set_num_threads(1)
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-        module, data = seeded(0, cart.cart, cart.scenarios, 4096)
-        (problem, compiled), (_, plain) = (prepared(module, data, compile=c) for c in (True, False))
-        start, few = problem.start, problem.training.rows(torch.arange(160))
-        x = start + 0.05 * torch.randn(32, len(start))
-        passes = {
-            "gradient on 160 scenarios": lambda objective: objective.gradient(start, few),
-            "gradient on 4,096": lambda objective: objective.gradient(start, problem.training),
-            "32 candidates on 160": lambda objective: objective.values(x, few),
-        }
-        warm_up = timed(lambda: [run(compiled) for run in passes.values()])[0]
-        times = {
-            work: [[timed(run, p)[0] for p in (compiled, plain)] for _ in range(15)]
-            for work, run in passes.items()
-        }
-    return warm_up, times
-
-
-def compile_rows():
-    ((warm_up, times),) = in_new_processes(compile_passes, ())
-    for work, pairs in times.items():
-        note = f"warm-up {warm_up:.0f} s with an empty cache"
-        report(
-            f"Cart, `compile=True` against not: {work}",
-            *zip(*pairs, strict=True),
-            1,
-            lambda r: r > 1,
-            note,
-        )
 
 
 def one_rank(folder, rank, size, seed):

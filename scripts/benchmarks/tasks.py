@@ -4,7 +4,10 @@ The drone and the inventory informed how the default search shares out its work.
 and the tanks were written after the defaults were settled.
 """
 
+import math
+
 import torch
+from torch import nn
 
 from examples.cart import policy
 from torchrisk.control import Rollout
@@ -143,4 +146,76 @@ def tanks():
         horizon=30,
         initial_state=lambda p: p[:, 3:5],
         observe=lambda state, p: torch.cat([state, p[:, 5:]], 1),
+    )
+
+
+def pendulum():
+    """The pendulum of the examples, as a `Rollout`."""
+
+    def dynamics(state, action, p):
+        (angle, speed), (mass, length, _, _) = state.unbind(1), p.unbind(1)
+        push = 15 * angle.sin() / length + 6 * action[:, 0] / (mass * length**2)
+        speed = (speed + 0.05 * push).clamp(-8, 8)
+        return torch.stack([angle + 0.05 * speed, speed], 1)
+
+    def stage_cost(state, action, p):
+        angle, speed = state.unbind(1)
+        off_top = (angle + math.pi) % (2 * math.pi) - math.pi
+        return off_top.square() + 0.1 * speed.square() + 0.004 * action[:, 0].square()
+
+    def observe(state, p):
+        angle, speed = state.unbind(1)
+        return torch.stack([angle.cos(), angle.sin(), speed / 4], 1)
+
+    return Rollout(
+        policy(3),
+        dynamics,
+        stage_cost,
+        horizon=100,
+        initial_state=lambda p: p[:, 2:],
+        observe=observe,
+    )
+
+
+def acrobot_scenarios(n):
+    """Rows of the two links' masses, their angles and their speeds."""
+    r = 2 * torch.rand(n, 6) - 1
+    return torch.cat([1 + 0.2 * r[:, :2], 0.1 * r[:, 2:]], 1)
+
+
+def acrobot_accelerations(m1, m2, q1, q2, v1, v2, torque, sin=torch.sin, cos=torch.cos):
+    """Gymnasium's Acrobot-v1: links of unit length and inertia, with their masses at the middle."""
+    bend, reach = m2 * sin(q2) / 2, m2 * cos(q2) / 2
+    inner, coupling = m1 / 4 + 1.25 * m2 + 2 * reach + 2, m2 / 4 + reach + 1
+    outer_weight = 4.9 * m2 * sin(q1 + q2)
+    forces = 9.8 * (m1 / 2 + m2) * sin(q1) + outer_weight - bend * v2 * (v2 + 2 * v1)
+    a2 = (torque + coupling / inner * forces - bend * v1**2 - outer_weight) / (
+        m2 / 4 + 1 - coupling**2 / inner
+    )
+    return -(coupling * a2 + forces) / inner, a2
+
+
+def acrobot():
+    """Swing up a double pendulum that has a motor at its elbow. It is chaotic."""
+
+    def dynamics(state, action, p):
+        q1, q2, v1, v2 = state.unbind(1)
+        a1, a2 = acrobot_accelerations(p[:, 0], p[:, 1], q1, q2, v1, v2, 3 * action[:, 0])
+        v1, v2 = (v1 + 0.05 * a1).clamp(-12.6, 12.6), (v2 + 0.05 * a2).clamp(-28.3, 28.3)
+        return torch.stack([q1 + 0.05 * v1, q2 + 0.05 * v2, v1, v2], 1)
+
+    def stage_cost(state, action, p):
+        return 1 + (state[:, 0].cos() + (state[:, 0] + state[:, 1]).cos()) / 2
+
+    def observe(state, p):
+        return torch.cat([state[:, :2].cos(), state[:, :2].sin(), state[:, 2:] / 4], 1)
+
+    controller = nn.Sequential(nn.Linear(6, 16), nn.Tanh(), nn.Linear(16, 1), nn.Tanh())
+    return Rollout(
+        controller,
+        dynamics,
+        stage_cost,
+        horizon=300,
+        initial_state=lambda p: p[:, 2:],
+        observe=observe,
     )

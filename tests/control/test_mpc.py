@@ -116,7 +116,7 @@ def test_it_works_in_the_states_dtype_and_logs_each_step(tmp_path, dtype):
     assert len(run.Scalars("solve/seconds")) == 3
 
 
-def test_compiled_steps_agree_and_do_not_recompile():
+def test_steps_through_inductor_agree_and_do_not_recompile(without_xla):
     p = cart.scenarios(60)
     plain, compiled = (cart_mpc(p, horizon=3, compile=c) for c in (False, True))
     compiled.step([-1.0, 0.0])

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 
 import pytest
 import torch
@@ -10,16 +11,18 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from examples import cart
 from torchrisk._engines.batched import Batched
+from torchrisk._engines.compiled import Request
 from torchrisk._engines.inductor import Inductor
 from torchrisk._engines.looped import Looped
 from torchrisk._engines.module import CostModule
+from torchrisk._engines.xla.engine import Xla
 from torchrisk._problem.scenarios import take, tree_map
 from torchrisk._problem.variables import Variables
 from torchrisk.control import Rollout
 
 from ..helpers import Cost
 
-ENGINES = [Looped, Batched, Inductor]
+ENGINES = [Looped, Batched, Inductor, Xla]
 pytestmark = pytest.mark.parametrize("kind", ENGINES, ids=lambda kind: kind.__name__)
 
 
@@ -46,7 +49,11 @@ def tabled(n):
 
 def started(kind, cost, p):
     variables = Variables(cost)
-    return kind(CostModule(cost, variables, variables.read(), take(p, slice(7)), 0))
+    x, few = variables.read(), take(p, slice(7))
+    module = CostModule(cost, variables, x, few, 0)
+    if kind is Xla:
+        return Xla(module, Request(x, variables.box(None), few, 4096, True, math.inf))
+    return kind(module)
 
 
 @functools.cache

@@ -31,7 +31,7 @@ def test_batched_chunked_and_looped_agree_with_plain_calls(
     ).double()
     p, x = torch.randn(n, 2).double(), torch.randn(k, 13).double()
     weights = torch.rand(n).double() if weighted else None
-    with mock.patch("torchrisk._setup.Batched", engine):
+    with mock.patch("torchrisk._engines.choice.Batched", engine):
         problem, objective = prepared(cost, p, risk, weights, chunk_size=chunk_size)
     sample = problem.training
     costs, values = objective.costs(x, sample), objective.values(x, sample)

@@ -1,3 +1,4 @@
+import pytest
 import torch
 
 import torchrisk as tr
@@ -30,7 +31,8 @@ def test_new_sizes_do_not_recompile():
 
 def test_without_a_compiler_it_warns_and_goes_on(tmp_path):
     code = (
-        "import torch, torchrisk as tr\n"
+        "import sys, torch, torchrisk as tr\n"
+        "sys.modules['jax'] = None\n"
         "from tests.helpers import distance\n"
         "result = tr.minimize(distance(), torch.ones(3, 2), tr.CVaR(), compile=True, seed=0)\n"
         "print('solved', result.value < 1e-9)"
@@ -40,7 +42,11 @@ def test_without_a_compiler_it_warns_and_goes_on(tmp_path):
     assert printed.count("runs uncompiled") == 1 and "solved True" in printed
 
 
-def test_a_subclass_of_rollout_keeps_its_own_forward():
+@pytest.mark.parametrize("engine", ["xla", "inductor"])
+def test_a_subclass_of_rollout_keeps_its_own_forward(engine, request):
+    if engine == "inductor":
+        request.getfixturevalue("without_xla")
+
     class Taxed(Rollout):
         def forward(self, p):
             return super().forward(p) + 100
@@ -48,4 +54,5 @@ def test_a_subclass_of_rollout_keeps_its_own_forward():
     cost = Taxed(
         torch.nn.Linear(2, 1), cart.dynamics, cart.stage_cost, horizon=1, initial_state=[0, 0]
     )
-    assert tr.minimize(cost, cart.scenarios(9), tr.CVaR(), compile=True, time_limit=0).value >= 100
+    result = tr.minimize(cost, cart.scenarios(9), tr.CVaR(), compile=True, callback=lambda r: True)
+    assert result.value >= 100 and result.engine == engine

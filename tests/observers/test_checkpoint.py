@@ -214,7 +214,7 @@ def test_a_checkpoint_does_not_make_a_run_late(limit, tmp_path, monkeypatch):
 
 def test_a_cost_that_refuses_some_points_can_still_be_stored(tmp_path):
     def function(x, p):
-        return -torch.distributions.Normal(0.0, x[0]).log_prob(p)
+        return -torch.distributions.Normal(0.0, x[0], validate_args=True).log_prob(p)
 
     options = {"method": tr.Descent(1), "checkpoint": tmp_path / "a", "seed": 0}
     p = torch.linspace(-0.9, 0.9, 9)

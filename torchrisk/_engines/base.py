@@ -30,9 +30,23 @@ class Engine(abc.ABC):
         self.module = module
 
     @property
+    def name(self) -> str:
+        """What `Result.engine` says."""
+        return "eager"
+
+    @property
+    def overhead(self) -> float:
+        """The fixed price of a pass, as the number of pairs that take as long."""
+        return self.module.survey.overhead
+
+    @property
     def batches(self) -> bool:
         """Whether several candidates share one pass, and so its memory."""
         return False
+
+    def note(self, seconds: float) -> str:
+        """A sentence for the message of a run that took so long, or nothing."""
+        return ""
 
     @abc.abstractmethod
     def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
@@ -41,6 +55,10 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def differentiate(self, x: Tensor, scenarios: Tree, noise: int = 0) -> tuple[Tensor, PullBack]:
         """Costs `(n,)` at `(d,)`, and their pull-back, to be called once and before other work."""
+
+    def pull_back(self, x: Tensor, scenarios: Tree, noise: int, weights: Tensor) -> Tensor:
+        """The gradient `(d,)` of `weights @ costs` at `(d,)`, where the costs are not wanted."""
+        return self.differentiate(x, scenarios, noise)[1](weights)
 
     def paired_costs(self, x: Tensor, scenarios: Tree, check: Check = no_check) -> Tensor:
         """Costs `(K, n)` of candidates `(K, d)`, each on its own of `(K, n, ...)` scenarios."""
@@ -51,6 +69,14 @@ class Engine(abc.ABC):
         """Gradients `(K, d)` of each candidate's mean cost on its own `(K, n, ...)` scenarios."""
         passes = (self.differentiate(point, row(scenarios, i)) for i, point in enumerate(x))
         return torch.stack([pull(torch.full_like(costs, 1 / len(costs))) for costs, pull in passes])
+
+    def refresh(self, *, thorough: bool) -> None:
+        """Take up what the user's code may have changed in the cost since the last pass.
+
+        Args:
+            thorough: Whether that is likely, so that a quick look is not enough.
+        """
+        self.module.refresh()
 
     def state(self) -> dict[str, bool]:
         """What it has learnt that decides rounding, which a resumed run must know too."""

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._errors import TorchriskWarning, first_line
 from .._problem.scenarios import Tree, take
+from .advice import compile_advice
 from .base import Check, no_check, row
 from .looped import Looped, gradients
 from .module import CostModule
@@ -24,7 +25,7 @@ class Batched(Looped):
 
     def __init__(self, module: CostModule) -> None:
         super().__init__(module)
-        self._verified = self._looped = False
+        self._verified = self._looped = self._warned = False
         # The layout of a tensor decides which draw lands where, so noise rules out another one.
         self._linears = [
             part
@@ -35,6 +36,9 @@ class Batched(Looped):
     @property
     def batches(self) -> bool:
         return not self._looped
+
+    def note(self, seconds: float) -> str:
+        return compile_advice(self.module, seconds)
 
     def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
         loop = partial(super().costs, x, scenarios, noise, check)
@@ -124,6 +128,12 @@ class Batched(Looped):
         self._attempt(check, partial(self.costs, x[:1], scenarios))
         self._verified = True
 
+    def _warn(self, message: str) -> None:
+        """Only the first time: what cannot be compiled often cannot be batched, for one cause."""
+        if not self._warned:
+            self._warned = True
+            warnings.warn(message, TorchriskWarning, stacklevel=2)
+
     def _attempt(self, batched: Callable[[], Tensor], looped: Callable[[], Tensor]) -> Tensor:
         """The batched result, or the looped one if batching is what fails."""
         try:
@@ -142,11 +152,9 @@ class Batched(Looped):
             self._linears = []  # A .view() may need the usual layout.
             return self._attempt(batched, lambda: result)
         self._looped = True
-        warnings.warn(
+        self._warn(
             f"{type(self.module.cost).__name__} cannot be batched over candidates, so they are "
-            f"scored in a loop: slower, with the same result. Cause: {first_line(first)}",
-            TorchriskWarning,
-            stacklevel=2,
+            f"scored in a loop: slower, with the same result. Cause: {first_line(first)}"
         )
         return result
 

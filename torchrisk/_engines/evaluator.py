@@ -32,7 +32,7 @@ class Evaluator:
         survey, parameters = self.module.survey, self.module.variables.parameters
         unused = [i for i, p in enumerate(parameters) if id(p) not in survey.seen]
         # Rank 0's findings hold for all, so that all plan alike.
-        findings = (chunk_size or survey.chunk_size, survey.overhead, unused)
+        findings = (chunk_size or survey.chunk_size, engine.overhead, unused)
         self.chunk_size, self.overhead, self.unused = ranks.gather(findings)[0]
 
     def costs(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
@@ -105,8 +105,8 @@ class Evaluator:
             local, weights = take(local, index), weights[index]
         for start, block in self._blocks(local, 1):
             check()
-            costs, pull_back = self.engine.differentiate(x, block, _noise(sample, start))
-            total += pull_back(_pad(weights[start : start + len(costs)], len(costs)))
+            part = _pad(weights[start : start + count(block)], count(block))
+            total += self.engine.pull_back(x, block, _noise(sample, start), part)
         return total
 
     def _blocks(self, scenarios: Tree, candidates: int) -> Iterator[tuple[int, Tree]]:

@@ -1,7 +1,6 @@
 """An engine for `compile=True`: the passes of `Batched` through `torch.compile`."""
 
 import types
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import TorchriskWarning, first_line
+from .._errors import first_line
 from .._problem.scenarios import Tree, count, tree_map
-from .batched import Batched
+from .advice import compile_advice
+from .compiled import Compiled
 from .module import CostModule, check_costs
 from .stepped import Stepped, plain_steps
 
@@ -19,16 +19,18 @@ from .stepped import Stepped, plain_steps
 _BLOCK_OPERATIONS = 300
 
 
-class Inductor(Batched):
+class Inductor(Compiled):
     """Compiles three graphs: one candidate with and without a gradient, and many candidates.
 
     The numbers of candidates and of scenarios are symbolic, so new sizes need no new graph. Of a
     `Stepped` cost only the step is compiled. If compiling fails, the passes run uncompiled.
     """
 
+    _label = "inductor"
+
     def __init__(self, module: CostModule) -> None:
         super().__init__(module)
-        self._working, self._block = True, 1
+        self._block = 1
         self._stepped = plain_steps(module.cost)
         self._graph = _compile(Inductor._steps if self._stepped else Inductor._whole)
         self._mapped_graph = _compile(
@@ -40,6 +42,9 @@ class Inductor(Batched):
             self._block = max(k for k in range(1, most + 1) if horizon % k == 0)
         if not module.separable or module.writes_scenarios or module.survey.differentiates:
             self._give_up("it draws noise, uses batch statistics or autograd, or changes its input")
+
+    def note(self, seconds: float) -> str:
+        return compile_advice(self.module, seconds) if self._working else ""
 
     def _forward(self, scenarios: Tree) -> Tensor:
         def compiled() -> Tensor:
@@ -121,18 +126,8 @@ class Inductor(Batched):
         except Exception as error:
             cause = first_line(error)
         result = plain()  # An error of the cost's own is raised here.
-        self._give_up(cause)
+        self._give_up(f"torch.compile needs a C++ compiler and a cost that it can trace. {cause}")
         return result
-
-    def _give_up(self, cause: str) -> None:
-        self._working = False
-        warnings.warn(
-            f"compile=True did not work for {type(self.module.cost).__name__}, so it runs "
-            "uncompiled. torch.compile needs a C++ compiler and a cost that it can trace. "
-            f"Cause: {cause}",
-            TorchriskWarning,
-            stacklevel=2,
-        )
 
 
 def _compile(function: Any) -> Callable[..., Any]:

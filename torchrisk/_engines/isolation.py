@@ -29,12 +29,7 @@ class Isolation:
     def __init__(self, modules: list[nn.Module], device: torch.device) -> None:
         self._modules = modules
         self._attributes = [dict(vars(part)) for part in self._modules]
-        self._buffers = [
-            (part._buffers, name, buffer, None if buffer is None else buffer.detach().clone())
-            for part in self._modules
-            for name, buffer in part._buffers.items()
-        ]
-        self._versions = self._buffer_versions()
+        self._save_buffers()
         self._streams = [*GLOBAL_STREAMS, *device_streams(device)]
         for value in (value for held in self._attributes for value in held.values()):
             if isinstance(value, torch.Generator):
@@ -73,6 +68,11 @@ class Isolation:
             if self._buffers and self._buffer_versions() != self._versions:
                 self._reset_buffers()
 
+    def refresh(self) -> None:
+        """Between passes: if the user has changed a buffer, passes now start from that."""
+        if self._buffers and self._buffer_versions() != self._versions:
+            self._save_buffers()
+
     def restore(self) -> None:
         """Undo what the passes left in the module."""
         self._reset_buffers()
@@ -85,6 +85,14 @@ class Isolation:
                         held[name] = before[name]
                     else:
                         del held[name]
+
+    def _save_buffers(self) -> None:
+        self._buffers = [
+            (part._buffers, name, buffer, None if buffer is None else buffer.detach().clone())
+            for part in self._modules
+            for name, buffer in part._buffers.items()
+        ]
+        self._versions = self._buffer_versions()
 
     def _buffer_versions(self) -> list[tuple[int, int]]:
         current = (table[name] for table, name, _, _ in self._buffers)

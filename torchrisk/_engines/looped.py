@@ -15,9 +15,9 @@ class Looped(Engine):
 
     def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
         rows = []
-        for point in x:
+        for i in range(len(x)):
             check()
-            costs = self._pass(point, scenarios, noise, self.module.survey.differentiates)
+            costs = self._pass(x[i], scenarios, noise, self.module.survey.differentiates)
             rows.append(costs.detach() if costs.requires_grad else costs)
         return torch.stack(rows) if len(rows) > 1 else rows[0][None]
 

@@ -1,6 +1,7 @@
 """A user's cost module as a function of a flat vector. Every engine calls the module through it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -72,6 +73,23 @@ class CostModule:
         finally:
             self._hold(self.variables.parameters)
 
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Give the parameters their values back after the block, and if it fails, all else too."""
+        original = [p.detach().clone() for p in self.variables.parameters]
+        try:
+            yield
+        except BaseException:
+            self.restore()
+            raise
+        finally:
+            for p, values in zip(self.variables.parameters, original, strict=True):
+                p.detach().copy_(values)
+
+    def refresh(self) -> None:
+        """Take the buffers as they are now for the ones to keep."""
+        self._isolation.refresh()
+
     def restore(self) -> None:
         """Leave the module as it was found, but for the values of its parameters."""
         self._hold(self.variables.parameters)
@@ -83,17 +101,11 @@ class CostModule:
 
     def _surveyed(self, x: Tensor, scenarios: Tree) -> tuple[Tensor, Survey]:
         n = count(scenarios)
-        original = self.variables.read() if len(x) else x
-        try:
+        with self.borrowed():
             self.variables.write(x)
             with self._isolation.watching(), torch.enable_grad(), Survey(n) as survey:
                 costs = self.cost(scenarios)
             return check_costs(costs, n), survey
-        except BaseException:
-            self.restore()
-            raise
-        finally:
-            self.variables.write(original)
 
 
 def _uses_batch_statistics(part: nn.Module) -> bool:

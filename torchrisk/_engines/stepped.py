@@ -44,6 +44,10 @@ class Stepped(nn.Module):
 
     def uncompiled(self, p: Tree) -> Tensor:
         """The same costs as the steps give, by any faster route that a subclass knows."""
+        return self.stepwise(p)
+
+    def stepwise(self, p: Tree) -> Tensor:
+        """The costs `(N,)`, one step after another."""
         carry, rows = self.begin(p)
         for t, row in enumerate([None] * self.horizon if rows is None else rows.unbind()):
             carry = self.advance(carry, row, self.inputs(p, t))

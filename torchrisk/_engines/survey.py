@@ -15,6 +15,7 @@ _GRAPH_BYTES = 2**28
 _DISPATCH_BYTES = 2**15
 # A chunk near the fixed price of a pass would lose more than the cache gives.
 _LEAST_CHUNK, _LEAST_CHUNK_IN_OVERHEADS = 1024, 3
+_READS = {"item", "tolist", "numpy", "nonzero", "__array__", "__bool__", "__float__", "__int__"}
 
 
 class Survey(TorchFunctionMode):
@@ -23,6 +24,8 @@ class Survey(TorchFunctionMode):
     Attributes:
         seen: The ids of the tensors that some operation was given.
         differentiates: Whether the cost itself calls autograd.
+        reads_values: Whether Python, or the shape of a result, got to depend on a tensor's values.
+        on_cpu: Whether all the results were there.
     """
 
     def __init__(self, n: int) -> None:
@@ -31,18 +34,21 @@ class Survey(TorchFunctionMode):
         self.operations = 1
         self._total = self._widest = 4.0  # The cost itself, in float32.
         self.seen: set[int] = set()
-        self.differentiates = False
+        self.differentiates = self.reads_values = False
+        self.on_cpu = True
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         output = func(*args, **(kwargs or {}))
         self.differentiates |= func is torch.autograd.grad
+        self.reads_values |= getattr(func, "__name__", "") in _READS
         for arg in args:
             self.seen.update(map(id, arg if isinstance(arg, list | tuple) else [arg]))
         for tensor in output if isinstance(output, tuple) else [output]:
             if isinstance(tensor, Tensor) and tensor.layout == torch.strided:
                 self.operations += 1
+                self.on_cpu &= tensor.is_cpu
                 if tensor._base is None and tensor.numel() % self._n == 0:
                     size = tensor.numel() * tensor.element_size() / self._n
                     self._total += size

@@ -30,6 +30,7 @@ class Callback(Observer):
         search.problem.variables.write(search.returned.x)
         with torch.enable_grad():
             answer: Any = self._function(search.history[-1])
+        search.evaluator.engine.refresh(thorough=False)
         # Only a truth value stops the run, not whatever a logging call happens to return.
         if isinstance(answer, torch.Tensor) and answer.dtype == torch.bool:
             return bool(answer)

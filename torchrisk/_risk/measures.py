@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._errors import InputError, check_level, check_positive
 from .._tensors import to_tensor, wide
-from .tails import check_weights, mean, normalised, quantile, tail_mean, worst
+from .tails import check_weights, equal_tail, mean, normalised, quantile, tail_mean, worst
 
 # Above the first, `log1p` is more exact than `log`. The second keeps it finite where it is unused.
 _NEAR_ONE, _LOG1P_FLOOR = 0.5, -0.75
@@ -164,6 +164,27 @@ def apply_risk(risk: RiskMeasure, costs: Tensor, weights: Tensor | None) -> Tens
             "Reduce with dim=-1."
         )
     return value
+
+
+def risk_and_slopes(
+    risk: RiskMeasure, costs: Tensor, weights: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """The risk `()` of `(N,)` costs, and its gradient `(N,)` in them, if it has one."""
+    # Autograd takes as long as a compiled pass, so the two commonest cases do without it.
+    if weights is None and type(risk) is Expectation:
+        return wide(costs).mean(), torch.full_like(costs, 1 / len(costs))
+    if weights is None and type(risk) is CVaR:
+        top, index, shares = equal_tail(wide(costs), risk.alpha)
+        if shares is None:
+            return top.mean(), torch.zeros_like(costs).index_fill_(0, index, 1 / len(top))
+        return (top * shares).sum(), torch.zeros_like(costs).scatter_(
+            0, index, shares.to(costs.dtype)
+        )
+    with torch.enable_grad():
+        leaf = costs.detach().requires_grad_()
+        value = apply_risk(risk, leaf, weights)
+    usable = value.requires_grad and math.isfinite(value.detach())
+    return value.detach(), torch.autograd.grad(value, leaf)[0] if usable else None
 
 
 class Surrogate(RiskMeasure):

@@ -97,15 +97,26 @@ def quantile(costs: Tensor, weights: Tensor | None, alpha: float) -> Tensor:
     return torch.where(reached, top, math.inf).amin(-1)
 
 
+def equal_tail(costs: Tensor, alpha: float) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The worst `1 - alpha` of equally likely `(..., N)` costs.
+
+    Returns:
+        Those costs, their positions, and their shares of the tail, each `(..., k)`. The shares
+        are None if they are equal.
+    """
+    tail = max(_tail_count(alpha, costs.shape[-1]), 1)
+    top, index = costs.topk(math.ceil(tail), sorted=False)
+    if tail == top.shape[-1]:
+        return top, index, None
+    shares = torch.full_like(top, 1 / tail)
+    return top, index, shares.scatter_(-1, top.argmin(-1, keepdim=True), tail % 1 / tail)
+
+
 def tail_mean(costs: Tensor, weights: Tensor | None, alpha: float) -> Tensor:
     """The mean of the worst `1 - alpha` of the probability of `(..., N)` costs."""
     if weights is None:
-        tail = max(_tail_count(alpha, costs.shape[-1]), 1)
-        top = costs.topk(math.ceil(tail), sorted=False).values
-        if tail == top.shape[-1]:
-            return top.mean(-1)
-        share = torch.full_like(top, 1 / tail)
-        return (top * share.scatter(-1, top.argmin(-1, keepdim=True), tail % 1 / tail)).sum(-1)
+        top, _, shares = equal_tail(costs, alpha)
+        return top.mean(-1) if shares is None else (top * shares).sum(-1)
     if alpha == 1:
         return worst(costs, weights)
     top, held, _ = upper_tail(costs, weights, 1 - alpha)

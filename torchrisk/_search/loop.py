@@ -114,7 +114,11 @@ class Search:
         """What the search has come to, once it has run."""
         assert self.outcome is not None
         point, sample, validation = self.returned, self.problem.training, None
-        sentences = [self.outcome.message, *self._notes]
+        sentences = [
+            self.outcome.message,
+            *self._notes,
+            self.evaluator.engine.note(self.clock.seconds),
+        ]
         if self._chosen is not None:
             costs = self._chosen.validation.costs
             validation = estimate(
@@ -129,12 +133,14 @@ class Search:
             value=point.value,
             parameters=self.problem.variables.named(point.x),
             status=self.outcome.status,
-            message=" ".join(sentences) + thin_tail_note(sample.risk, sample.size, sample.weights),
+            message=" ".join(filter(None, sentences))
+            + thin_tail_note(sample.risk, sample.size, sample.weights),
             history=tuple(self.history),
             evaluations=self.context.budget.evaluations,
             seconds=self.clock.seconds,
             validation=validation,
             log_dir=log_dir,
+            engine=self.evaluator.engine.name,
         )
 
     def snapshot(self) -> Snapshot:

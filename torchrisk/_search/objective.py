@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._engines.evaluator import Evaluator, groups
 from .._problem.sample import Sample
-from .._risk.measures import apply_risk
+from .._risk.measures import apply_risk, risk_and_slopes
 from .._storage import Storable
 from .._tensors import Array, host
 from .budget import GRADIENT_PRICE, Budget
@@ -81,15 +81,12 @@ class Objective:
         """The point `(d,)` scored, and its gradient `(d,)`: zero where none is finite."""
         self._budget.charge(sample.size)
         costs, pull_back = self._evaluator.differentiate(x, sample, self._budget.check)
-        with torch.enable_grad():
-            leaf = self._seen(costs).detach().requires_grad_()
-            risk = apply_risk(sample.risk, leaf, sample.weights)
-        point = Point(x, float(self._ranked(risk[None], x[None])[0]), costs)
-        if point.value == math.inf or not risk.requires_grad:
-            return point, torch.zeros_like(x)
-        (weights,) = torch.autograd.grad(risk, leaf)
+        risk, weights = risk_and_slopes(sample.risk, self._seen(costs), sample.weights)
+        value = float(risk)
+        if weights is None or not math.isfinite(value):
+            return Point(x, float(self._ranked(risk[None], x[None])[0]), costs), torch.zeros_like(x)
         self._budget.charge_backward(sample.size)
-        return point, pull_back(weights)
+        return Point(x, value, costs), pull_back(weights)
 
     def paired_values(self, x: Tensor, sample: Sample) -> Array:
         """Costs `(n, T)` of `(n, T, d)` candidates, row i on scenario i alone."""

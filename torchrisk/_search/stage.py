@@ -107,6 +107,8 @@ class Stage(Storable, abc.ABC):
 
     # Its name in checkpoints, which never changes.
     _kind: ClassVar[str]
+    # If no stage does, no gradient is compiled.
+    _uses_gradients: ClassVar[bool] = True
 
     def _check(self, problem: Problem) -> None:
         """Raise `InputError` if the settings do not fit the problem."""

@@ -27,7 +27,10 @@ class PlanCost(Stepped):
 
     def set_situation(self, state: Tensor, reference: Tensor | None, last: Tensor | None) -> None:
         """Plan from this state `(nx,)`, towards these rows, after this action `(nu,)`."""
-        self.state, self._reference, self._last = state, reference, last
+        self.state, self._reference = state, reference
+        # Tensors either way, so that the first step and later ones compile alike.
+        self._last = self.plan.new_zeros(self.plan.shape[1]) if last is None else last
+        self._has_last = self.plan.new_full((), last is not None, dtype=torch.bool)
 
     def untrained(self) -> list[nn.Module]:
         return [part for part in vars(self._task).values() if isinstance(part, nn.Module)]
@@ -79,8 +82,7 @@ class PlanCost(Stepped):
                 "terminal_cost", task.terminal_cost(state, p, *last), total.shape
             )
         if task.move_penalty is not None:
-            moves = self.plan.diff(
-                dim=0, prepend=self.plan[:1] if self._last is None else self._last[None]
-            )
+            before = torch.where(self._has_last, self._last, self.plan[0])
+            moves = self.plan.diff(dim=0, prepend=before[None])
             total = total + (task.move_penalty.to(moves) * moves.square()).sum()
         return total

@@ -155,6 +155,7 @@ class Receding:
     def _solve(self, sample: Sample, starts: Tensor, clock: Clock) -> Tensor:
         """The best value found for the parameter, from the best of `(K, ...)` starts."""
         assert self._problem is not None
+        self._evaluator.engine.refresh(thorough=True)
         points = self._problem.box.project(starts.flatten(1))
         lowest = (
             _unmetered(self._evaluator).values(points, sample).argmin() if len(points) > 1 else 0

@@ -29,7 +29,7 @@ class Evolution(Stage):
         tighten: Whether to start on the mean, and move to the requested tail in steps.
     """
 
-    _kind = "evolution"
+    _kind, _uses_gradients = "evolution", False
 
     population: int | None = None
     batch_size: int | None = None

@@ -1,0 +1,183 @@
+"""`compile=True` against eager PyTorch and hand-written JAX, each part in a process of its own."""
+
+import copy
+import functools
+import os
+import resource
+import statistics
+import tempfile
+
+import numpy as np
+import torch
+
+import torchrisk as tr
+from examples import cart, hedge, pendulum
+
+from . import tasks
+from .common import RISK, header, in_new_processes, prepared, row, seeded, summary, timed, use_cores
+
+ROLLOUTS = {
+    "cart": (cart.cart, cart.scenarios),
+    "pendulum": (tasks.pendulum, pendulum.scenarios),
+    "acrobot": (tasks.acrobot, tasks.acrobot_scenarios),
+}
+
+
+class PlainCart(torch.nn.Module):
+    """The cart with its own loop, in place of a `Rollout`."""
+
+    def __init__(self):
+        super().__init__()
+        self.policy = cart.policy(2)
+
+    def forward(self, p):
+        state, cost = p[:, 2:], 0
+        for _ in range(40):
+            action = self.policy(state)
+            cost, state = cost + cart.stage_cost(state, action, p), cart.dynamics(state, action, p)
+        return cost
+
+
+def _alone(function, *job):
+    return in_new_processes(function, job)[0]
+
+
+def _in_turn(*runs, rounds=7):
+    """Seconds `(rounds, runs)`. Taking turns cancels drift, and a first call warms the caches."""
+    return np.array([[(run(), timed(run)[0])[1] for run in runs] for _ in range(rounds)])
+
+
+def _compare(work, times):
+    ours, *others = times.T
+    row(work, f"{1000 * np.median(ours):.3g} ms", *(summary(other / ours, 3) for other in others))
+
+
+@torch.no_grad()
+def _passes(name):
+    use_cores(1)
+    import jax.flatten_util
+
+    from . import in_jax
+
+    costs, (module, data) = in_jax.COSTS[name], seeded(0, *ROLLOUTS[name], 256)
+    (problem, ours), (_, eager) = (prepared(module, data, compile=c) for c in (True, False))
+    layers, x = in_jax.weights(module), problem.start + 0.02 * torch.randn(32, len(problem.start))
+    unravel = jax.flatten_util.ravel_pytree(layers)[1]
+    population = jax.jit(lambda x, p: in_jax.cvar(jax.vmap(lambda w: costs(unravel(w), p))(x)))
+    jobs = [("CVaR's gradient", 64, RISK), ("CVaR's gradient", 256, RISK)]
+    jobs += [("the mean's gradient", 256, tr.Expectation())]
+    for work, n, risk in [*jobs, ("32 candidates", 32, RISK), ("32 candidates", 160, RISK)]:
+        sample, p = (
+            problem.training.rows(torch.arange(n)).under(risk),
+            jax.numpy.array(data[:n].numpy()),
+        )
+        if work == "32 candidates":
+            runs = [functools.partial(each.values, x, sample) for each in (ours, eager)]
+            peer = functools.partial(population, x.numpy(), p)
+        else:
+            runs = [
+                functools.partial(each.gradient, problem.start, sample) for each in (ours, eager)
+            ]
+            reduce = in_jax.cvar if risk is RISK else jax.numpy.mean
+            slope = jax.jit(jax.value_and_grad(lambda w, p, reduce=reduce: reduce(costs(w, p))))
+            peer = functools.partial(slope, layers, p)
+        _compare(
+            f"{name}: {work} on {n}",
+            _in_turn(*runs, lambda peer=peer: jax.block_until_ready(peer())),
+        )
+
+
+def passes():
+    header("One pass", "Compiled", "Eager / compiled", "JAX / compiled")
+    for name in ROLLOUTS:
+        _alone(_passes, name)
+
+
+def _steps():
+    use_cores(1)
+    for name, count in (("cart", 30), ("pendulum", 15)):
+        for method in (tr.Descent(count), tr.Evolution(max_generations=count)):
+            times = []
+            for seed in range(3):
+                module, data = seeded(seed, *ROLLOUTS[name], 1024)
+                runs = (
+                    tr.minimize(
+                        copy.deepcopy(module), data, RISK, method=method, seed=seed, compile=c
+                    ).history
+                    for c in (True, False)
+                )
+                times.append([(run[-1].seconds - run[0].seconds) / run[-1].step for run in runs])
+            _compare(f"{name}: `{type(method).__name__}`", np.array(times))
+
+
+def steps():
+    header("One whole step, N 1,024", "Compiled", "Eager / compiled")
+    _alone(_steps)
+
+
+@torch.no_grad()
+def _size():
+    use_cores(1)
+    costs = {
+        "cart": ROLLOUTS["cart"],
+        "cart, 49,947 parameters": (functools.partial(cart.cart, 221), cart.scenarios),
+        "hedge, which is one product": (hedge.Hedge, lambda n: torch.randn(n, 20)),
+    }
+    for name, (make, draw) in costs.items():
+        module, data = seeded(0, make, draw, 100_000)
+        (problem, ours), (_, eager) = (prepared(module, data, compile=c) for c in (True, False))
+        runs = [
+            functools.partial(each.gradient, problem.start, problem.training)
+            for each in (ours, eager)
+        ]
+        times = [[timed(run)[0] for run in runs] for _ in range(15 if "hedge" in name else 3)]
+        _compare(name, np.array(times))
+    print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
+
+
+def size():
+    header("CVaR's gradient on 100,000", "Compiled", "Eager / compiled")
+    _alone(_size)
+
+
+def _first_step(make, draw, cache):
+    use_cores(1)
+    os.environ["TORCHRISK_CACHE_DIR"] = cache
+    options = {"compile": True, "seed": 0, "callback": lambda record: record.step == 1}
+    seconds, result = timed(tr.minimize, *seeded(0, make, draw, 1024), RISK, **options)
+    assert result.engine == "xla"
+    return seconds
+
+
+def warm_up():
+    header("Seconds to the first step, importing JAX included", "Empty cache", "Second process")
+    costs = {f"{name}, a `Rollout`": task for name, task in ROLLOUTS.items()}
+    costs["cart, a plain module"] = PlainCart, cart.scenarios
+    costs["pendulum, a plain module"] = pendulum.Pendulum, pendulum.scenarios
+    for name, task in costs.items():
+        times = []
+        for _ in range(3):
+            with tempfile.TemporaryDirectory() as cache:
+                times.append([_alone(_first_step, *task, cache) for _ in range(2)])
+        row(name, *(summary(column, 2) for column in zip(*times, strict=True)))
+
+
+@torch.no_grad()
+def _cores():
+    use_cores(2)
+    for name, task in ROLLOUTS.items():
+        problem, objective = prepared(*seeded(0, *task, 160), compile=True)
+        x = problem.start + 0.02 * torch.randn(32, len(problem.start))
+
+        def score(threads, objective=objective, x=x, problem=problem):
+            torch.set_num_threads(threads)
+            return statistics.median(
+                timed(objective.values, x, problem.training)[0] for _ in range(5)
+            )
+
+        _compare(name, np.array([[score(2), score(1)] for _ in range(9)]))
+
+
+def cores():
+    header("32 candidates on 160", "Two cores", "One core / two")
+    _alone(_cores)

@@ -1,0 +1,103 @@
+"""The translations, against eager PyTorch: values and gradients."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torchrisk._engines.xla import runtime
+from torchrisk._engines.xla.operations import TABLE, periodic
+from torchrisk._engines.xla.windows import window
+
+from .programs import ACROSS, ELEMENTWISE, FINITE, SOLVES, SORTED, disagreements, random_program
+
+ITEMS = list(ELEMENTWISE.items())
+
+
+@pytest.mark.parametrize(
+    ("functions", "dtype", "special"),
+    [
+        *((dict(ITEMS[i::3]), torch.float32, True) for i in range(3)),
+        (ACROSS, torch.float32, True),
+        (FINITE, torch.float64, False),
+        (SORTED, torch.float32, False),
+        (SOLVES, torch.float64, False),
+    ],
+    ids=["elementwise 1", "elementwise 2", "elementwise 3", "across", "finite", "sorted", "solves"],
+)
+def test_each_operation(functions, dtype, special, monkeypatch):
+    # These are long programs that run once. The random ones below are optimised as usual.
+    monkeypatch.setitem(runtime._FUSED_OPTIONS, "xla_backend_optimization_level", 0)
+    assert disagreements(functions, dtype, special, rows=60) == {}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_programs(seed):
+    programs = dict(random_program(4 * seed + i, 5) for i in range(4))
+    assert disagreements(programs, torch.float64, True, rows=40, seed=seed) == {}
+
+
+def test_the_comparison_can_fail(monkeypatch):
+    monkeypatch.setitem(TABLE, "maximum", TABLE["fmax"])
+    assert "maximum" in disagreements({"maximum": torch.maximum}, torch.float32, True, rows=50)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [1e-3, 4, 4e6, 1e30])
+def test_periodic_functions_to_the_last_bits(dtype, size):
+    x = (size * np.random.default_rng(0).uniform(-1, 1, 2000)).astype(dtype)
+    x[:5] = 0, math.pi, -math.pi / 2, 3 * 0.7, math.nan
+    with jax.enable_x64(True):
+        for ours, theirs in ((periodic.sin, np.sin), (periodic.cos, np.cos)):
+            np.testing.assert_allclose(ours(x), theirs(x), 3 * np.finfo(dtype).eps)
+        np.testing.assert_array_equal(jax.jit(periodic.remainder)(x, dtype(0.7)), x % dtype(0.7))
+
+
+VIEWS = [
+    lambda t: t[..., 1:],
+    lambda t: t[::2],
+    lambda t: t[..., -1],
+    lambda t: t.transpose(0, -1),
+    lambda t: t[None].movedim(0, 1),
+    lambda t: t.view(-1),
+    lambda t: t.view(-1, 2),
+    lambda t: t.diagonal(),
+    lambda t: t.unfold(-1, 2, 1),
+    lambda t: t.expand(2, *t.shape),
+]
+
+
+@settings(max_examples=40)
+@given(
+    shape=st.lists(st.integers(1, 4), min_size=1, max_size=3),
+    reverse=st.booleans(),
+    steps=st.lists(st.sampled_from(VIEWS), max_size=3),
+    varying=st.booleans(),
+)
+def test_any_view_reads_and_writes_the_same_elements(shape, reverse, steps, varying):
+    base = torch.randn(shape)
+    view = base = base.permute(*range(base.ndim)[::-1]) if reverse else base
+    for step in steps:
+        try:
+            view = step(view) if step(view).numel() else view
+        except (RuntimeError, IndexError):
+            continue
+    offset = view.storage_offset()
+    where = window(tuple(base.shape), base.stride(), tuple(view.shape), view.stride(), offset)
+    before, new = base.numpy().T.copy(), torch.randn(view.shape)
+
+    def translated(name, *arrays):
+        def at(given, *arrays):
+            return TABLE[name].function(*arrays, where, given if varying else offset)
+
+        with jax.enable_x64(True):
+            return jax.jit(at)(np.int64(offset), *arrays)
+
+    np.testing.assert_array_equal(translated("view", before), view.numpy().T)
+    if view.unique().numel() == view.numel():
+        view.copy_(new)
+        np.testing.assert_array_equal(translated("write", before, new.numpy().T), base.numpy().T)

@@ -1,0 +1,31 @@
+"""Which engine runs a cost."""
+
+import sys
+import time
+from dataclasses import replace
+
+from .advice import has_xla
+from .base import Engine
+from .batched import Batched
+from .compiled import Request, Uncompiled
+from .inductor import Inductor
+from .module import CostModule
+
+# Measured on one core of a slow machine: importing JAX, and the least that follows.
+_IMPORT_SECONDS, _LEAST_XLA_SECONDS = 1.0, 0.5
+# `torch.compile` takes this long for the smallest cost, and more for a real one.
+_INDUCTOR_SECONDS = 15.0
+
+
+def choose_engine(module: CostModule, request: Request | None) -> Engine:
+    """The plain engine, or for a request to compile, the fastest that is installed and fits."""
+    if request is None:
+        return Batched(module)
+    if not (request.start.is_cpu and has_xla()):
+        return Inductor(module) if request.seconds > _INDUCTOR_SECONDS else Uncompiled(module)
+    if "jax" not in sys.modules and request.seconds < _IMPORT_SECONDS + _LEAST_XLA_SECONDS:
+        return Uncompiled(module)
+    before = time.perf_counter()
+    from .xla.engine import Xla
+
+    return Xla(module, replace(request, seconds=request.seconds - (time.perf_counter() - before)))

@@ -1,0 +1,61 @@
+"""Keeps compiled kernels on disk, so that a second process need not compile them again."""
+
+import hashlib
+import os
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from jax.experimental import serialize_executable
+
+# Kernels take about 100 kB each. Beyond this many, those used longest ago are deleted.
+_MOST_FILES = 512
+_SUFFIX = ".kernel"
+
+
+def key(*parts: str) -> str:
+    """The name of the kernel that these texts determine."""
+    return hashlib.sha256("\0".join(parts).encode()).hexdigest()
+
+
+def load(name: str, lowered: Any, device: Any) -> Any:
+    """The compiled form of `lowered`, or None if there is no intact one."""
+    try:
+        path = _folder() / (name + _SUFFIX)
+        digest, code = path.read_bytes().split(b"\n", 1)
+        if digest != _digest(code):
+            return None
+        with suppress(OSError):
+            path.touch()
+        return serialize_executable.deserialize_and_load(
+            code, lowered.in_tree, lowered.out_tree, device.client, [device]
+        )
+    except Exception:
+        return None
+
+
+def store(name: str, compiled: Any) -> None:
+    """Keep a kernel. If that fails, it is compiled again next time."""
+    with suppress(Exception):
+        folder, code = _folder(), serialize_executable.serialize(compiled)[0]
+        with tempfile.NamedTemporaryFile(dir=folder, suffix=_SUFFIX, delete=False) as file:
+            file.write(_digest(code) + b"\n" + code)
+        os.replace(file.name, folder / (name + _SUFFIX))
+        for path in sorted(folder.glob("*" + _SUFFIX), key=os.path.getmtime)[:-_MOST_FILES]:
+            path.unlink()
+
+
+def _digest(code: bytes) -> bytes:
+    return hashlib.sha256(code).hexdigest().encode()
+
+
+def _folder() -> Path:
+    """It holds machine code, so it is used only if nobody else can write to it."""
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchrisk"
+    folder = Path(os.environ.get("TORCHRISK_CACHE_DIR") or usual)
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    status = folder.stat()
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        raise PermissionError(folder)
+    return folder

@@ -1,0 +1,271 @@
+"""The engine itself: it records, checks and compiles a cost, and keeps that up to date."""
+
+import math
+import time
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._errors import first_line
+from ..._problem.scenarios import Tree, count, leaves, take
+from ..._tensors import Array
+from ..base import Check, PullBack, no_check
+from ..compiled import TOO_LATE, Compiled, NotWorthwhile, Request
+from ..looped import Looped
+from ..module import CostModule
+from ..stepped import plain_steps
+from . import effort
+from .agreement import NUDGE_ULPS, require_agreement
+from .capture import Capture, OneStep, Recording, WholePass
+from .executor import Executor
+from .graph import Unsupported, nodes
+from .guards import Guards
+from .memory import spec_of
+from .runtime import forked, in_threads
+
+# Measured on one core of a slow machine: recording an operation with its gradient, and lowering
+# and compiling a kernel and each of its nodes.
+_RECORDING_SECONDS, _KERNEL_SECONDS, _LOWERING_SECONDS, _COMPILING_SECONDS = 2e-4, 0.2, 1e-3, 6e-3
+# The check is on other scenarios, in another number, and at another point than the recording.
+_CHECKED_ROWS, _CHECKED_DISTANCE = 45, 0.05
+# A program of more nodes than this would take many minutes to compile.
+_MOST_NODES = 20_000
+# A cost whose operations change this often would spend its time compiling.
+_MOST_RECOMPILES = 3
+_FORKED = "XLA cannot run in a fork of a process that has used it. Start workers with 'spawn'."
+_NO_GAIN = "The cost is a few large operations, which compiling would not speed up."
+
+
+class Xla(Compiled):
+    """Leaves a pass to `Batched` if PyTorch would raise an error in it, so that it does."""
+
+    _label = "xla"
+    _capture: Capture
+    _recording: Recording
+    _executor: Executor
+
+    def __init__(self, module: CostModule, request: Request) -> None:
+        super().__init__(module)
+        self._request, self._recompiles, self._refreshes = request, 0, 0
+        self._block, self._most_pairs = min(effort.BLOCK, request.chunk_size), math.inf
+        self._guards: Guards | None = None
+        self._build(time.perf_counter() + request.seconds)
+
+    @property
+    def overhead(self) -> float:
+        fused = self._working and self._most_pairs == math.inf
+        return min(
+            effort.overhead(self._recording.program) if fused else math.inf, super().overhead
+        )
+
+    def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
+        found = self._costs(x, scenarios, False, check)
+        return super().costs(x, scenarios, noise, check) if found is None else found
+
+    def paired_costs(self, x: Tensor, scenarios: Tree, check: Check = no_check) -> Tensor:
+        found = self._costs(x, scenarios, True, check)
+        return super().paired_costs(x, scenarios, check) if found is None else found
+
+    def differentiate(self, x: Tensor, scenarios: Tree, noise: int = 0) -> tuple[Tensor, PullBack]:
+        found = self._costs(x[None], scenarios, False, no_check) if self._request.gradient else None
+        if found is None:
+            return super().differentiate(x, scenarios, noise)
+        return found[0], partial(self.pull_back, x, scenarios, noise)
+
+    def pull_back(self, x: Tensor, scenarios: Tree, noise: int, weights: Tensor) -> Tensor:
+        found = None
+        if self._request.gradient and self._takes(len(weights)):
+            # The tail of a risk is a few of the scenarios, and the rest need no backward pass.
+            shares = weights.numpy()
+            (rows,) = shares.nonzero()
+            parts = [part[rows] for part in _arrays(scenarios)]
+            found = _finite(self._executor.gradients(x.numpy()[None], parts, shares[rows], False))
+        return (
+            Looped.differentiate(self, x, scenarios, noise)[1](weights)
+            if found is None
+            else found[0]
+        )
+
+    def paired_gradients(self, x: Tensor, scenarios: Tree) -> Tensor:
+        found = None
+        if self._request.gradient and self._takes(len(x)):
+            parts = _arrays(scenarios)
+            shares = np.full(parts[0].shape[1], 1 / parts[0].shape[1])
+            found = _finite(self._executor.gradients(x.numpy(), parts, shares, True))
+        return super().paired_gradients(x, scenarios) if found is None else found
+
+    def refresh(self, *, thorough: bool) -> None:
+        super().refresh(thorough=thorough)
+        self._refreshes += 1
+        # The guards cannot see into every object, so now and then they are not believed.
+        doubted = thorough or self._refreshes & (self._refreshes - 1) == 0
+        if self._working and (doubted or self._guards is None or self._guards.changed()):
+            self._update()
+            self._guards = (
+                None if thorough else Guards(self.module.cost, self.module.variables.parameters)
+            )
+
+    def _takes(self, pairs: int) -> bool:
+        if self._working and forked():
+            self._give_up(_FORKED)
+        return self._working and pairs <= self._most_pairs
+
+    def _costs(self, x: Tensor, scenarios: Tree, paired: bool, check: Check) -> Tensor | None:
+        parts = _arrays(scenarios)
+        if not self._takes(len(x) * parts[0].shape[paired]):
+            return None
+        check()
+        found = self._executor.costs(x.numpy(), parts, paired)
+        return None if found is None else torch.from_numpy(found)
+
+    def _update(self) -> None:
+        """Record the cost again, and take up whatever has changed."""
+        try:
+            capture, recording = self._record(type(self._capture)), self._recording
+            if capture.forward == self._capture.forward and not recording.custom:
+                later = recording.constants[len(capture.constants) :]
+                recording = replace(recording, constants=[*capture.constants, *later])
+            else:
+                recording = capture.finish(self._request.gradient)
+            specs = [spec for _, spec in recording.program.constants]
+            if recording.program == self._recording.program and specs == list(
+                map(spec_of, recording.constants)
+            ):
+                self._capture, self._recording = capture, recording
+                self._executor.bind(recording)
+                return
+        except Unsupported:
+            pass
+        self._recompiles += 1
+        if self._recompiles > _MOST_RECOMPILES:
+            self._give_up("its operations, and not only its numbers, keep changing")
+        else:
+            self._build(math.inf)
+
+    def _build(self, deadline: float) -> None:
+        """Get ready to run the cost, or give up."""
+        if forked():
+            self._give_up(_FORKED)
+            return
+        kinds: list[type[Capture]] = (
+            [OneStep, WholePass] if plain_steps(self.module.cost) else [WholePass]
+        )
+        for kind in kinds:
+            try:
+                self._build_from(kind, deadline)
+                return
+            except NotWorthwhile as reason:
+                self._skip(str(reason))
+                return
+            except Unsupported as error:
+                cause = str(error)
+            except Exception as error:
+                # An error of the cost's own will be raised again by the uncompiled pass.
+                cause = f"{type(error).__name__}: {first_line(error)}"
+        self._give_up(cause)
+
+    def _build_from(self, kind: type[Capture], deadline: float) -> None:
+        request, module = self._request, self.module
+        if kind is WholePass:
+            _require_time(deadline, module.survey.operations * _RECORDING_SECONDS + _KERNEL_SECONDS)
+        self._capture = self._record(kind)
+        self._recording = self._capture.finish(request.gradient)
+        program = self._recording.program
+        if module.noisy or not module.separable:
+            raise Unsupported("it draws noise, or uses batch statistics")
+        self._require_same_elsewhere(kind)
+
+        self._most_pairs = effort.most_pairs(program, module.survey.overhead)
+        if self._most_pairs < self._block:
+            raise NotWorthwhile(_NO_GAIN)
+
+        sizes = [len(nodes(program.forward)), len(nodes(program.forward + program.backward))]
+        if sizes[1] > _MOST_NODES:
+            raise Unsupported(f"it has {sizes[1]:,} operations that are in no regular loop")
+        _require_time(deadline, sum(sizes[: 1 + request.gradient]) * _LOWERING_SECONDS)
+        self._executor = Executor(self._recording)
+        waiting = [
+            (k, size) for k, size in zip(self._executor.kernels, sizes, strict=False) if not k.ready
+        ]
+        _require_time(
+            deadline, sum(_KERNEL_SECONDS + size * _COMPILING_SECONDS for _, size in waiting)
+        )
+        if len(waiting) > 1 and torch.get_num_threads() > 1:
+            in_threads([kernel.compile for kernel, _ in waiting])
+        for kernel, _ in waiting:
+            kernel.compile()
+
+        self._working = True
+        rows = int(min(_CHECKED_ROWS, request.chunk_size, self._most_pairs))
+        near = request.box.project(
+            self._elsewhere * (1 - NUDGE_ULPS * torch.finfo(request.start.dtype).eps)
+        )
+        eager = Looped(module).differentiate
+        require_agreement(
+            self._compiled_pass, eager, self._elsewhere, near, self._rows(rows, 1), request.gradient
+        )
+
+    def _require_same_elsewhere(self, kind: type[Capture]) -> None:
+        """A second recording shows numbers that reach Python unseen, and state left by a pass."""
+        first, second = (
+            self._capture,
+            kind(self.module, self._elsewhere, self._rows(self._block, 1)),
+        )
+        same = first.forward == second.forward and len(first.constants) == len(second.constants)
+        if not (same and all(map(_same_content, first.constants, second.constants))):
+            raise Unsupported("its operations differ from one pass to the next")
+
+    def _compiled_pass(self, x: Tensor, scenarios: Tree) -> tuple[Tensor, PullBack]:
+        costs = self._costs(x[None], scenarios, False, no_check)
+        if costs is None:
+            raise Unsupported("an index or a matrix that PyTorch should refuse")
+        return costs[0], partial(self.pull_back, x, scenarios, 0)
+
+    def _record(self, kind: type[Capture]) -> Capture:
+        return kind(self.module, self._request.start, self._rows(self._block, 0))
+
+    def _rows(self, n: int, direction: int) -> Tree:
+        """`n` of the sample scenarios, from the first on or from the last back, and over again."""
+        scenarios = self._request.scenarios
+        index = torch.arange(n) % count(scenarios)
+        return take(scenarios, -1 - index if direction else index)
+
+    @cached_property
+    def _elsewhere(self) -> Tensor:
+        """A point near the start, off any kink or symmetry that the start is on."""
+        start, box = self._request.start, self._request.box
+        draws = torch.randn(len(start), generator=torch.Generator().manual_seed(0)).to(start)
+        return box.reflect(
+            start
+            + _CHECKED_DISTANCE
+            * draws
+            * torch.minimum(box.scale(start), start.abs() + _CHECKED_DISTANCE)
+        )
+
+
+def _require_time(deadline: float, seconds: float) -> None:
+    if time.perf_counter() + seconds > deadline:
+        raise NotWorthwhile(TOO_LATE)
+
+
+def _arrays(scenarios: Tree) -> list[Array]:
+    return [part.numpy() for part in leaves(scenarios)]
+
+
+def _finite(gradients: Array | None) -> Tensor | None:
+    """Autograd skips what does not reach the cost, where a loop multiplies it by zero.
+
+    That differs only if something is infinite, and such a gradient is left to autograd.
+    """
+    return (
+        torch.from_numpy(gradients)
+        if gradients is not None and np.isfinite(gradients).all()
+        else None
+    )
+
+
+def _same_content(a: Tensor, b: Tensor) -> bool:
+    return a is b or (spec_of(a) == spec_of(b) and bool(((a == b) | ((a != a) & (b != b))).all()))

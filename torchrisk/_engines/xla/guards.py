@@ -1,0 +1,135 @@
+"""Notices when the Python state that a cost can reach has changed, without running the cost."""
+
+import os
+import sysconfig
+from collections.abc import Iterable, Iterator
+from functools import partial
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# A library's own globals are no settings of the user's, and there is no end to them.
+_LIBRARIES = (
+    *{sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib")},
+    __file__.rsplit("_engines", 1)[0],
+)
+# Comparing more than this would take as long as recording the cost again, which is then done.
+_MOST_ENTRIES, _MOST_BYTES = 20_000, 2**18
+_ABSENT = object()
+
+
+class Guards:
+    """The attributes, closures, globals and containers that can be reached from `root`."""
+
+    def __init__(self, root: Any, ignored: Iterable[Tensor]) -> None:
+        self._tables: list[tuple[Any, Any, Any]] = []
+        self._lengths: list[tuple[Any, int]] = []
+        self._cells: list[tuple[Any, Any]] = []
+        self._tensors: list[tuple[Tensor, tuple[int, int]]] = []
+        self._arrays: list[tuple[Any, bytes]] = []
+        self._complete = True
+        self._seen = {id(tensor): tensor for tensor in ignored}
+        self._modules: list[ModuleType] = []
+        self._names: set[str] = set()
+        pending = [root]
+        while pending and self._complete:
+            item = pending.pop()
+            if id(item) not in self._seen:
+                self._seen[id(item)] = item
+                pending += self._children(item)
+            if not pending:  # Now that all code has been met, so have the names that it uses.
+                pending = [
+                    part
+                    for module in self._modules
+                    for part in self._entries(vars(module), self._names)
+                    if id(part) not in self._seen
+                ]
+            self._complete &= len(self._tables) < _MOST_ENTRIES
+
+    def changed(self) -> bool:
+        """Whether any of it has been assigned to, or may have been."""
+        try:
+            return (
+                not self._complete
+                or any(len(table) != length for table, length in self._lengths)
+                or any(table[key] is not value for table, key, value in self._tables)
+                or any(_content(cell) is not value for cell, value in self._cells)
+                or any(_stamp(tensor) != stamp for tensor, stamp in self._tensors)
+                or any(array.tobytes() != content for array, content in self._arrays)
+            )
+        except LookupError:
+            return True
+
+    def _children(self, item: Any) -> Iterator[Any]:
+        if isinstance(item, Tensor):
+            self._tensors.append((item, _stamp(item)))
+        elif isinstance(item, np.ndarray):
+            self._complete &= item.nbytes <= _MOST_BYTES
+            self._arrays.append((item, item.tobytes() if self._complete else b""))
+        elif isinstance(item, dict | list):
+            self._lengths.append((item, len(item)))
+            yield from self._entries(
+                item, list(item) if isinstance(item, dict) else range(len(item))
+            )
+        elif isinstance(item, tuple):
+            yield from item
+        elif isinstance(item, FunctionType):
+            yield from self._of_function(item)
+        elif isinstance(item, MethodType):
+            yield from (item.__self__, item.__func__)
+        elif isinstance(item, partial):
+            yield from (item.func, item.args, item.keywords)
+        elif isinstance(item, property | staticmethod | classmethod):
+            yield item.fget if isinstance(item, property) else item.__func__
+        elif isinstance(item, ModuleType):
+            self._modules += [item] * _is_users(getattr(item, "__file__", None))
+        elif isinstance(item, type):
+            for base in item.__mro__:
+                if base.__module__.split(".")[0] not in ("torch", "torchrisk", "builtins"):
+                    yield from self._entries(vars(base), list(vars(base)))
+        elif hasattr(item, "__dict__"):
+            yield from (vars(item), type(item))
+        elif hasattr(item, "__slots__"):
+            self._complete = False
+
+    def _of_function(self, function: FunctionType) -> Iterator[Any]:
+        for cell in function.__closure__ or ():
+            self._cells.append((cell, _content(cell)))
+            yield self._cells[-1][1]
+        yield from (function.__defaults__, function.__kwdefaults__)
+        if _is_users(function.__code__.co_filename):
+            names = _names(function.__code__)
+            self._names |= names
+            yield from self._entries(function.__globals__, names)
+
+    def _entries(self, table: Any, keys: Iterable[Any]) -> list[Any]:
+        found = [
+            (table, key, table[key]) for key in keys if isinstance(table, list) or key in table
+        ]
+        self._tables += found
+        return [value for _, _, value in found]
+
+
+def _is_users(path: str | None) -> bool:
+    return path is not None and not path.startswith(_LIBRARIES)
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = (_names(part) for part in code.co_consts if isinstance(part, CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _content(cell: Any) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return _ABSENT
+
+
+def _stamp(tensor: Tensor) -> tuple[int, int]:
+    """Changes with a write, or with new `.data`."""
+    address = tensor.data_ptr() if tensor.layout == torch.strided else 0
+    return 0 if tensor.is_inference() else tensor._version, address
