@@ -2,10 +2,11 @@
 
 import copy
 import functools
+import hashlib
 import os
 import resource
-import statistics
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
@@ -162,20 +163,28 @@ def warm_up():
         row(name, *(summary(column, 2) for column in zip(*times, strict=True)))
 
 
+def _scaling(work, run):
+    """Each figure is the fastest of 15, since a virtual machine does not always get both cores."""
+
+    def fastest(threads):
+        torch.set_num_threads(threads)
+        return min(timed(run)[0] for _ in range(15))
+
+    _compare(work, np.array([[fastest(2), fastest(1)] for _ in range(7)]))
+
+
 @torch.no_grad()
 def _cores():
     use_cores(2)
     for name, task in ROLLOUTS.items():
         problem, objective = prepared(*seeded(0, *task, 160), compile=True)
         x = problem.start + 0.02 * torch.randn(32, len(problem.start))
-
-        def score(threads, objective=objective, x=x, problem=problem):
-            torch.set_num_threads(threads)
-            return statistics.median(
-                timed(objective.values, x, problem.training)[0] for _ in range(5)
-            )
-
-        _compare(name, np.array([[score(2), score(1)] for _ in range(9)]))
+        _scaling(name, functools.partial(objective.values, x, problem.training))
+    pools, halves = {n: ThreadPoolExecutor(n) for n in (1, 2)}, [bytes(2**22)] * 2
+    _scaling(
+        "the machine's own limit: two hashes",
+        lambda: list(pools[torch.get_num_threads()].map(hashlib.sha512, halves)),
+    )
 
 
 def cores():
