@@ -6,5 +6,7 @@ wanted=$(cat setup.cfg scripts/constraints.txt | cksum)
 if [ "$(cat ".venv/installed-$extra" 2>/dev/null)" != "$wanted" ]; then
     echo "Installing torchrisk[$extra] into .venv" >&2
     python -m pip install --quiet --constraint scripts/constraints.txt --editable ".[$extra]"
+    # It asks for NumPy 1, which JAX refuses, and it works with NumPy 2.
+    case "$extra" in dev | benchmarks) python -m pip install --quiet --no-deps pfhedge==0.23.0 ;; esac
     echo "$wanted" >".venv/installed-$extra"
 fi

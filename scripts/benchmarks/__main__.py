@@ -13,7 +13,6 @@ from .common import header
 
 SPEED = {
     "crater": speed.crater_rows,
-    "cart": speed.cart_row,
     "hedge": speed.hedge_rows,
     "population": speed.population_rows,
     "million": scale.million_rows,
@@ -67,10 +66,7 @@ def main():
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     if options.suite == "compare":
-        if options.compiled:
-            compare.run_compiled(options.parts, options.jobs)
-        else:
-            compare.run(options.parts, options.output, options.jobs)
+        compare.run(options.parts, options.output, options.jobs, options.compiled)
         return
     if options.suite == "speed":
         header("Work", "torchrisk", "Peer", "Peer / torchrisk", "Target", "", "Notes")

@@ -1,191 +1,200 @@
-"""Fresh risk at equal time: the default search, its stages alone, Adam, L-BFGS-B and CMA-ES."""
+"""Fresh risk at equal time over the suite: the default search against its peers and its stages."""
 
 import functools
 import json
 import math
-import multiprocessing
 import os
 import statistics
 import tempfile
 import time
-from collections.abc import Callable
+import warnings
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 import torchrisk as tr
-from examples import cart, pendulum
 
-from . import peers, tasks
-from .common import RISK, fresh_risk, header, in_new_processes, row, seeded, summary, use_cores
+from . import peers
+from .common import FRESH_SEED, header, in_new_processes, row, use_cores
+from .suite import SET_ASIDE, TASKS
 
-
-class Task(NamedTuple):
-    make: Callable
-    draw: Callable
-    seconds: float
-    seeds: int
-    # Peers and single stages that are far behind get fewer seeds, to keep the run short.
-    other_seeds: int
-    close: tuple[str, ...]
-
-
-def ours(module, data, risk, seconds, report, method=None):
-    best = np.inf
-
-    def on_step(record):
-        nonlocal best
-        if record.best < best:
-            best = record.best
-            report(peers.flat(module))
-
-    seed = int(torch.randint(2**30, ()))
-    tr.minimize(
-        module,
-        data,
-        risk,
-        method=method,
-        time_limit=seconds,
-        seed=seed,
-        callback=on_step,
-        progress=False,
-    )
-
-
-ADAMS = {f"Adam {rate}": functools.partial(peers.adam, rate=rate) for rate in peers.ADAM_RATES}
+SEEDS, STAGE_SEEDS = 5, 3
+COMPILED_SECONDS = (4, 8)
+PEERS = {
+    "Adam": (peers.adam, (0.003, 0.01, 0.03)),
+    "L-BFGS-B": (peers.lbfgsb, (512, 2048, 8192)),
+    "CMA-ES": (peers.cma_es, (24, 64, 256)),
+}
+SLOW_PEERS = {"CMA-ES": (functools.partial(peers.cma_es, sigma=1), (2, 5, 24))}
+# After a first seed with every setting, this many peers go on, each with its best one.
+FINALISTS = 2
 STAGES = {
-    f"{type(stage).__name__} alone": functools.partial(ours, method=stage)
-    for stage in (tr.Descent(), tr.Evolution(), tr.HullSearch())
+    "Descent": [tr.Descent(10**9)],
+    "Evolution": [tr.Evolution(max_generations=10**9)],
+    "two lines": [tr.Evolution(32, 24, 0.3, 10**9), tr.Descent(10**9)],
 }
-METHODS = {"torchrisk": ours, **ADAMS, "L-BFGS-B": peers.lbfgsb, "CMA-ES": peers.cma_es, **STAGES}
-GRADIENT = (*ADAMS, "L-BFGS-B")
-TASKS = {
-    "cart": Task(cart.cart, cart.scenarios, 5, 10, 3, GRADIENT),
-    "pendulum": Task(pendulum.Pendulum, pendulum.scenarios, 60, 10, 2, ()),
-    "drone": Task(tasks.drone, tasks.drone_scenarios, 10, 5, 2, GRADIENT),
-    "inventory": Task(tasks.inventory, tasks.inventory_scenarios, 5, 5, 2, GRADIENT),
-    "lane": Task(tasks.lane, tasks.lane_scenarios, 5, 5, 2, (*GRADIENT, "CMA-ES")),
-    "tanks": Task(tasks.tanks, tasks.tank_scenarios, 5, 5, 2, GRADIENT),
-    "large": Task(functools.partial(cart.cart, width=221), cart.scenarios, 15, 3, 1, GRADIENT),
-}
-COMPILED_SECONDS, COMPILED_SEEDS = 10, 3
-FRACTIONS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
+# These plan by their time limit. For the others, a short run is the beginning of a long one.
+PLANNING = ("torchrisk", "Adam", *STAGES)
+JUDGED_AT_ONCE = 2000
 
 
-def trace(job):
-    """The fresh risk of one run's answer at each of `FRACTIONS` of its time."""
-    name, method, seed = job
-    torch.set_num_threads(1)
-    task = TASKS[name]
-    module, data = seeded(seed, task.make, task.draw, 1024)
-    # What any method imports or sets up on first use is not part of the comparison.
-    METHODS[method](task.make(), data, RISK, 0.01, lambda x: None)
-    answers, start = [peers.flat(module)] * len(FRACTIONS), time.perf_counter()
+class Bench:
+    """The runs on one task. Each result is kept in a file, so an interrupted benchmark goes on."""
 
-    def report(x):
-        used = (time.perf_counter() - start) / task.seconds
-        # A step that was begun in time counts, even if it ends a little late.
-        answers[:] = [
-            x if used <= f or f == 1 else old for f, old in zip(FRACTIONS, answers, strict=True)
-        ]
-
-    METHODS[method](module, data, RISK, task.seconds, report)
-    risks = {}
-    for x in answers:
-        if id(x) not in risks:
-            peers.load(module, x)
-            risks[id(x)] = fresh_risk(module, task.draw)
-    return [risks[id(x)] for x in answers]
-
-
-def run(names, output: Path, jobs):
-    output.mkdir(parents=True, exist_ok=True)
-    for name in names or TASKS:
-        task = TASKS[name]
-        work = [
-            (name, method, seed)
-            for seed in range(task.seeds)
-            for method in METHODS
-            if seed < task.other_seeds or method in ("torchrisk", *task.close)
-        ]
-        with multiprocessing.get_context("spawn").Pool(jobs) as pool:
-            traces = pool.map(trace, work, chunksize=1)
-        curves = {
-            m: [t for (_, own, _), t in zip(work, traces, strict=True) if own == m] for m in METHODS
-        }
-        (output / f"{name}.json").write_text(json.dumps(curves))
-        header(
-            f"{name}, {task.seconds} s", "Seeds", "Fresh CVaR(0.95)", "torchrisk / it, same seeds"
+    def __init__(self, name, compiled, output):
+        self.name, self.task, self.compiled = name, TASKS[name], compiled
+        self.budgets = COMPILED_SECONDS if compiled else (self.task.seconds / 4, self.task.seconds)
+        self.path = output / f"{name}{', compiled' * compiled}.json"
+        self.results = json.loads(self.path.read_text()) if self.path.exists() else {}
+        self.settings = {peer: settings for peer, (_, settings) in self.peers.items()} | (
+            {"Hedger.fit": [None]} if name == "deep hedging" and not compiled else {}
         )
-        for method, runs in curves.items():
-            finals = [curve[-1] for curve in runs]
-            own = statistics.median(curve[-1] for curve in curves["torchrisk"][: len(runs)])
-            row(method, len(runs), summary(finals), f"{own / statistics.median(finals):.3f}")
-    plot(output)
 
+    @property
+    def peers(self):
+        return SLOW_PEERS if self.task.slow else PEERS
 
-def compiled_run(name, rate, seed, core):
-    """The fresh risk from a new process with an empty cache: ours, or with a rate, JAX's."""
-    use_cores(1, core)
-    task = TASKS[name]
-    module, data = seeded(seed, task.make, task.draw, 1024)
-    with tempfile.TemporaryDirectory() as os.environ["TORCHRISK_CACHE_DIR"]:
-        if rate is None:
-            tr.minimize(module, data, RISK, time_limit=COMPILED_SECONDS, seed=seed, compile=True)
+    def risk(self, method, setting, seconds, seed):
+        """The fresh risk of one run, which is made if it is not on file."""
+        if f"{method} {setting} {seconds} {seed}" not in self.results:
+            budgets = [seconds] if method in PLANNING else [b for b in self.budgets if b <= seconds]
+            for budget, x in zip(budgets, self.train(method, setting, budgets, seed), strict=True):
+                self.results.setdefault(f"{method} {setting} {budget} {seed}", self.judge(x))
+            self.path.write_text(json.dumps(self.results, indent=0))
+        return self.results[f"{method} {setting} {seconds} {seed}"]
+
+    def risks(self, method, seconds, setting=None, seeds=SEEDS):
+        return [self.risk(method, setting, seconds, seed) for seed in range(seeds)]
+
+    def best_peer(self, seconds):
+        """Its name and its risks."""
+
+        def first(choice):
+            return self.risk(*choice, seconds, 0)
+
+        best = [min(((p, s) for s in own), key=first) for p, own in self.settings.items()]
+        finalists = sorted(best, key=first)[:FINALISTS]
+        runs = {peer: self.risks(peer, seconds, setting) for peer, setting in finalists}
+        return min(runs.items(), key=lambda pair: statistics.median(pair[1]))
+
+    def train(self, method, setting, budgets, seed):
+        """The parameters after each budget."""
+        task = self.task
+        torch.manual_seed(seed)
+        module = task.make()
+        answers = [peers.flat(module).numpy()] * len(budgets)
+        if method == "start":
+            return answers
+        if self.compiled:
+            forget_compiled()
+        start = time.perf_counter()
+        if method == "torchrisk" or method in STAGES:
+            self.ours(module, STAGES.get(method, [None]), budgets[0], seed)
+            return [peers.flat(module).numpy()]
+        last = start
+
+        def report(x):
+            nonlocal last
+            # A step that was begun in time counts, even if it ends late.
+            answers[:] = [
+                x if last - start < b else a for b, a in zip(budgets, answers, strict=True)
+            ]
+            last = time.perf_counter()
+
+        if method == "Hedger.fit":
+            peers.hedger_fit(module, start + budgets[-1], report)
         else:
-            end = time.perf_counter() + COMPILED_SECONDS
-            from . import in_jax
+            model = self.model(module, self.compiled)
+            self.peers[method][0](model, task.draw, start + budgets[-1], report, setting)
+        return answers
 
-            peers.load(module, in_jax.adam(name, module, data, end, rate, seed))
-    return fresh_risk(module, task.draw)
+    def ours(self, module, stages, seconds, seed):
+        with tempfile.TemporaryDirectory() as os.environ["TORCHRISK_CACHE_DIR"]:
+            end = time.perf_counter() + seconds
+            for i, stage in enumerate(stages):
+                tr.minimize(
+                    module,
+                    self.task.draw,
+                    self.task.risk,
+                    method=stage,
+                    time_limit=max(end - time.perf_counter(), 0) / (len(stages) - i),
+                    seed=seed,
+                    progress=False,
+                    compile=self.compiled,
+                )
+
+    def model(self, module, jitted):
+        if not jitted:
+            return peers.Eager(module, self.task.risk, batched=not self.task.slow)
+        from .in_jax import Jitted
+
+        return Jitted(self.name, module)
+
+    @functools.cached_property
+    def fresh(self):
+        """A model to judge with, and blocks of scenarios that nothing trains on."""
+        torch.manual_seed(FRESH_SEED)
+        task, size = self.task, min(self.task.judged_on, JUDGED_AT_ONCE)
+        blocks = [task.draw(size) for _ in range(task.judged_on // size)]
+        return self.model(task.make(), not task.slow), blocks
+
+    def judge(self, x):
+        model, blocks = self.fresh
+        costs = np.concatenate([model.costs(x, block) for block in blocks])
+        return float(self.task.risk(torch.tensor(costs).double().nan_to_num(math.inf)))
+
+    def excess(self, risk, reference):
+        """As a share of the reference, or of its gain from the start where a risk can be zero."""
+        start = statistics.median(self.risks("start", 0)) if self.task.slow else 0
+        return (risk - reference) / abs(start - reference)
+
+    def warm(self):
+        """What any method imports or sets up on first use is not part of the comparison."""
+        for method, settings in self.settings.items():
+            self.train(method, settings[0], [0.01], 0)
+        self.train("torchrisk", None, [0.01], 0)
 
 
-def run_compiled(names, jobs):
-    header(
-        f"{COMPILED_SECONDS} s, compiling included", "torchrisk", "Adam in JAX, best rate", "Ratio"
-    )
-    for name in names or TASKS:
-        work = [
-            (name, rate, seed)
-            for rate in (None, *peers.ADAM_RATES)
-            for seed in range(COMPILED_SEEDS)
-        ]
-        batches = (work[i : i + jobs] for i in range(0, len(work), jobs))
-        risks = [
-            risk
-            for batch in batches
-            for risk in in_new_processes(compiled_run, *((*job, i) for i, job in enumerate(batch)))
-        ]
-        own, *rates = np.reshape(risks, (-1, COMPILED_SEEDS))
-        best = min(rates, key=np.median)
-        row(name, summary(own), summary(best), f"{np.median(own) / np.median(best):.3f}")
+def forget_compiled():
+    """Make the next run compile, as a new process would. JAX's peers are new functions anyway."""
+    from torchrisk._engines.xla import executor
+
+    executor._kernel.cache_clear()
 
 
-def plot(output):
-    """One panel for each task that has results in `output`."""
-    from matplotlib.figure import Figure
+def rows(name, compiled, output):
+    """A task's rows of the table."""
+    bench, found = Bench(name, compiled, output), []
+    bench.warm()
+    label = f"{name}{'*' * (name in SET_ASIDE)}"
+    for seconds in bench.budgets[::-1]:
+        (peer, theirs), ours = bench.best_peer(seconds), bench.risks("torchrisk", seconds)
+        best, own = statistics.median(theirs), statistics.median(ours)
+        cells = [f"{own:.4g}", f"{peer} {best:.4g}"]
+        cells += [f"{bench.excess(risk, best):+.1%}" for risk in (own, max(ours))]
+        if not compiled:
+            stages = {s: bench.risks(s, seconds, seeds=STAGE_SEEDS) for s in STAGES}
+            stage = min(stages, key=lambda s: statistics.median(stages[s]))
+            middles = map(statistics.median, (ours[:STAGE_SEEDS], stages[stage]))
+            cells.append(f"{bench.excess(*middles):+.1%} ({stage})")
+        found.insert(0, [label, f"{seconds:g}", *cells])
+    return found
 
-    names = [name for name in TASKS if (output / f"{name}.json").exists()]
-    columns = min(len(names), 4)
-    figure = Figure(
-        figsize=(3.2 * columns, 3 * math.ceil(len(names) / columns)), layout="constrained"
-    )
-    for i, name in enumerate(names):
-        axes = figure.add_subplot(math.ceil(len(names) / columns), columns, i + 1)
-        curves = json.loads((output / f"{name}.json").read_text())
-        medians = {method: np.median(runs, 0) for method, runs in curves.items()}
-        medians["Adam, best rate"] = min((medians[m] for m in ADAMS), key=lambda curve: curve[-1])
-        shown = ("torchrisk", "Adam, best rate", "L-BFGS-B", "CMA-ES")
-        for method in shown:
-            axes.plot(
-                np.array(FRACTIONS) * TASKS[name].seconds, medians[method], ".-", label=method
-            )
-        finals = [medians[method][-1] for method in shown]
-        top = min(2.5 * min(finals), max(1.15 * max(finals), 1.3 * min(finals)))
-        axes.set(title=name, xlabel="seconds", ylim=(0.97 * min(finals), top))
-    figure.axes[0].set_ylabel("median fresh CVaR(0.95)")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    figure.savefig(output / "risk-against-time.png", dpi=90)
-    print(f"\nSaved {output / 'risk-against-time.png'}")
+
+def _share(names, compiled, output, core):
+    use_cores(1, core)
+    warnings.simplefilter("ignore", tr.TorchriskWarning)
+    return {name: rows(name, compiled, output) for name in names}
+
+
+def run(names, output: Path, jobs, compiled):
+    output.mkdir(parents=True, exist_ok=True)
+    names = [name for name in names or TASKS if not (compiled and TASKS[name].slow)]
+    shares = [(names[i::jobs], compiled, output, i) for i in range(jobs)]
+    found = {name: r for share in in_new_processes(_share, *shares) for name, r in share.items()}
+    columns = ["Task", "Seconds", "torchrisk", "Best peer", "Median / it", "Worst seed / it"]
+    header(*columns, *["Median / best stage"] * (not compiled))
+    for name in names:
+        for cells in found[name]:
+            row(*cells)

@@ -14,14 +14,10 @@ import torch
 import torchrisk as tr
 from examples import cart, hedge, pendulum
 
-from . import tasks
 from .common import RISK, header, in_new_processes, prepared, row, seeded, summary, timed, use_cores
+from .suite import TASKS
 
-ROLLOUTS = {
-    "cart": (cart.cart, cart.scenarios),
-    "pendulum": (tasks.pendulum, pendulum.scenarios),
-    "acrobot": (tasks.acrobot, tasks.acrobot_scenarios),
-}
+ROLLOUTS = {name: (TASKS[name].make, TASKS[name].draw) for name in ("cart", "pendulum", "acrobot")}
 
 
 class PlainCart(torch.nn.Module):
@@ -50,7 +46,11 @@ def _in_turn(*runs, rounds=7):
 
 def _compare(work, times):
     ours, *others = times.T
-    row(work, f"{1000 * np.median(ours):.3g} ms", *(summary(other / ours, 3) for other in others))
+    row(
+        work,
+        f"{float(f'{1000 * np.median(ours):.3g}'):g} ms",
+        *(summary(other / ours, 3) for other in others),
+    )
 
 
 @torch.no_grad()
@@ -60,9 +60,11 @@ def _passes(name):
 
     from . import in_jax
 
-    costs, (module, data) = in_jax.COSTS[name], seeded(0, *ROLLOUTS[name], 256)
+    costs = functools.partial(in_jax.rollout, TASKS[name].plant)
+    module, data = seeded(0, *ROLLOUTS[name], 256)
     (problem, ours), (_, eager) = (prepared(module, data, compile=c) for c in (True, False))
-    layers, x = in_jax.weights(module), problem.start + 0.02 * torch.randn(32, len(problem.start))
+    layers = [jax.numpy.array(p.detach().numpy()) for p in module.parameters()]
+    x = problem.start + 0.02 * torch.randn(32, len(problem.start))
     unravel = jax.flatten_util.ravel_pytree(layers)[1]
     population = jax.jit(lambda x, p: in_jax.cvar(jax.vmap(lambda w: costs(unravel(w), p))(x)))
     jobs = [("CVaR's gradient", 64, RISK), ("CVaR's gradient", 256, RISK)]

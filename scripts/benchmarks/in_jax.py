@@ -1,4 +1,4 @@
-"""The tasks rewritten by hand in JAX, with `scan`, and Adam from optax."""
+"""The tasks in JAX, with `scan`, and what the peers need of them."""
 
 import math
 import time
@@ -9,129 +9,54 @@ import numpy as np
 import optax
 from jax import lax
 
-from .peers import ADAM_BATCH
-from .tasks import acrobot_accelerations
-
-relu = jax.nn.relu
+from .peers import ADAM_BATCH, flat
+from .suite import TASKS
 
 
-def weights(module):
-    """A tanh network's parameters, as pairs of a matrix and a bias."""
-    flat = [jnp.array(p.detach().numpy()) for p in module.parameters()]
-    return list(zip(flat[::2], flat[1::2], strict=True))
+def layers(weights, signal, activation=jnp.tanh):
+    for matrix, bias in zip(weights[::2], weights[1::2], strict=True):
+        signal = activation(signal @ matrix.T + bias)
+    return signal
 
 
-def policy(layers, *seen):
-    signal = jnp.stack(seen, 1)
-    for matrix, bias in layers:
-        signal = jnp.tanh(signal @ matrix.T + bias)
-    return signal.T
+def gru(weights, seen, memory):
+    """`torch.nn.GRUCell`."""
+    given = jnp.split(seen @ weights[0].T + weights[2], 3, 1)
+    kept = jnp.split(memory @ weights[1].T + weights[3], 3, 1)
+    reset, update = (jax.nn.sigmoid(given[i] + kept[i]) for i in (0, 1))
+    return (1 - update) * jnp.tanh(given[2] + reset * kept[2]) + update * memory
 
 
-def total(step, state, length=None, inputs=None):
-    """The sum of the costs that `step(state, input)` gives beside each next state."""
+def rollout(plant, weights, scenarios):
+    constants, inputs = scenarios if isinstance(scenarios, tuple) else (scenarios, None)
+    recurrent, n = weights[1].ndim == 2, len(constants)
 
-    def charged(carry, given):
-        state, cost = step(carry[0], given)
-        return (state, carry[1] + cost), None
+    def step(carry, given):
+        (state, memory, total), p = carry, (*constants.T, *(() if given is None else given))
+        seen = jnp.stack(plant.observe(jnp, state, p), 1)
+        if recurrent:
+            seen = memory = gru(weights, seen, memory)
+        action = tuple(layers(weights[4 * recurrent :], seen).T)
+        total = total + plant.cost(jnp, state, action, p)
+        return (plant.move(jnp, state, action, p), memory, total), None
 
-    return lax.scan(charged, (tuple(state), jnp.zeros_like(state[0])), inputs, length)[0][1]
-
-
-def cart(layers, p):
-    def step(state, _):
-        (x, v), (u,) = state, policy(layers, *state)
-        speed = v + 0.1 * (2 * u + p[:, 1] - 0.1 * v) / p[:, 0]
-        return (x + 0.1 * speed, speed), x**2 + 0.05 * u**2 + 200 * relu(x - 0.1) ** 2
-
-    return total(step, p.T[2:], 40)
-
-
-def pendulum(layers, p):
-    def step(state, _):
-        angle, v = state
-        u = 2 * policy(layers, jnp.cos(angle), jnp.sin(angle), v / 4)[0]
-        push = 15 * jnp.sin(angle) / p[:, 1] + 3 * u / (p[:, 0] * p[:, 1] ** 2)
-        speed, off_top = (
-            jnp.clip(v + 0.05 * push, -8, 8),
-            (angle + math.pi) % (2 * math.pi) - math.pi,
-        )
-        return (angle + 0.05 * speed, speed), off_top**2 + 0.1 * v**2 + 0.001 * u**2
-
-    return total(step, p.T[2:], 100)
+    memory = jnp.zeros((n, weights[1].shape[1])) if recurrent else None
+    first = tuple(plant.start(jnp, tuple(constants.T))), memory, jnp.zeros(n)
+    inputs = None if inputs is None else inputs.transpose(1, 2, 0)
+    return lax.scan(step, first, inputs, plant.horizon)[0][2]
 
 
-def acrobot(layers, p):
-    def step(state, _):
-        q1, q2, v1, v2 = state
-        (u,) = policy(layers, jnp.cos(q1), jnp.cos(q2), jnp.sin(q1), jnp.sin(q2), v1 / 4, v2 / 4)
-        a1, a2 = acrobot_accelerations(*p.T[:2], *state, 3 * u, jnp.sin, jnp.cos)
-        v1, v2 = jnp.clip(v1 + 0.05 * a1, -12.6, 12.6), jnp.clip(v2 + 0.05 * a2, -28.3, 28.3)
-        return (q1 + 0.05 * v1, q2 + 0.05 * v2, v1, v2), 1 + (jnp.cos(q1) + jnp.cos(q1 + q2)) / 2
+def deep_hedging(weights, spot):
+    def step(held, given):
+        price, left = given
+        seen = jnp.stack([jnp.log(price), left + 0 * price, 0.2 + 0 * price, held], 1)
+        held = layers(weights[-2:], layers(weights[:-2], seen, jax.nn.relu), lambda x: x)[:, 0]
+        return held, held
 
-    return total(step, p.T[2:], 300)
-
-
-def drone(layers, p):
-    def step(state, wind):
-        (x, y, tilt, vx, vy, spin), (left, right) = state, policy(layers, *state)
-        cost = x**2 + y**2 + tilt**2 + 0.05 * (vx**2 + vy**2 + spin**2) + 0.1 * (left**2 + right**2)
-        lift = 9.81 * (1 + 0.4 * (left + right)) / p[:, 0]
-        vx, vy = (
-            vx + 0.05 * (wind - lift * jnp.sin(tilt)),
-            vy + 0.05 * (lift * jnp.cos(tilt) - 9.81),
-        )
-        spin = spin + 0.5 * p[:, 1] * (left - right)
-        return (x + 0.05 * vx, y + 0.05 * vy, tilt + 0.05 * spin, vx, vy, spin), cost
-
-    return total(step, [*p.T[2:5], *0 * p.T[:3]], inputs=p.T[5:])
-
-
-def inventory(layers, p):
-    def step(state, week):
-        (stock, due, ordered, forecast), (demand, arrives), (u,) = (
-            state,
-            week,
-            policy(layers, *state),
-        )
-        after = (
-            stock + arrives * due - demand,
-            ordered,
-            1.5 * (u + 1),
-            0.7 * forecast + 0.3 * demand,
-        )
-        return after, relu(stock) + 6 * relu(-stock) + 0.3 * (u + 1)
-
-    return total(step, jnp.ones((4, len(p))), inputs=p.transpose(1, 2, 0))
-
-
-def lane(layers, p):
-    speed, lag, bias, grip, start = p.T
-
-    def step(state, _):
-        (offset, heading, wheel), (u,) = state, policy(layers, *state)
-        cost = offset**2 + 0.3 * heading**2 + 0.1 * (u - wheel) ** 2 + 20 * relu(-offset - 0.15)
-        heading = heading + 0.1 * grip / speed * jnp.tanh(speed**2 * (wheel + bias) / grip)
-        wheel = wheel + 0.1 / (lag + 0.1) * (u - wheel)
-        return (offset + 0.2 * speed * jnp.sin(heading), heading, wheel), cost
-
-    return total(step, [start, 0 * start, 0 * start], 30)
-
-
-def tanks(layers, p):
-    def step(state, _):
-        (upper, lower), (u,) = state, policy(layers, *state, p[:, 5])
-        between, out = (0.15 * p[:, 1 + i] * jnp.sqrt(relu(state[i]) + 1e-3) for i in (0, 1))
-        spill = relu(upper - 1) ** 2 + relu(lower - 1) ** 2
-        after = upper + 0.15 * p[:, 0] * (u + 1) - between, lower + between - out
-        return after, 10 * (lower - p[:, 5]) ** 2 + 0.05 * u**2 + 30 * spill
-
-    return total(step, p.T[3:5], 30)
-
-
-COSTS = {f.__name__: f for f in (cart, pendulum, acrobot, drone, inventory, lane, tanks)} | {
-    "large": cart
-}
+    spot = spot.T
+    held = lax.scan(step, 0 * spot[0], (spot[:-1], jnp.arange(20, 0, -1) / 250))[1]
+    fees = 1e-4 * (spot[:-1] * jnp.abs(jnp.diff(held, axis=0, prepend=0))).sum(0)
+    return 100 * (jax.nn.relu(spot[-1] - 1) + fees - (held * jnp.diff(spot, axis=0)).sum(0))
 
 
 def cvar(costs, alpha=0.95):
@@ -141,28 +66,49 @@ def cvar(costs, alpha=0.95):
     return top @ np.minimum(tail - np.arange(top.shape[-1]), 1).astype("f4") / tail
 
 
-def adam(name, module, data, end, rate, seed):
-    """As `peers.adam`, until the clock reaches `end`. Gives the flat parameters."""
-    layers, data = weights(module), jnp.array(data.numpy())
-    optimiser = optax.chain(
-        optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.scale_by_adam()
-    )
+def arrays(scenarios):
+    return jax.tree.map(lambda part: part.numpy(), scenarios)
 
-    @jax.jit
-    def step(layers, state, rows, size):
-        gradient = jax.grad(lambda layers: cvar(COSTS[name](layers, data[rows])))(layers)
-        moves, state = optimiser.update(gradient, state)
-        return jax.tree.map(lambda w, move: w - size * move, layers, moves), state
 
-    draws = np.random.default_rng(seed)
-    carried = jax.block_until_ready(
-        step(layers, optimiser.init(layers), np.arange(ADAM_BATCH), 0.0)
-    )
-    start = time.perf_counter()
-    while (used := (time.perf_counter() - start) / (end - start)) < 1 and start < end:
-        rows, size = (
-            draws.integers(len(data), size=ADAM_BATCH),
-            rate * (1 + math.cos(math.pi * used)) / 2,
+class Jitted:
+    """As `peers.Eager`, for the task of that name. Each function is compiled on its first call."""
+
+    def __init__(self, name, module):
+        task, shapes = TASKS[name], [p.shape for p in module.parameters()]
+        ends = np.cumsum([shape.numel() for shape in shapes])[:-1]
+        self.start = flat(module).numpy()
+
+        def costs(x, p):
+            weights = list(map(jnp.reshape, jnp.split(x, ends), shapes))
+            return rollout(task.plant, weights, p) if task.plant else deep_hedging(weights, p)
+
+        self._risk = lambda x, p: cvar(costs(x, p), task.risk.alpha)
+        self._costs, self._slope = jax.jit(costs), jax.jit(jax.value_and_grad(self._risk))
+        self._values = jax.jit(jax.vmap(self._risk, (0, None)))
+
+    def costs(self, x, scenarios):
+        return np.array(self._costs(np.float32(x), arrays(scenarios)))
+
+    def values(self, x, scenarios):
+        return np.array(self._values(np.float32(x), arrays(scenarios)))
+
+    def value_and_gradient(self, x, scenarios):
+        value, gradient = self._slope(np.float32(x), arrays(scenarios))
+        return float(value), np.array(gradient)
+
+    def adam(self, draw, end, rate):
+        optimiser = optax.chain(
+            optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.scale_by_adam()
         )
-        carried = jax.block_until_ready(step(*carried, rows, size))
-    return np.concatenate([np.ravel(part) for part in jax.tree.leaves(carried[0])])
+
+        @jax.jit
+        def step(x, state, scenarios, size):
+            move, state = optimiser.update(jax.grad(self._risk)(x, scenarios), state)
+            return jnp.where(jnp.isfinite(move), x - size * move, x), state
+
+        carried = step(self.start, optimiser.init(self.start), arrays(draw(ADAM_BATCH)), 0.0)
+        start = time.perf_counter()
+        while (now := time.perf_counter()) < end:
+            size = rate * (1 + math.cos(math.pi * (now - start) / (end - start))) / 2
+            carried = jax.block_until_ready(step(*carried, arrays(draw(ADAM_BATCH)), size))
+            yield np.array(carried[0])

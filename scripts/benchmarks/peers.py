@@ -1,7 +1,4 @@
-"""The methods that torchrisk is compared with.
-
-A training peer runs for `seconds`, and passes `report` its answer so far, as flat parameters.
-"""
+"""The methods that torchrisk is compared with."""
 
 import contextlib
 import time
@@ -13,7 +10,6 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from examples import crater
 
-ADAM_RATES = (0.003, 0.01, 0.03)
 ADAM_BATCH = 256
 
 
@@ -29,68 +25,120 @@ def load(module, x):
     vector_to_parameters(torch.as_tensor(x).to(flat(module)).clone(), module.parameters())
 
 
-def adam(module, data, risk, seconds, report, rate):
-    """Minibatch risk, with the gradient clipped and the rate decayed to zero on a cosine."""
-    optimiser, start = torch.optim.Adam(module.parameters(), rate), time.perf_counter()
-    while (used := (time.perf_counter() - start) / seconds) < 1:
-        optimiser.param_groups[0]["lr"] = rate * (1 + np.cos(np.pi * used)) / 2
-        optimiser.zero_grad()
-        risk(module(data[torch.randint(len(data), (ADAM_BATCH,))])).backward()
-        if torch.nn.utils.clip_grad_norm_(module.parameters(), 1.0).isfinite():
-            optimiser.step()
-        report(flat(module))
+class Eager:
+    """A module's risk as a function of flat NumPy parameters.
+
+    Args:
+        batched: Whether a population goes through `vmap`, and not a loop.
+    """
+
+    def __init__(self, module, risk, batched=True):
+        self._module, self._risk, self._batched = module, risk, batched
+        self.start = flat(module).numpy()
+
+    def costs(self, x, scenarios):
+        load(self._module, x)
+        with torch.no_grad():
+            return self._module(scenarios).numpy()
+
+    def values(self, x, scenarios):
+        names, parameters = zip(*self._module.named_parameters(), strict=True)
+
+        def costs(point):
+            parts = point.split([p.numel() for p in parameters])
+            given = {n: t.view(p.shape) for n, t, p in zip(names, parts, parameters, strict=True)}
+            return torch.func.functional_call(self._module, given, (scenarios,))
+
+        points = torch.tensor(x).to(parameters[0])
+        with torch.no_grad():
+            rows = (
+                torch.vmap(costs)(points) if self._batched else torch.stack([*map(costs, points)])
+            )
+            return self._risk(rows).numpy()
+
+    def value_and_gradient(self, x, scenarios):
+        load(self._module, x)
+        value = self._risk(self._module(scenarios))
+        gradient = torch.autograd.grad(value, list(self._module.parameters()))
+        return value.item(), parameters_to_vector(gradient).numpy()
+
+    def adam(self, draw, end, rate):
+        """Yields the iterates, with the gradient clipped and the rate decayed on a cosine."""
+        module, start = self._module, time.perf_counter()
+        optimiser = torch.optim.Adam(module.parameters(), rate)
+        while (used := (time.perf_counter() - start) / (end - start)) < 1:
+            optimiser.param_groups[0]["lr"] = rate * (1 + np.cos(np.pi * used)) / 2
+            optimiser.zero_grad()
+            self._risk(module(draw(ADAM_BATCH))).backward()
+            if torch.nn.utils.clip_grad_norm_(module.parameters(), 1.0).isfinite():
+                optimiser.step()
+            yield flat(module).numpy()
 
 
-def lbfgsb(module, data, risk, seconds, report, bounds=None, options=None):
-    """SciPy's L-BFGS-B on the sampled risk. By default only the time limit or a failure ends it."""
-    start, best = time.perf_counter(), np.inf
-    parameters = list(module.parameters())
+# A training peer runs until the clock reaches `end`, and passes `report` each answer so far.
 
-    def value_and_gradient(x):
-        nonlocal best
-        if time.perf_counter() - start > seconds:
+
+def adam(model, draw, end, report, rate):
+    """On new scenarios at every step."""
+    for x in model.adam(draw, end, rate):
+        report(x)
+
+
+def lbfgsb(model, draw, end, report, n, bounds=None, options=None):
+    """SciPy's L-BFGS-B. By default, whenever it ends, it goes on with `n` new scenarios."""
+
+    def value_and_gradient(point):
+        nonlocal best, x
+        if time.perf_counter() > end:
             raise OutOfTime
-        vector_to_parameters(torch.tensor(x, dtype=parameters[0].dtype), parameters)
-        value = risk(module(data))
-        gradient = parameters_to_vector(torch.autograd.grad(value, parameters))
-        if value.item() < best:
-            best = value.item()
-            report(x.copy())
-        return value.item(), gradient.double().numpy()
+        value, gradient = model.value_and_gradient(point, data)
+        if value < best:
+            best, x = value, point.copy()
+            report(x)
+        return value, np.float64(gradient)
 
-    x = flat(module).double().numpy()
-    options = (
-        {"ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6} if options is None else options
-    )
+    x, endless = np.float64(model.start), {"ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6}
     box = None if bounds is None else [bounds] * len(x)
     with contextlib.suppress(OutOfTime):
-        optimize.minimize(
-            value_and_gradient, x, jac=True, method="L-BFGS-B", bounds=box, options=options
-        )
+        while True:
+            data, best = draw(n), np.inf
+            optimize.minimize(
+                value_and_gradient,
+                x,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=box,
+                options=endless if options is None else options,
+            )
+            if options is not None:
+                return
 
 
-def cma_es(module, data, risk, seconds, report):
-    """The `cma` package in its diagonal mode, with each generation one pass on a minibatch."""
+def cma_es(model, draw, end, report, n, sigma=0.2):
+    """The `cma` package, on `n` new scenarios a generation. Over 100 variables, it is diagonal."""
     import cma
 
-    start, x = time.perf_counter(), flat(module)
-    names, parameters = zip(*module.named_parameters(), strict=True)
-
-    def costs(point, batch):
-        parts = point.split([p.numel() for p in parameters])
-        given = {n: t.view(p.shape) for n, t, p in zip(names, parts, parameters, strict=True)}
-        return torch.func.functional_call(module, given, (batch,))
-
-    seed = int(torch.randint(1, 2**30, ()))
-    options = {"CMA_diagonal": True, "seed": seed, "verbose": -9, "verb_log": 0}
-    strategy = cma.CMAEvolutionStrategy(x.double().numpy(), 0.2, options)
-    while time.perf_counter() - start < seconds:
+    seed, diagonal = int(torch.randint(1, 2**30, ())), len(model.start) > 100
+    options = {"CMA_diagonal": diagonal, "seed": seed, "verbose": -9, "verb_log": 0}
+    strategy = cma.CMAEvolutionStrategy(np.float64(model.start), sigma, options)
+    while time.perf_counter() < end:
         points = strategy.ask()
-        batch = data[torch.randint(len(data), (ADAM_BATCH,))]
-        with torch.no_grad():
-            values = risk(torch.vmap(costs, (0, None))(torch.tensor(np.array(points)).to(x), batch))
-        strategy.tell(points, values.nan_to_num(1e30, 1e30).tolist())
+        values = model.values(np.array(points), draw(n))
+        strategy.tell(points, np.nan_to_num(np.float64(values), nan=1e30, posinf=1e30).tolist())
         report(strategy.mean.copy())
+
+
+def hedger_fit(module, end, report):
+    """pfhedge's own training, at its defaults but for the criterion."""
+    from pfhedge.nn import ExpectedShortfall
+
+    module.hedger.criterion = ExpectedShortfall(0.05)
+    optimiser = torch.optim.Adam(module.parameters())
+    while time.perf_counter() < end:
+        module.hedger.fit(
+            module.option, n_epochs=1, optimizer=optimiser, verbose=False, validation=False
+        )
+        report(flat(module).numpy())
 
 
 def highs_hedge(returns, alpha, bounds, seconds=np.inf):

@@ -1,6 +1,6 @@
 """Time as a ratio to a peer's in the same run: one thread each, medians over seeds."""
 
-import functools
+import math
 import statistics
 
 import torch
@@ -9,7 +9,7 @@ import torchrisk as tr
 from examples import cart, crater, hedge
 
 from . import peers
-from .common import RISK, fresh_risk, prepared, row, seeded, summary, timed, verdict
+from .common import RISK, prepared, row, seeded, summary, timed, verdict
 
 
 def report(work, ours, peer, target, met, note=""):
@@ -46,7 +46,8 @@ def crater_rows():
 
     def lbfgsb(cost, data):
         answers = []
-        peers.lbfgsb(cost, data, RISK, 60, answers.append, crater.BOUNDS, options={})
+        model = peers.Eager(cost, RISK)
+        peers.lbfgsb(model, lambda n: data, math.inf, answers.append, 0, crater.BOUNDS, options={})
         return answers[-1]
 
     for work, method, n, peer, target in [
@@ -71,41 +72,6 @@ def crater_rows():
         times, (ours, theirs) = crater_runs(method, n, peer, 100 if peer is lbfgsb else 15)
         note = f"worst excess risk {ours:.2%}, peer {theirs:.2%}"
         report(f"Crater: {work}", *times, f"{target:.2g}", lambda r, t=target: r >= t, note)
-
-
-def cart_row(seeds=5):
-    def risk_after(train):
-        risks = []
-        for seed in range(seeds):
-            module, data = seeded(seed, cart.cart, cart.scenarios, 16_384)
-            train(module, data, seed)
-            risks.append(fresh_risk(module, cart.scenarios))
-        return statistics.median(risks)
-
-    def with_peer(peer, module, data, seed):
-        answers = []
-        peer(module, data, RISK, 10, answers.append)
-        peers.load(module, answers[-1])
-
-    rivals = {f"Adam {rate}": functools.partial(peers.adam, rate=rate) for rate in peers.ADAM_RATES}
-    rivals["L-BFGS-B"] = peers.lbfgsb
-    theirs = {name: risk_after(functools.partial(with_peer, peer)) for name, peer in rivals.items()}
-    ours = risk_after(
-        lambda module, data, seed: tr.minimize(module, data, RISK, time_limit=2.5, seed=seed)
-    )
-    best = min(theirs, key=theirs.get)
-    note = f"fresh CVaR {ours:.2f}; " + ", ".join(
-        f"{name} {risk:.2f}" for name, risk in theirs.items()
-    )
-    row(
-        f"Cart, N 16,384, against {best}",
-        "2.5 s",
-        "10 s",
-        4,
-        "within 0.5%",
-        verdict(ours <= 1.005 * theirs[best]),
-        note,
-    )
 
 
 def hedge_rows():
