@@ -51,10 +51,8 @@ def run_in_gymnasium(model, seed):
 
 
 if __name__ == "__main__":
-    model, seconds = Pendulum(), float(sys.argv[1]) if sys.argv[1:] else 60
-    print(
-        tr.minimize(model, scenarios, tr.CVaR(0.95), n_scenarios=1024, time_limit=seconds, seed=0)
-    )
+    model, seconds = Pendulum(), float(sys.argv[1]) if sys.argv[1:] else 15
+    print(tr.minimize(model, scenarios, tr.CVaR(0.95), time_limit=seconds, seed=0))
     costs = torch.tensor([run_in_gymnasium(model, seed)[1] for seed in range(100)])
     print(f"Pendulum-v1, 100 episodes: mean cost {costs.mean():.0f}, worst {costs.max():.0f}")
     print("A cost near 780 means that the pendulum never swung up.")

@@ -72,6 +72,6 @@ def test_the_layout_is_stamped():
         if cls.__module__.startswith("torchrisk") and not issubclass(cls, Stage)
     )
     assert (_storage.LAYOUT, hashlib.sha256(repr(fields).encode()).hexdigest()[:12]) == (
-        2,
-        "79316e2ddf17",
+        3,
+        "11ab3986c3db",
     )

@@ -166,7 +166,9 @@ def test_validation_picks_the_iterate_and_steers_nothing():
     options = {"method": tr.Evolution(spread=0.3), "seed": 0}
     result = tr.minimize(cost, train, tr.Expectation(), validation=unseen, **options)
     reference = tr.minimize(plain, train, tr.Expectation(), **options)
-    assert [r.best for r in result.history] == [r.best for r in reference.history]
+    steps = len(result.history)
+    assert steps > 30
+    assert [r.best for r in result.history] == [r.best for r in reference.history[:steps]]
     assert result.validation.value == min(record.validation for record in result.history)
     assert result.validation.value == pytest.approx(plain_risk(cost, unseen, tr.Expectation()))
     assert result.value == pytest.approx(plain_risk(cost, train, tr.Expectation()))

@@ -8,6 +8,7 @@ from ._errors import (
     RankError,
     TorchriskError,
     TorchriskWarning,
+    WorkerError,
 )
 from ._evaluate import evaluate
 from ._methods.descent.stage import Descent
@@ -41,6 +42,7 @@ __all__ = [
     "TorchriskError",
     "TorchriskWarning",
     "VaR",
+    "WorkerError",
     "WorstCase",
     "control",
     "evaluate",

@@ -24,6 +24,10 @@ class RankError(TorchriskError, RuntimeError):
     """Another rank of the process group failed."""
 
 
+class WorkerError(TorchriskError, RuntimeError):
+    """A worker died, or its executor broke."""
+
+
 class TorchriskWarning(UserWarning):
     """The run goes on, but more slowly or with less saved than was asked for."""
 

@@ -1,5 +1,6 @@
 """`evaluate`: the risk of a module as it stands, with a confidence interval."""
 
+from concurrent.futures import Executor
 from typing import Any
 
 from torch import nn
@@ -23,6 +24,7 @@ def evaluate(
     confidence: float = 0.95,
     seed: int | None = None,
     compile: bool = False,
+    workers: int | Executor | None = None,
 ) -> Estimate:
     """Measure the risk of `cost` with its present parameters, and change nothing.
 
@@ -36,7 +38,7 @@ def evaluate(
         confidence: The chance that the interval holds the true risk, if the scenarios are
             independent draws.
         seed: For the draws, and for any noise inside `cost`.
-        compile: As for `minimize`.
+        compile, workers: As for `minimize`.
     """
     variables = Variables(cost, trained=False)
     confidence, seed = check_level("confidence", confidence), choose_seed(seed)
@@ -50,9 +52,10 @@ def evaluate(
             n_scenarios=n_scenarios,
             seed=seed,
             compile=compile,
+            workers=workers,
         )
         try:
             costs = evaluator.costs(problem.start[None], problem.training)[0]
         finally:
-            evaluator.module.restore()
+            evaluator.close()
         return estimate(risk, costs, problem.training.weights, confidence, seed)

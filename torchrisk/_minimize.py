@@ -2,17 +2,20 @@
 
 import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import nn
 
 from ._engines.ranks import Ranks
-from ._errors import NonFiniteCostError
-from ._methods.default import Default
+from ._errors import InputError, NonFiniteCostError, check_count
+from ._methods.race.stage import Default
 from ._observers.checkpoint import Checkpoint
 from ._observers.progress import Callback, ProgressBar
+from ._problem.sampler import BLOCK
+from ._problem.scenarios import is_sampler
 from ._problem.variables import Variables
 from ._random import choose_seed
 from ._result import Progress, Result
@@ -20,7 +23,7 @@ from ._risk.measures import RiskMeasure
 from ._search.budget import Clock, check_time_limit
 from ._search.loop import Observer, Search
 from ._search.stage import Stage, check_method
-from ._setup import own_grad_mode, set_up
+from ._setup import own_grad_mode, set_up, supply_of
 
 
 def minimize(
@@ -29,7 +32,7 @@ def minimize(
     risk: RiskMeasure,
     *,
     weights: Any = None,
-    n_scenarios: int = 1000,
+    n_scenarios: int | Literal["auto"] | None = None,
     bounds: Any = None,
     method: Stage | Sequence[Stage] | None = None,
     validation: Any = None,
@@ -41,6 +44,7 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     chunk_size: int | None = None,
     compile: bool = False,
+    workers: int | Executor | None = None,
     process_group: Any = None,
 ) -> Result:
     """Minimise a risk measure of a module's cost over its trainable parameters.
@@ -53,13 +57,16 @@ def minimize(
             or a distribution or a callable `n -> scenarios` to draw them from.
         risk: For example `CVaR(0.95)`.
         weights: Non-negative, of shape `(N,)`. They are normalised.
-        n_scenarios: How many to draw from a distribution or a callable.
+        n_scenarios: How many to draw, once, from a distribution or a callable. "auto" draws more
+            as they pay. None is "auto" if there is a `time_limit`, and otherwise 1000.
         bounds: `(low, high)` for all parameters, or a dict from a parameter's or submodule's name
             to such a pair. None is an open side. The cost is never evaluated outside.
         method: A stage, or a list of stages to run in order. None is the default search.
-        validation: Scenarios that no step is computed from. They choose the iterate returned.
+        validation: Scenarios that no step is computed from. They choose the iterate returned,
+            and on fixed data end the search once they stop improving.
         time_limit: Seconds. Running out is a normal end.
-        seed: The same seed gives the same result, unless the time limit ended the run.
+        seed: The same seed gives the same result, unless the time limit ended the run, or a slow
+            cost was sized to it.
         log_dir: A folder for TensorBoard files.
         progress: Whether to show a bar. None shows one in a terminal or notebook, after a second.
         callback: Gets each progress record. Returning True stops the run.
@@ -67,16 +74,20 @@ def minimize(
         chunk_size: The most candidate-scenario pairs in one pass.
         compile: Whether to compile the cost: with XLA if `torchrisk[fast]` is installed and the
             module is on the CPU, and otherwise with `torch.compile`.
+        workers: A number of processes, or an executor, that shares out the evaluations.
         process_group: A `torch.distributed` group. Each rank passes its own scenarios.
 
     Raises:
         InputError: An argument cannot be used. The module is unchanged.
         NonFiniteCostError: The cost was never finite. The module is unchanged.
+        WorkerError: A worker died. The module holds the best parameters so far.
     """
     first = next(cost.parameters(), None) if isinstance(cost, nn.Module) else None
     ranks = Ranks(process_group, None if first is None else first.device)
     with own_grad_mode(), ranks.watching(), ExitStack() as stack:
-        clock = Clock(check_time_limit(time_limit))
+        # Any rank's limit ends the search for all, so all plan by the shortest.
+        limits = [s for s in ranks.gather(check_time_limit(time_limit)) if s is not None]
+        clock = Clock(min(limits, default=None))
         variables = Variables(cost)
         ranks.require_same(
             cost=[(p.shape, p.dtype) for p in variables.parameters],
@@ -85,9 +96,11 @@ def minimize(
             validation=validation is None,
             checkpoint=checkpoint is None,
         )
-        stages = check_method(method) or [Default(patient=ranks.any(clock.limited))]
+        stages = check_method(method) or [Default(patient=clock.limited)]
         hooks = [] if callback is None else [Callback(callback)]
         store = None if checkpoint is None else Checkpoint(checkpoint, ranks)
+        first_draws, auto = _check_draws(n_scenarios, scenarios, weights, clock)
+        auto = not ranks.any(not (store.auto(auto) if store else auto))
 
         problem, evaluator = set_up(
             cost,
@@ -95,7 +108,7 @@ def minimize(
             scenarios,
             risk,
             weights=weights,
-            n_scenarios=n_scenarios,
+            n_scenarios=first_draws,
             seed=ranks.gather(store.seed(seed) if store else choose_seed(seed))[0],
             bounds=bounds,
             validation=validation,
@@ -104,8 +117,10 @@ def minimize(
             chunk_size=chunk_size,
             compile=compile,
             clock=clock,
+            workers=workers,
         )
-        search = Search(problem, evaluator, stages, clock)
+        supply = supply_of(problem, scenarios, first_draws, ranks, auto)
+        search = Search(problem, evaluator, stages, clock, supply=supply)
         stack.callback(_leave_best, search, variables.read())
         if store:
             store.attach(search)
@@ -113,6 +128,23 @@ def minimize(
         board, observers = _observe(search, stack, log_dir, store, progress)
         search.run([*observers, *hooks])
         return _result(search, board)
+
+
+def _check_draws(n_scenarios: Any, scenarios: Any, weights: Any, clock: Clock) -> tuple[int, bool]:
+    """How many scenarios a sampler is first asked for, and whether more may follow."""
+    if n_scenarios is None:
+        return BLOCK, clock.limited
+    if not isinstance(n_scenarios, str):
+        return check_count("n_scenarios", n_scenarios), False
+    if n_scenarios != "auto":
+        raise InputError(
+            f'n_scenarios must be a whole number, "auto" or None, got {n_scenarios!r}.'
+        )
+    if weights is not None and is_sampler(scenarios):
+        raise InputError(
+            'n_scenarios="auto" draws scenarios that weights has no entries for. Give a number.'
+        )
+    return BLOCK, True
 
 
 def _observe(
@@ -147,5 +179,5 @@ def _result(search: Search, board: Any) -> Result:
 
 
 def _leave_best(search: Search, original: torch.Tensor) -> None:
-    search.evaluator.module.restore()
+    search.evaluator.close()
     search.problem.variables.write(search.returned.x if search.saw_finite else original)

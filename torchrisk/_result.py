@@ -38,7 +38,7 @@ class Progress:
         step: Counts the records from 0, and is the step in TensorBoard.
         stage: "Start", "HullSearch", "Descent" or "Evolution".
         seconds: Since the run began.
-        best: The lowest risk so far, on all the training scenarios.
+        best: The lowest risk so far, on all the training scenarios. It can rise when they grow.
         evaluations: Candidate-scenario pairs evaluated so far.
         validation: The validation risk of that best point, if there are validation scenarios.
     """
@@ -61,9 +61,10 @@ class Result:
         status: Why the search ended.
         message: The same in words, with what to try.
         history: The progress records.
-        evaluations: Candidate-scenario pairs evaluated.
+        evaluations: Candidate-scenario pairs that the search evaluated.
         seconds: The run's length, over all its parts if it was resumed.
-        validation: The risk of `parameters` on the validation scenarios, if any.
+        validation: The risk of `parameters` on the validation scenarios. Without any, on fresh
+            draws if there is a sampler.
         log_dir: The folder that holds this run's TensorBoard files, if any.
         engine: What ran the cost: "eager", or with `compile=True`, "xla" or "inductor".
     """

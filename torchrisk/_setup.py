@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,15 +14,18 @@ from ._engines.compiled import Request
 from ._engines.evaluator import Evaluator, padded
 from ._engines.module import CostModule
 from ._engines.ranks import Ranks
+from ._engines.workers import Parcel, Workers, check_workers
 from ._errors import check_count
 from ._problem import scenarios as forms
 from ._problem.box import Box
 from ._problem.problem import Problem
 from ._problem.sample import Sample
+from ._problem.sampler import Sampler
 from ._problem.variables import Variables
 from ._risk.measures import RiskMeasure, check_risk
 from ._search.budget import Clock
 from ._search.stage import Stage
+from ._search.supply import Supply
 
 # A prime, so that the survey can tell the scenario dimension from a layer's width.
 _SURVEY_SIZE = 61
@@ -54,18 +58,19 @@ def set_up(
     chunk_size: int | None = None,
     compile: bool = False,
     clock: Clock | None = None,
+    workers: int | Executor | None = None,
 ) -> tuple[Problem, Evaluator]:
     """Check and load the arguments, and run the cost once. Its parameters keep their values.
 
-    When done with the evaluator, call its `module.restore()`.
+    When done with the evaluator, call its `close()`.
 
     Args:
-        clock: Whose time limit compiling must fit in.
+        clock: Whose time limit the survey and compiling must fit in.
     """
     ranks, model = ranks or Ranks(), variables.model
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
 
-    stream = seed + ranks.rank * _RANK_STREAM
+    workers, stream = check_workers(workers), _stream(seed, ranks)
     training = load_sample(scenarios, risk, weights, model, n_scenarios, stream, ranks)
     if validation is not None:
         data = forms.load("validation", validation, model, n_scenarios, stream + _VALIDATION_STREAM)
@@ -77,7 +82,10 @@ def set_up(
 
     most = min(chunk_size or _SURVEY_SIZE, _SURVEY_SIZE)
     few = padded(forms.take(training.local, slice(most)), most)
-    module = CostModule(cost, variables, start, few, seed)
+    limit = clock.limit if clock else math.inf
+    # Before the first pass, which may leave in the module what cannot be pickled.
+    parcel = None if workers is None else Parcel.of(cost, variables)
+    module = CostModule(cost, variables, start, few, seed, limit)
     request = None
     if compile:
         seconds = _WARM_UP_SHARE * (clock.limit - clock.seconds) if clock else math.inf
@@ -86,7 +94,24 @@ def set_up(
             start, box, few, chunk_size or module.survey.chunk_size, gradient, seconds
         )
     with module.borrowed():
-        return problem, Evaluator(choose_engine(module, request), ranks, chunk_size)
+        engine = choose_engine(module, request)
+        if workers is not None and parcel is not None and engine.name == "eager":
+            engine = Workers(engine, workers, parcel, patient=limit == math.inf)
+        return problem, Evaluator(engine, ranks, chunk_size)
+
+
+def supply_of(problem: Problem, scenarios: Any, asked: int, ranks: Ranks, auto: bool) -> Supply:
+    """For a problem set up from `scenarios`. If that is a sampler, it was `asked` for so many."""
+    sampler = None
+    # Weights belong to the first draws, and say nothing of any others.
+    if problem.training.weights is None and not ranks.any(not forms.is_sampler(scenarios)):
+        seed, first = _stream(problem.seed, ranks), problem.training.local
+        sampler = Sampler(scenarios, problem.variables.model, seed, first, asked)
+    return Supply(problem, ranks, sampler, auto)
+
+
+def _stream(seed: int, ranks: Ranks) -> int:
+    return seed + ranks.rank * _RANK_STREAM
 
 
 def load_sample(

@@ -10,7 +10,7 @@ from ._result import Status
 
 # The version of the names and meanings of all `Storable` classes and their fields. Raise it with
 # any change to them: older checkpoints then go on from their stable part.
-LAYOUT = 2
+LAYOUT = 3
 
 
 class Storable:

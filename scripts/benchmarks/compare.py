@@ -35,7 +35,7 @@ STAGES = {
     "two lines": [tr.Evolution(32, 24, 0.3, 10**9), tr.Descent(10**9)],
 }
 # These plan by their time limit. For the others, a short run is the beginning of a long one.
-PLANNING = ("torchrisk", "Adam", *STAGES)
+PLANNING = ("start", "torchrisk", "Adam", *STAGES)
 JUDGED_AT_ONCE = 2000
 
 

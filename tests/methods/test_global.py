@@ -47,12 +47,7 @@ def test_the_default_is_brief_on_an_easy_problem_even_with_time_to_spare():
         crater.Crater(), crater.scenarios, tr.CVaR(), bounds=(-5, 5), time_limit=600, seed=0
     )
     assert result.status is tr.Status.CONVERGED and len(result.history) < 200
-    assert {record.stage for record in result.history} == {
-        "Start",
-        "Descent",
-        "Evolution",
-        "HullSearch",
-    }
+    assert {record.stage for record in result.history} == {"Start", "Descent", "Evolution"}
 
 
 def test_evolution_learns_correlations():

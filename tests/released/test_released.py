@@ -24,6 +24,8 @@ every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: 
 def test_a_run_resumes_to_its_end(release, name, same_layout, tmp_path, monkeypatch):
     if not same_layout:
         monkeypatch.setattr(_storage, "LAYOUT", _storage.LAYOUT + 1)
+    # The release's default search has been replaced, so its runs go on from their points.
+    replaced = cases.RUNS[name][0].get("method") is None
     path, cost = shutil.copy(release / f"{name}.pt", tmp_path), cases.Ripples()
     stored = torch.load(path, weights_only=True)
     result = cases.run(name, cost, checkpoint=path)
@@ -42,7 +44,7 @@ def test_a_run_resumes_to_its_end(release, name, same_layout, tmp_path, monkeypa
             1.001 if same_layout else 1.05
         )
     running = not stored["finished"] and name != "start"
-    assert ("another version" in result.message) == (running and not same_layout)
+    assert ("another version" in result.message) == (running and (replaced or not same_layout))
     if stored["finished"]:
         assert result.value == stored["value"] and len(result.history) == len(column)
         assert torch.equal(result.parameters["x"], stored["parameters"]["x"])

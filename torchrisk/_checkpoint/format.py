@@ -12,14 +12,23 @@ from torch import Tensor
 from .. import _storage
 from .._problem.problem import Problem
 from .._result import Progress, Status
-from .._search.incumbent import Validated
 from .._search.objective import Point
+from .._search.sampling import Sizes
 from .._search.snapshot import Snapshot
 from .._search.stage import Outcome, Position
+from .._search.validation import Validated
 from .fingerprint import Fingerprint
 
 FORMAT, VERSION = "torchrisk checkpoint", 2
 _HISTORY = ("step", "stage", "seconds", "best", "evaluations", "validation")
+_SAMPLING = {
+    "auto": bool,
+    "training": int,
+    "validation": int,
+    "chunk_size": int,
+    "overhead": float,
+    "pairs": float,
+}
 
 
 @dataclass(frozen=True)
@@ -70,6 +79,7 @@ def encode(content: Content, problem: Problem) -> dict[str, Any]:
             "work": snapshot.work,
             "reserve": snapshot.reserve,
         },
+        "sampling": {name: getattr(snapshot.sizes, name) for name in _SAMPLING},
         "random": snapshot.random,
         "stage": snapshot.stage,
         "running": [
@@ -103,6 +113,7 @@ def decode(stored: dict[str, Any], problem: Problem) -> Content:
         evaluations=int(counters["evaluations"]),
         work=float(counters["work"]),
         reserve=float(counters["reserve"]),
+        sizes=decode_sizes(stored),
         positions=[
             Position(
                 p["method"], read.vector(p["x"]), int(p["steps"]), read.optional_vector(p["spread"])
@@ -129,6 +140,14 @@ def decode(stored: dict[str, Any], problem: Problem) -> Content:
         ),
         run_dir=stored["run_dir"],
     )
+
+
+def decode_sizes(stored: dict[str, Any]) -> Sizes:
+    """How a run of any version draws and sizes its scenarios."""
+    if stored["version"] == 1:
+        return Sizes()
+    fields = {name: stored["sampling"][name] for name in _SAMPLING}
+    return Sizes(**{k: _SAMPLING[k](v) for k, v in fields.items() if v is not None})
 
 
 def _point(point: Point) -> dict[str, Any]:

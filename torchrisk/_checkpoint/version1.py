@@ -2,8 +2,10 @@
 
 import ast
 import itertools
+import math
 import re
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,14 +14,14 @@ from .._engines.ranks import Ranks
 from .._problem.problem import Problem
 from .._problem.sample import Sample
 from .._problem.scenarios import leaves, named_leaves
+from .._search.sampling import Sizes
 from .._search.stage import Stage
 from .identity import digest
 
 # The layout that `_renamed` gives. Under any other, these files go on from their stable part.
-_LAYOUT = 2
+_LAYOUT = 3
 _CLASSES = {"Focus": "WorkingSet", "Stepper": "QuasiNewton", "Walk": "Iterates"}
 _FIELDS = {
-    "accuracy": "success_rate",
     "anchor": "accepted",
     "awake": "had_gradient",
     "focus": "working_set",
@@ -27,7 +29,6 @@ _FIELDS = {
     "misled": "model_failed",
     "promise": "predicted",
     "rescues": "probe_restarts",
-    "rival": "cutoff",
     "stepper": "solver",
     "trail": "checks",
     "walk": "iterates",
@@ -49,6 +50,7 @@ def upgrade(
     evaluations, work, start_value, scored_at = search["counters"]
     outcome = search["outcome"] and search["outcome"]["fields"]
     verified, looped, by_columns = search["batching"]
+    old_default = bool(search["run"]) and search["run"]["class"] == "DefaultRun"
     kept = ("format", "parameters", "value", "finished", "seconds", "history", "run_dir")
     return {name: stored[name] for name in kept} | {
         "version": 2,
@@ -68,14 +70,17 @@ def upgrade(
             "work": work,
             "reserve": search["scoring_seconds"],
         },
+        "sampling": asdict(Sizes()),
         "random": search["random"],
         "stage": search["stage"],
         "running": _running(search["run"]),
         "working": {
-            "layout": _LAYOUT,
+            # The default search of that version is no more.
+            "layout": 1 if old_default else _LAYOUT,
             "state": {
                 "run": _renamed(search["run"]),
                 "scored_at": scored_at,
+                "refined_from": math.inf,
                 "engine": {"verified": verified, "looped": looped, "by_columns": by_columns},
             },
         },
@@ -120,6 +125,13 @@ def _renamed(value: Any) -> Any:
         if nominal is not None:
             nominal = {"dict": named_leaves(nominal)}
         fields["settings"] = {**settings, "fields": {**settings["fields"], "nominal": nominal}}
+    elif value["class"] == "DescentRun":
+        del fields["rival"]
+        fields |= {"warm": False, "probes": True}
+    elif value["class"] == "Stepper":
+        del fields["accuracy"]
+    elif value["class"] == "Gaussian":
+        fields["velocity"] = 0 * fields["path"]
     return {
         "class": _CLASSES.get(value["class"], value["class"]),
         "fields": {_FIELDS.get(name, name): _renamed(item) for name, item in fields.items()},

@@ -1,7 +1,9 @@
 """The interface of an engine."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,8 +17,21 @@ PullBack = Callable[[Tensor], Tensor]
 Check = Callable[[], None]
 
 
+# Timed on ten simulators, the fixed price was a third to a half of the survey's estimate. The
+# search's own work around a pass adds about as much as so many operations.
+_MEASURED_SHARE, _OWN_OPERATIONS = 1 / 3, 10
+
+
 def no_check() -> None:
     """A `Check` for work that nothing may cut short."""
+
+
+class Job(NamedTuple):
+    """The arguments of `Engine.costs` for one chunk."""
+
+    x: Tensor
+    scenarios: Tree
+    noise: int
 
 
 class Engine(abc.ABC):
@@ -25,6 +40,9 @@ class Engine(abc.ABC):
     An engine defines `costs` and `differentiate`, and the rest only where it has a faster way.
     Equal `noise` gives a cost that draws random numbers the same ones, for every candidate.
     """
+
+    # How many chunks it works on at a time.
+    processes = 1
 
     def __init__(self, module: CostModule) -> None:
         self.module = module
@@ -37,7 +55,13 @@ class Engine(abc.ABC):
     @property
     def overhead(self) -> float:
         """The fixed price of a pass, as the number of pairs that take as long."""
-        return self.module.survey.overhead
+        survey = self.module.survey
+        return survey.overhead * (_MEASURED_SHARE + _OWN_OPERATIONS / survey.operations)
+
+    @property
+    def block(self) -> int:
+        """Fewer scenarios than this cost as much as this many."""
+        return 1
 
     @property
     def batches(self) -> bool:
@@ -55,6 +79,13 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def differentiate(self, x: Tensor, scenarios: Tree, noise: int = 0) -> tuple[Tensor, PullBack]:
         """Costs `(n,)` at `(d,)`, and their pull-back, to be called once and before other work."""
+
+    def prepare(self, x: Tensor, scenarios: Tree) -> None:  # noqa: B027
+        """Find out now how such a chunk can be run, so that `batches` and `state` tell."""
+
+    def run(self, jobs: list[Job], check: Check = no_check) -> list[Tensor]:
+        """The `costs` of each chunk."""
+        return [self.costs(*job, check) for job in jobs]
 
     def pull_back(self, x: Tensor, scenarios: Tree, noise: int, weights: Tensor) -> Tensor:
         """The gradient `(d,)` of `weights @ costs` at `(d,)`, where the costs are not wanted."""
@@ -77,6 +108,15 @@ class Engine(abc.ABC):
             thorough: Whether that is likely, so that a quick look is not enough.
         """
         self.module.refresh()
+
+    @contextmanager
+    def lent(self) -> Iterator[None]:
+        """Let the user's code have the cost for the block, and then take up any change."""
+        yield
+        self.refresh(thorough=False)
+
+    def close(self) -> None:  # noqa: B027
+        """Give back what it holds outside this process."""
 
     def state(self) -> dict[str, bool]:
         """What it has learnt that decides rounding, which a resumed run must know too."""

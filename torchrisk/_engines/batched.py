@@ -64,6 +64,10 @@ class Batched(Looped):
         loop = partial(super().paired_gradients, x, scenarios)
         return self._attempt(mapped, loop) if self._maps(x, row(scenarios, 0)) else loop()
 
+    def prepare(self, x: Tensor, scenarios: Tree) -> None:
+        if len(x) > 1 and not self._verified:
+            self._verify(x[:2], take(scenarios, slice(_CHECKED_SCENARIOS)))
+
     def state(self) -> dict[str, bool]:
         return {
             "verified": self._verified,
@@ -109,8 +113,7 @@ class Batched(Looped):
 
     def _maps(self, x: Tensor, scenarios: Tree) -> bool:
         """Whether these candidates are to go through `vmap`."""
-        if len(x) > 1 and not self._verified:
-            self._verify(x[:2], take(scenarios, slice(_CHECKED_SCENARIOS)))
+        self.prepare(x, scenarios)
         return len(x) > 1 and not self._looped
 
     def _verify(self, x: Tensor, scenarios: Tree) -> None:

@@ -10,12 +10,14 @@ from torch import Tensor
 from .._problem.sample import Sample
 from .._problem.scenarios import Tree, count, leaves, take, tree_map
 from .._tensors import wide
-from .base import Check, Engine, PullBack, no_check
+from .base import Check, Engine, Job, PullBack, no_check
 from .ranks import Ranks
 
 # A population is split by candidates, and not by scenarios, below this many of them in a pass:
 # shorter rows vectorise badly.
 _LEAST_BLOCK = 1024
+# The survey cannot see into a simulator outside PyTorch. Most run one scenario after another.
+_OPAQUE_OVERHEAD = 2.0
 
 
 class Evaluator:
@@ -32,18 +34,36 @@ class Evaluator:
         survey, parameters = self.module.survey, self.module.variables.parameters
         unused = [i for i, p in enumerate(parameters) if id(p) not in survey.seen]
         # Rank 0's findings hold for all, so that all plan alike.
-        findings = (chunk_size or survey.chunk_size, engine.overhead, unused)
+        overhead = _OPAQUE_OVERHEAD if self.module.opaque else engine.overhead
+        findings = (chunk_size or survey.chunk_size, overhead, unused)
         self.chunk_size, self.overhead, self.unused = ranks.gather(findings)[0]
+
+    @property
+    def at_once(self) -> int:
+        """The pairs that keep the engine busy for one chunk's time."""
+        return self.chunk_size * self.engine.processes
+
+    def resize(self, chunk_size: int | None, overhead: float | None) -> None:
+        """Take any figures that were measured, in place of the survey's."""
+        self.chunk_size = min(chunk_size or self.chunk_size, self.chunk_size)
+        self.overhead = self.overhead if overhead is None else overhead
+
+    def close(self) -> None:
+        """Leave the module as it was found, but for its parameters, and let any workers go."""
+        self.module.restore()
+        self.engine.close()
 
     def costs(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
         """Costs `(K, n)` of candidates `(K, d)`."""
-        columns = []
-        for start, block in self._blocks(sample.local, len(x)):
-            rows = [
-                self.engine.costs(part, block, _noise(sample, start), check)
+        jobs = [
+            [
+                Job(part, block, _noise(sample, start))
                 for part in groups(x, self.chunk_size // count(block))
             ]
-            columns.append(_cat(rows, 0))
+            for start, block in self._blocks(sample.local, len(x))
+        ]
+        found = iter(self.engine.run([job for column in jobs for job in column], check))
+        columns = [_cat([next(found) for _ in column], 0) for column in jobs]
         local = _cat(columns, 1) if columns else x.new_empty((len(x), 0))
         return self._joined(local[:, : count(sample.local)], sample)
 

@@ -1,5 +1,7 @@
 """A user's cost module as a function of a flat vector. Every engine calls the module through it."""
 
+import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,27 +10,45 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import InputError
-from .._problem.scenarios import Tree, count, leaves, tree_map
+from .._problem.scenarios import Tree, count, leaves, take, tree_map
 from .._problem.variables import FlatParameters
 from .isolation import Isolation
 from .stepped import all_modules
 from .survey import Survey
 
+# Under a time limit, the survey starts on few scenarios, in case each takes long.
+_SMALL_SURVEYS = (2, 7)
+# It is repeated on more if that would at worst take this share of the limit, or so many seconds.
+_SURVEY_SHARE, _SURVEY_SECONDS = 0.02, 0.1
+# With this many operations, the time was most likely their fixed price, and more is risked.
+_MANY_OPERATIONS, _VECTORISED_SHARE = 200, 0.3
+
 
 class CostModule:
-    """Finds out what a cost does, by one pass at `x`, and keeps its side effects in.
+    """Finds out what a cost does, by a pass at `x`, and keeps its side effects in.
+
+    Args:
+        seconds: The time limit of the call.
 
     Attributes:
         survey: What that pass showed of its size.
+        timings: The scenarios and the seconds of that pass, and of any smaller one before it.
+        has_gradient: Whether autograd led from its costs to anything.
         dtype: That of the costs.
         separable: Whether a scenario costs the same in any batch. Noise and BatchNorm end that.
         writes_scenarios: Whether it changes its input, and so has to be given a copy.
     """
 
     def __init__(
-        self, cost: nn.Module, variables: FlatParameters, x: Tensor, scenarios: Tree, seed: int
+        self,
+        cost: nn.Module,
+        variables: FlatParameters,
+        x: Tensor,
+        scenarios: Tree,
+        seed: int,
+        seconds: float = math.inf,
     ) -> None:
-        self.cost, self.variables, self._seed = cost, variables, seed
+        self.cost, self.variables, self.seed = cost, variables, seed
         modules = all_modules(cost)
         self._isolation = Isolation(modules, x.device)
         position = {id(p): i for i, p in enumerate(variables.parameters)}
@@ -39,12 +59,24 @@ class CostModule:
             for name, p in part._parameters.items()
             if id(p) in position
         ]
-        given = tree_map(torch.clone, scenarios)
-        costs, self.survey = self._surveyed(x, given)
-        pairs = zip(leaves(given), leaves(scenarios), strict=True)
+        self.timings: list[tuple[int, float]] = []
+        most = count(scenarios)
+        n = most if seconds == math.inf else min(_SMALL_SURVEYS[0], most)
+        while n:
+            few = take(scenarios, slice(n))
+            given, before = tree_map(torch.clone, few), time.perf_counter()
+            costs, self.survey = self._surveyed(x, given)
+            self.timings.append((n, time.perf_counter() - before))
+            n = self._next_survey(most, seconds)
+        pairs = zip(leaves(given), leaves(few), strict=True)
         self.writes_scenarios = not all(torch.equal(a, b) and not a.requires_grad for a, b in pairs)
         self.separable = not self.noisy and not any(map(_uses_batch_statistics, modules))
-        self.dtype = costs.dtype
+        self.dtype, self.has_gradient = costs.dtype, costs.requires_grad
+
+    @property
+    def opaque(self) -> bool:
+        """Whether its work is done outside PyTorch, as by a simulator in NumPy."""
+        return self.survey.reads_values and not self.has_gradient
 
     @property
     def noisy(self) -> bool:
@@ -59,7 +91,7 @@ class CostModule:
 
     def isolated(self, noise: int, function: Callable[..., Tensor], *args: Any) -> Tensor:
         """`function(*args)` as one pass: with seeded noise, and the buffers left as found."""
-        return self._isolation.run(self._seed + noise, function, *args)
+        return self._isolation.run(self.seed + noise, function, *args)
 
     def holding(self, parts: list[Tensor], function: Callable[..., Any], *args: Any) -> Any:
         """`function(*args)` with tensors in place of the parameters.
@@ -98,6 +130,14 @@ class CostModule:
     def _hold(self, parts: list[Any]) -> None:
         for table, name, i in self._slots:
             table[name] = parts[i]
+
+    def _next_survey(self, most: int, limit: float) -> int:
+        """The most scenarios that there is time to survey, or 0 if that is no more than before."""
+        n, seconds = self.timings[-1]
+        vectorised = self.survey.operations >= _MANY_OPERATIONS and not self.survey.reads_values
+        allowed = max(limit * (_VECTORISED_SHARE if vectorised else _SURVEY_SHARE), _SURVEY_SECONDS)
+        sizes = (m for m in (*_SMALL_SURVEYS, most) if n < m <= most and m / n * seconds <= allowed)
+        return max(sizes, default=0)
 
     def _surveyed(self, x: Tensor, scenarios: Tree) -> tuple[Tensor, Survey]:
         n = count(scenarios)

@@ -15,7 +15,17 @@ _GRAPH_BYTES = 2**28
 _DISPATCH_BYTES = 2**15
 # A chunk near the fixed price of a pass would lose more than the cache gives.
 _LEAST_CHUNK, _LEAST_CHUNK_IN_OVERHEADS = 1024, 3
-_READS = {"item", "tolist", "numpy", "nonzero", "__array__", "__bool__", "__float__", "__int__"}
+_READS = {
+    "item",
+    "tolist",
+    "numpy",
+    "nonzero",
+    "__array__",
+    "__bool__",
+    "__float__",
+    "__int__",
+    "__index__",
+}
 
 
 class Survey(TorchFunctionMode):

@@ -114,6 +114,7 @@ class Iterates(Storable):
         scale: Tensor,
         noise: Callable[..., Tensor],
         tolerance: float = 0.0,
+        accelerate: bool = True,
     ) -> Self:
         """One iteration.
 
@@ -122,6 +123,7 @@ class Iterates(Storable):
             scale: How far each variable may have to move, `(d,)`.
             noise: Maps a shape to standard normal draws.
             tolerance: If it makes every problem `finished`, no search is made.
+            accelerate: False leaves out the second search.
         """
         # 1. The gradient, in units of the variables' scales.
         downhill = wide(box.project_gradient(self.y, gradient)) * -scale
@@ -165,6 +167,8 @@ class Iterates(Storable):
         )
         if not moved.any():
             return state
+        if not accelerate:
+            return replace(state, y=found, v=found, value=value)
 
         # 5. Accelerate along the line through the last two winners.
         factors = np.tile(_ACCELERATIONS, (len(steps), 1))

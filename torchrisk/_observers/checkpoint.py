@@ -11,10 +11,11 @@ from typing import Any
 
 from .._checkpoint import file, version1
 from .._checkpoint.fingerprint import Fingerprint, scores_alike
-from .._checkpoint.format import FORMAT, VERSION, Content, decode, encode
+from .._checkpoint.format import FORMAT, VERSION, Content, decode, decode_sizes, encode
 from .._checkpoint.identity import difference, identify
 from .._engines.ranks import Ranks
 from .._errors import CheckpointError, InputError, RankError, TorchriskWarning, check_count
+from .._problem.sample import Sample
 from .._random import choose_seed
 from .._result import Status
 from .._search.loop import Observer, Search
@@ -49,6 +50,7 @@ class Checkpoint(Observer):
         # The last whole step that is not yet in the file, and the length of its history.
         self._unwritten: tuple[Snapshot, int] | None = None
         self._fingerprint: Fingerprint | None = None
+        self._sample: Sample | None = None
         self._write_due, self._fingerprint_due, self._warned = -math.inf, -math.inf, False
 
     def seed(self, given: int | None) -> int:
@@ -57,6 +59,13 @@ class Checkpoint(Observer):
             return choose_seed(given)
         with self._decoding():
             return check_count("its seed", self._stored["problem"]["seed"], 0)
+
+    def auto(self, wanted: bool) -> bool:
+        """Whether to draw more scenarios as they pay: a stored run does as it began."""
+        if self._stored is None:
+            return wanted
+        with self._decoding():
+            return decode_sizes(self._stored).auto
 
     def attach(self, search: Search) -> None:
         """Resume the search from the file, if there is one, and check that it can be written."""
@@ -75,6 +84,7 @@ class Checkpoint(Observer):
             with self._decoding():
                 search.resume(content.snapshot, content.history, content.seconds)
             self.run_dir, self._fingerprint = content.run_dir, content.fingerprint
+            self._sample = search.problem.training
 
     @contextmanager
     def writing(self, board: Any) -> Iterator["Checkpoint"]:
@@ -82,7 +92,12 @@ class Checkpoint(Observer):
         self._board = board
         try:
             yield self
-            if self._unwritten and not _timed_out(self._search):
+            search = self._search
+            if (
+                self._unwritten
+                and not _timed_out(search)
+                and self._sample is search.problem.training
+            ):
                 self._take_fingerprint()
         finally:
             self._write()
@@ -92,6 +107,10 @@ class Checkpoint(Observer):
         if _timed_out(search) or not search.saw_finite:
             return False
         self._unwritten = search.snapshot(), len(search.history)
+        if self._sample is not search.problem.training:
+            # Its rows were positions among the scenarios that there were then.
+            self._sample, self._fingerprint = search.problem.training, None
+            self._fingerprint_due = -math.inf
         now = time.perf_counter()
         # The last step is written on leaving, with a fingerprint of the final point.
         if now >= self._write_due and not search.complete:
@@ -115,6 +134,9 @@ class Checkpoint(Observer):
             content = decode(stored, search.problem)
             if content.snapshot.stage not in range(len(search.stages) + 1):
                 raise ValueError("its stage is not one of the method's")
+        search.adopt(content.snapshot.sizes)
+        if search.problem.training.size != len(content.snapshot.best.costs):
+            raise self._unusable("is from another problem: scenarios differs")
         fingerprint = content.fingerprint if ranks.rank == 0 else None
         same = scores_alike(search, content.snapshot.best) and (
             not fingerprint or fingerprint.matches(search)

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._risk.measures import RiskMeasure
 from .box import Box
 from .sample import Sample, Shuffle
 from .variables import Variables
@@ -26,6 +27,7 @@ class Problem:
         start: The starting point `(d,)`, inside the box.
         training: The scenarios that steps are computed from, under the requested risk.
         validation: Those that only choose among iterates, if any.
+        pool: If there is time to score only a few as `training`, all those that they are from.
     """
 
     variables: Variables
@@ -34,6 +36,7 @@ class Problem:
     training: Sample
     validation: Sample | None
     seed: int
+    pool: Sample | None = None
 
     @cached_property
     def eps(self) -> float:
@@ -47,10 +50,16 @@ class Problem:
             return self.training
         return self.training.subset(*self.shuffle(0).prefix(_SCREENING_SIZE), self.training.risk)
 
+    def minibatch(self, n: int, generator: torch.Generator, risk: RiskMeasure) -> Sample:
+        """`n` scenarios at random, or all the training ones if they are no more."""
+        if n >= self.training.size:
+            return self.training.under(risk)
+        source = self.pool or self.training
+        return source.subset(*Shuffle(source, generator, self.start.device).prefix(n), risk)
+
     def shuffle(self, source: int | torch.Generator) -> Shuffle:
         """A random order of the training scenarios, from a generator or a seed."""
-        generator = torch.Generator().manual_seed(source) if isinstance(source, int) else source
-        return Shuffle(self.training, generator, self.start.device)
+        return Shuffle(self.training, source, self.start.device)
 
 
 def diverged(x: Tensor, value: float, start: Tensor) -> bool:

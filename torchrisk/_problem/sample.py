@@ -71,7 +71,8 @@ class Shuffle:
     come early, and a prefix's weights are raised to make up for the light ones left out.
     """
 
-    def __init__(self, sample: Sample, generator: torch.Generator, device: torch.device) -> None:
+    def __init__(self, sample: Sample, source: int | torch.Generator, device: torch.device) -> None:
+        generator = torch.Generator().manual_seed(source) if isinstance(source, int) else source
         self._weights = None if sample.weights is None else wide(sample.weights)
         if self._weights is None:
             self.order = torch.randperm(sample.size, generator=generator).to(device)

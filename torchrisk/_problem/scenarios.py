@@ -56,6 +56,12 @@ def take(tree: Tree, index: Tensor | slice) -> Tree:
     return tree_map(lambda part: part[index], tree)
 
 
+def joined(trees: list[Tree]) -> Tree:
+    """The scenarios of several sets of one structure, one set after another."""
+    columns = zip(*map(leaves, trees), strict=True)
+    return tree_map(lambda _: torch.cat(next(columns)), trees[0])
+
+
 def repeated(tree: Tree, times: int) -> Tree:
     """All the scenarios, `times` over."""
     return tree_map(lambda part: part.expand(times, *part.shape).flatten(0, 1), tree)

@@ -44,9 +44,14 @@ def thin_tail_note(risk: RiskMeasure, n: int, weights: Tensor | None) -> str:
     # Rounded first, or 1000.0000001 would become 1001.
     enough = math.ceil(round(n * _ENOUGH / tail, 6))
     return (
-        f" The tail holds only {tail:.2g} scenarios, so the risk on fresh ones may be much "
+        f"The tail holds only {tail:.2g} scenarios, so the risk on fresh ones may be much "
         f"higher. About {enough} scenarios would put {_ENOUGH} in it."
     )
+
+
+def is_resampled(risk: RiskMeasure) -> bool:
+    """Whether its interval takes a bootstrap, which is slow on many scenarios."""
+    return type(risk) not in BUILT_IN
 
 
 def estimate(

@@ -11,7 +11,7 @@ from .._errors import InputError, check_number
 
 # A forward and a backward pass take about this many times as long as the forward one alone.
 GRADIENT_PRICE = 3
-# Time kept for the final scoring, relative to the first: the machine may have become busier.
+# Time kept for the final scoring, relative to its estimate: the machine may have become busier.
 _RESERVE_FACTOR = 1.3
 # The chunks whose lengths predict the next one's.
 _TIMED_CHUNKS = 8
@@ -48,10 +48,11 @@ class Clock:
         """Since the run began, its earlier parts included."""
         return time.perf_counter() - self._started
 
-    def calibrate(self, scoring: float, chunk_share: float) -> None:
-        """Take the seconds that scoring the start took, and the share of it that is one chunk."""
-        self.reserve = _RESERVE_FACTOR * scoring
-        self._gaps.extend([GRADIENT_PRICE * scoring * chunk_share] * 2)
+    def calibrate(self, ending: float, chunk: float) -> None:
+        """Take the seconds that the final scorings should take, and that one chunk did."""
+        self.reserve = _RESERVE_FACTOR * ending
+        if self._asked is None:
+            self._gaps.extend([GRADIENT_PRICE * chunk] * 2)
 
     def resume(self, seconds: float, reserve: float) -> None:
         """Count the seconds of a run's earlier parts."""
@@ -82,21 +83,26 @@ class Budget:
         overhead: The fixed price of a pass, as the number of pairs that take as long.
         evaluations: Candidate-scenario pairs evaluated, over all ranks.
         work: The same with the fixed price of each pass added: a clock that repeats exactly.
+        allowed: For a slow cost, the work that the time limit should allow. Otherwise infinite.
     """
 
     def __init__(self, clock: Clock, ranks: Ranks, overhead: float) -> None:
         self.clock, self._ranks, self.overhead = clock, ranks, overhead
         self.evaluations, self.work = 0, 0.0
-        self._enforced = False
+        self.allowed, self._enforced = math.inf, False
 
-    def price(self, pairs: float) -> float:
-        """The work of a forward pass over that many pairs."""
-        return self.overhead + pairs
+    def plan(self, overhead: float, allowed: float | None) -> None:
+        """Take what timing a slow cost has shown."""
+        self.overhead, self.allowed = overhead, math.inf if allowed is None else allowed
 
-    def charge(self, pairs: int, factor: int = 1) -> None:
-        """Count a pass that is `factor` times as dear as a forward one."""
+    def price(self, pairs: float, passes: int = 1) -> float:
+        """The work of so many forward passes, over that many pairs in all."""
+        return passes * self.overhead + pairs
+
+    def charge(self, pairs: int, factor: int = 1, passes: int = 1) -> None:
+        """Count passes that are `factor` times as dear as forward ones."""
         self.evaluations += pairs
-        self.work += factor * self.price(pairs)
+        self.work += factor * self.price(pairs, passes)
 
     def charge_backward(self, pairs: int) -> None:
         """Count the backward pass that follows a counted forward one."""
@@ -121,6 +127,15 @@ class Budget:
             yield
         finally:
             self._enforced = False
+
+    @contextmanager
+    def exempt(self) -> Iterator[None]:
+        """Let the block finish, whatever the time."""
+        enforced, self._enforced = self._enforced, False
+        try:
+            yield
+        finally:
+            self._enforced = enforced
 
     @contextmanager
     def free(self) -> Iterator[None]:

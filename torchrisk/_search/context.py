@@ -34,8 +34,12 @@ class Draws:
 class Context:
     """The box and the scenarios, values and gradients, the best point, work done, and draws."""
 
-    problem: Problem
     objective: Objective
     incumbent: Incumbent
     budget: Budget
     random: Draws
+
+    @property
+    def problem(self) -> Problem:
+        """What is being solved. It can gain scenarios between two steps."""
+        return self.incumbent.problem

@@ -1,7 +1,6 @@
-"""The best point so far: on the training scenarios, and on the validation scenarios."""
+"""The best point so far on the training scenarios."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,7 +14,7 @@ _NEIGHBOURHOOD = 0.01
 
 
 class Incumbent:
-    """Only an exact score on all the training scenarios changes it, so its value never rises.
+    """Only an exact score on all the training scenarios changes it. Only more of them raise it.
 
     Attributes:
         best: The lowest point scored.
@@ -23,13 +22,21 @@ class Incumbent:
     """
 
     def __init__(self, problem: Problem, objective: Objective) -> None:
-        self._problem, self._objective = problem, objective
+        self.problem, self._objective = problem, objective
         self.best, self.start_value = Point(problem.start, math.inf, problem.start[:0]), math.inf
 
-    def begin(self) -> None:
-        """Score the start, which becomes the best point."""
-        self.best = self.measure(self._problem.start)
+    def begin(self, problem: Problem) -> None:
+        """Score the start on that problem's scenarios. It becomes the best point."""
+        self.move_to(problem)
         self.start_value = self.best.value
+
+    def move_to(self, problem: Problem) -> None:
+        """Score the best point on other scenarios. If that is cut short, nothing has changed."""
+        self.best, self.problem = self._objective.measure(self.best.x, problem.training), problem
+
+    def relabel(self, problem: Problem) -> None:
+        """Take a problem that has the same training scenarios."""
+        self.problem = problem
 
     def resume(self, best: Point, start_value: float) -> None:
         """Go on from a stored best point."""
@@ -37,18 +44,18 @@ class Incumbent:
 
     def measure(self, x: Tensor) -> Point:
         """The point `(d,)`, scored on all the training scenarios."""
-        return self._objective.measure(x, self._problem.training)
+        return self._objective.measure(x, self.problem.training)
 
     def offer(self, point: Point) -> None:
         """Keep a point that was scored on all the training scenarios, if it is the best so far."""
         if point.value < self.best.value:
             self.best = point
 
-    def consider(self, x: Tensor) -> float:
-        """The exact risk at `(d,)`, which is kept if it is the best so far."""
+    def consider(self, x: Tensor) -> Point:
+        """The point `(d,)` on all the training scenarios. It is kept if it is the best so far."""
         point = self.best if torch.equal(x, self.best.x) else self.measure(x)
         self.offer(point)
-        return point.value
+        return point
 
     def keep_lowest(self, x: Tensor, values: Array) -> None:
         """Of `(K, d)` candidates with training risks `(K,)`, keep the lowest if it is the best."""
@@ -62,7 +69,7 @@ class Incumbent:
         beside = other is not None and bool(
             ((other - x).abs() <= _NEIGHBOURHOOD * (1 + x.abs())).all()
         )
-        return beside or diverged(x, self.best.value, self._problem.start)
+        return beside or diverged(x, self.best.value, self.problem.start)
 
     def reset_unused(self, unused: list[int]) -> None:
         """Put the best point's unused parameters back at their start."""
@@ -72,19 +79,11 @@ class Incumbent:
         """The point with those parameters at their start, if that changes none of its costs."""
         if not unused:
             return point
-        x, variables = point.x.clone(), self._problem.variables
-        parts, starts = variables.split(x), variables.split(self._problem.start)
+        x, variables = point.x.clone(), self.problem.variables
+        parts, starts = variables.split(x), variables.split(self.problem.start)
         for i in unused:
             parts[i].copy_(starts[i])
         if torch.equal(x, point.x):
             return point
         reset = self.measure(x)
         return reset if torch.equal(reset.costs, point.costs) else point
-
-
-@dataclass(frozen=True)
-class Validated:
-    """An iterate on the training scenarios, and the same parameters on the validation scenarios."""
-
-    training: Point
-    validation: Point

@@ -9,24 +9,31 @@ import torch
 from .._engines.evaluator import Evaluator
 from .._engines.ranks import OutOfTime
 from .._problem.problem import Problem
-from .._result import Progress, Result, Status
+from .._result import Estimate, Progress, Result, Status
 from .._risk.intervals import estimate, thin_tail_note
 from .._storage import pack, unpack
+from . import message
 from .budget import Budget, Clock
 from .context import Context, Draws
-from .incumbent import Incumbent, Validated
+from .incumbent import Incumbent
 from .objective import Objective, Point
+from .sampling import CONFIDENCE, Sampling, Sizes
 from .snapshot import Snapshot
-from .stage import NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, Stage
+from .stage import NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, Stage, gain_scale
+from .supply import Supply
+from .validation import Validation
 
 # A stage that works on subsamples has its point scored after this many scorings' worth of work.
 _SCORING_INTERVAL = 16
-_VALIDATION_CONFIDENCE = 0.95
+# A search that has converged takes this many times the scenarios, until that gains less than this
+# fraction of the risk.
+_REFINEMENT, _REFINED = 4, 2e-4
 _TIME_LIMIT = Outcome(
     Status.TIME_LIMIT, "The time limit ended the search. A larger time_limit may lower the risk."
 )
 _FIXED = Outcome(Status.CONVERGED, "The bounds fix every variable.")
 _STOPPED = Outcome(Status.STOPPED, "The callback stopped the search.")
+_VALIDATED = Outcome(Status.STALLED, "The search ended because validation had stopped improving.")
 _OTHER_LAYOUT = (
     "The checkpoint's working state was from another version of torchrisk, so the method "
     "restarted from its stored points, and took other steps than an unbroken run."
@@ -46,6 +53,7 @@ class Search:
 
     Args:
         generator: For the random choices. By default, a new one with the problem's seed.
+        supply: Lets it choose the number of scenarios. Otherwise it takes the problem as it is.
 
     Attributes:
         outcome: None until the search has ended.
@@ -58,6 +66,7 @@ class Search:
         stages: Sequence[Stage],
         clock: Clock,
         generator: torch.Generator | None = None,
+        supply: Supply | None = None,
     ) -> None:
         self.evaluator, self.stages, self.clock = evaluator, stages, clock
         self.context = self._context_of(
@@ -69,9 +78,13 @@ class Search:
         self._stage = 0
         self._run: Run | None = None
         self._positions: list[Position] = []
-        self._chosen: Validated | None = None
-        self._latest: Validated | None = None
+        self._validation = Validation(self.context)
+        self._sampling = Sampling(
+            supply or Supply(problem, evaluator.ranks, None, False), evaluator, clock, bool(supply)
+        )
         self._scored_at = 0.0
+        # The best risk just after the scenarios last grew at the end of a stage.
+        self._refined_from = math.inf
 
     @property
     def problem(self) -> Problem:
@@ -86,7 +99,8 @@ class Search:
     @property
     def returned(self) -> Point:
         """The point to return if the search ended now."""
-        return self._chosen.training if self._chosen else self.best
+        chosen = self._validation.chosen
+        return chosen.training if chosen else self.best
 
     @property
     def saw_finite(self) -> bool:
@@ -113,28 +127,12 @@ class Search:
     def result(self, log_dir: str | None = None) -> Result:
         """What the search has come to, once it has run."""
         assert self.outcome is not None
-        point, sample, validation = self.returned, self.problem.training, None
-        sentences = [
-            self.outcome.message,
-            *self._notes,
-            self.evaluator.engine.note(self.clock.seconds),
-        ]
-        if self._chosen is not None:
-            costs = self._chosen.validation.costs
-            validation = estimate(
-                sample.risk, costs, None, _VALIDATION_CONFIDENCE, self.problem.seed
-            )
-            if point.value > self.best.value:
-                sentences.append(
-                    "Validation chose an earlier iterate than the best in training, whose risk "
-                    f"there is {self.best.value:.6g}."
-                )
+        point, validation = self.returned, self._unseen_risk()
         return Result(
             value=point.value,
             parameters=self.problem.variables.named(point.x),
             status=self.outcome.status,
-            message=" ".join(filter(None, sentences))
-            + thin_tail_note(sample.risk, sample.size, sample.weights),
+            message=self._message(self.outcome, validation),
             history=tuple(self.history),
             evaluations=self.context.budget.evaluations,
             seconds=self.clock.seconds,
@@ -153,20 +151,26 @@ class Search:
             start=self.problem.start,
             start_value=context.incumbent.start_value,
             best=self.best,
-            chosen=self._chosen,
-            latest=self._latest,
+            chosen=self._validation.chosen,
+            latest=self._validation.latest,
             unbounded_at=context.objective.unbounded_at,
             random=context.random.generator.get_state(),
             evaluations=context.budget.evaluations,
             work=context.budget.work,
             reserve=self.clock.reserve,
+            sizes=self._sampling.sizes,
             positions=self._run.positions() if self._run else self._positions,
             working={
                 "run": pack(self._run),
                 "scored_at": self._scored_at,
+                "refined_from": self._refined_from,
                 "engine": self.evaluator.engine.state(),
             },
         )
+
+    def adopt(self, sizes: Sizes) -> None:
+        """Take the scenarios that a stored run had come to."""
+        self.context.incumbent.relabel(self._sampling.adopt(sizes))
 
     def resume(self, snapshot: Snapshot, history: list[Progress], seconds: float) -> None:
         """Go on from a snapshot, `seconds` into the run. If that fails, nothing has changed."""
@@ -174,38 +178,38 @@ class Search:
         generator.set_state(snapshot.random)
         context = self._context_of(replace(self.problem, start=snapshot.start), generator)
         context.incumbent.resume(snapshot.best, snapshot.start_value)
+        context.budget.plan(self.evaluator.overhead, snapshot.sizes.pairs)
         context.objective.resume(snapshot.unbounded_at)
         context.budget.resume(snapshot.evaluations, snapshot.work)
-        run, scored_at, notes = None, snapshot.work, snapshot.notes
+        run, scored_at, refined_from, notes = None, snapshot.work, math.inf, snapshot.notes
         if snapshot.working is not None:
             run = unpack(snapshot.working["run"], snapshot.start.device, context)
             scored_at = float(snapshot.working["scored_at"])
+            refined_from = float(snapshot.working["refined_from"])
             self.evaluator.engine.resume(snapshot.working["engine"])
         elif snapshot.positions and _OTHER_LAYOUT not in notes:
             notes = [*notes, _OTHER_LAYOUT]
         self.context, self.history, self._notes = context, history, notes
         self._stage, self.outcome = snapshot.stage, snapshot.outcome
         self._run, self._positions, self._scored_at = run, snapshot.positions, scored_at
-        self._chosen, self._latest = snapshot.chosen, snapshot.latest
+        self._validation = Validation(context, snapshot.chosen, snapshot.latest)
+        self._refined_from = refined_from
         self.clock.resume(seconds, snapshot.reserve)
 
     def _context_of(self, problem: Problem, generator: torch.Generator) -> Context:
         budget = Budget(self.clock, self.evaluator.ranks, self.evaluator.overhead)
         objective = Objective(self.evaluator, budget)
         incumbent = Incumbent(problem, objective)
-        return Context(problem, objective, incumbent, budget, Draws(generator, problem.start))
+        return Context(objective, incumbent, budget, Draws(generator, problem.start))
 
     def _begin(self, observers: Sequence[Observer]) -> bool:
         """Score the start. No time limit cuts this short: a result needs an exact value."""
-        before = self.clock.seconds
-        self.context.incumbent.begin()
-        self._validate()
-        chunk_share = min(self.evaluator.chunk_size / self.problem.training.size, 1)
-        self.clock.calibrate(self.clock.seconds - before, chunk_share)
+        self._sampling.begin(self.context)
+        self._validation.update()
         return self._record(Report("Start"), observers)
 
     def _step(self) -> Report:
-        incumbent, budget = self.context.incumbent, self.context.budget
+        budget = self.context.budget
         with budget.enforced():
             run = self._run = self._run or self._next_run()
             best = self.best
@@ -213,16 +217,47 @@ class Search:
             interval = _SCORING_INTERVAL * budget.price(self.problem.training.size)
             overdue = budget.work - self._scored_at > interval
             if run.outcome or (overdue and self.best is best):
-                incumbent.consider(run.candidate())
+                self._score(run.candidate())
             if overdue or self.best is not best:
                 self._scored_at = budget.work
-        if run.outcome:
-            self._stage, self.outcome = self._stage + 1, run.outcome
+            if run._grows:
+                self._take_more(run)
+        self._validation.update()
+        spent = not self._sampling.draws and self._validation.exhausted(self.history)
+        if run.outcome or spent:
+            self.outcome = run.outcome or _VALIDATED
+            self._stage = len(self.stages) if spent else self._stage + 1
             self._run, self._positions = None, []
             if self.complete:
                 self._conclude()
-        self._validate()
         return report
+
+    def _score(self, x: torch.Tensor) -> None:
+        if not torch.equal(x, self.best.x):
+            before = self.clock.seconds
+            self.context.incumbent.consider(x)
+            self._sampling.scored(self.clock.seconds - before)
+
+    def _take_more(self, run: Run) -> None:
+        """More scenarios as the work grows, and when the last stage has solved those it has."""
+        if run.outcome is None:
+            if self._sampling.due(self.context) and self._sampling.grow(self.context, 2):
+                self._rescored()
+        elif run.outcome.status is Status.CONVERGED and self._stage == len(self.stages) - 1:
+            size = gain_scale(self.best.value, self.context.incumbent.start_value)
+            pays = self._refined_from - self.best.value > _REFINED * size
+            if (pays or not self._sampling.draws) and self._sampling.grow(
+                self.context, _REFINEMENT
+            ):
+                self._refined_from = self.best.value
+                self._rescored()
+
+    def _rescored(self) -> None:
+        """Tell those who hold scores that the best point has been scored on more scenarios."""
+        if self._run is not None:
+            self._run.take_more()
+        with self.context.budget.exempt():
+            self._validation.rescore()
 
     def _next_run(self) -> Run:
         stage = self.stages[self._stage]
@@ -236,14 +271,19 @@ class Search:
         """End early, after the final scoring that the deadline left room for."""
         self.outcome = outcome
         if self._run is not None and outcome is _TIME_LIMIT:
-            self.context.incumbent.consider(self._run.candidate())
-        self._validate()
+            best, interrupted = self.best, self.context.objective.interrupted
+            self._score(self._run.candidate())
+            if interrupted is not None and self.best is best and self._sampling.spares_a_scoring():
+                self._score(interrupted.clone())
+        self._validation.update()
         self._conclude()
-        if self.best.value < self.history[-1].best:
+        if self.best.value != self.history[-1].best:
             self._record(Report(self.history[-1].stage), observers)
 
     def _conclude(self) -> None:
         incumbent, unused = self.context.incumbent, self.evaluator.unused
+        if self._sampling.finish(self.context):
+            self._rescored()
         if self.best.value == math.inf and self.outcome is not _STOPPED:
             self.outcome = NOT_FINITE
         elif self.complete and incumbent.unbounded():
@@ -251,20 +291,39 @@ class Search:
         elif self.complete and self.problem.box.is_a_point():
             self.outcome = _FIXED
         incumbent.reset_unused(unused)
-        if self._chosen is not None:
-            training = incumbent.with_start_values(self._chosen.training, unused)
-            self._chosen = replace(self._chosen, training=training)
+        self._validation.reset_unused(unused)
 
-    def _validate(self) -> None:
-        best, latest, sample = self.best, self._latest, self.problem.validation
-        if sample is None or (latest and torch.equal(latest.training.x, best.x)):
-            return
-        with self.context.budget.free():
-            self._latest = Validated(best, self.context.objective.measure(best.x, sample))
-        if self._chosen is None or self._latest.validation.value <= self._chosen.validation.value:
-            self._chosen = self._latest
+    def _unseen_risk(self) -> Estimate | None:
+        """That of the returned point, on the validation scenarios or else on new draws."""
+        chosen, problem = self._validation.chosen, self.problem
+        if chosen is None:
+            return self._sampling.fresh_estimate(self.context, self.returned.x)
+        return estimate(
+            problem.training.risk, chosen.validation.costs, None, CONFIDENCE, problem.seed
+        )
+
+    def _message(self, outcome: Outcome, unseen: Estimate | None) -> str:
+        point, problem, sample = self.returned, self.problem, self.problem.training
+        overfitting = message.overfitting(
+            problem, point, self.context.incumbent.start_value, unseen
+        )
+        sentences = [message.ending(outcome, bool(overfitting)), *self._notes]
+        earlier = point.value > self.best.value
+        if torch.equal(point.x, problem.start) and outcome is not _FIXED:
+            has_gradient = self.context.objective.has_gradient
+            sentences.append(message.unmoved(outcome, self.history, earlier, has_gradient))
+        elif earlier:
+            sentences.append(
+                "Validation chose an earlier iterate than the best in training, whose risk "
+                f"there is {self.best.value:.6g}."
+            )
+        sentences += [*self._sampling.notes(), overfitting]
+        sentences.append(thin_tail_note(sample.risk, sample.size, sample.weights))
+        sentences.append("" if overfitting else self.evaluator.engine.note(self.clock.seconds))
+        return " ".join(filter(None, sentences))
 
     def _record(self, report: Report, observers: Sequence[Observer]) -> bool:
+        latest = self._validation.latest
         self.history.append(
             Progress(
                 len(self.history),
@@ -272,7 +331,7 @@ class Search:
                 self.clock.seconds,
                 self.best.value,
                 self.context.budget.evaluations,
-                self._latest.validation.value if self._latest else None,
+                latest.validation.value if latest else None,
             )
         )
         votes = [observer.update(self, report) for observer in observers]

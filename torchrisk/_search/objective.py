@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._engines.evaluator import Evaluator, groups
+from .._engines.ranks import OutOfTime
 from .._problem.sample import Sample
 from .._risk.measures import apply_risk, risk_and_slopes
 from .._storage import Storable
@@ -32,6 +33,10 @@ class Objective:
 
     Attributes:
         separable: Whether a scenario costs the same in any sample.
+        has_gradient: Whether autograd led from the costs to any variable, at the start.
+        opaque: Whether the cost is a simulator outside PyTorch.
+        block: Fewer scenarios than this cost as much as this many.
+        interrupted: The best candidate `(d,)` of a batch that the time limit cut short, if any.
         saw_finite: Whether any cost has been finite.
         unbounded_at: The last candidate `(d,)` whose risk was minus infinity, if any.
     """
@@ -39,8 +44,16 @@ class Objective:
     def __init__(self, evaluator: Evaluator, budget: Budget) -> None:
         self._evaluator, self._budget = evaluator, budget
         self.separable = evaluator.module.separable
+        self.has_gradient = evaluator.module.has_gradient
+        self.opaque, self.block = evaluator.module.opaque, evaluator.engine.block
+        self.interrupted: Tensor | None = None
         self.saw_finite = False
         self.unbounded_at: Tensor | None = None
+
+    @property
+    def batches(self) -> bool:
+        """Whether candidates share the fixed price of a pass."""
+        return self._evaluator.engine.batches and not self.opaque
 
     def resume(self, unbounded_at: Tensor | None) -> None:
         """Go on from a stored run, which has always seen a finite cost."""
@@ -48,8 +61,9 @@ class Objective:
 
     def costs(self, x: Tensor, sample: Sample) -> Tensor:
         """Costs `(K, n)` of candidates `(K, d)`."""
-        self._budget.charge(len(x) * sample.size)
-        return self._seen(self._evaluator.costs(x, sample, self._budget.check))
+        costs = self._evaluator.costs(x, sample, self._budget.check)
+        self._budget.charge(len(x) * sample.size, passes=1 if self.batches else len(x))
+        return self._seen(costs)
 
     def risks(self, costs: Tensor, sample: Sample, x: Tensor | None = None) -> Array:
         """Risks `(K,)` of the costs `(K, n)` of any `(K, d)` candidates."""
@@ -67,9 +81,15 @@ class Objective:
 
     def ranking(self, x: Tensor, sample: Sample) -> tuple[Array, Array]:
         """The same, and for each candidate of infinite risk how many scenarios diverged."""
-        values, diverged = [], []
-        for part in groups(x, _MOST_COSTS // sample.size):
-            costs = self.costs(part, sample)
+        values, diverged = list[Array](), list[Array]()
+        # A slow cost's candidates go a few at a time, so that an interruption loses only those.
+        most = _MOST_COSTS if self._budget.allowed == math.inf else self._evaluator.at_once
+        for part in groups(x, min(most, _MOST_COSTS) // sample.size):
+            try:
+                costs = self.costs(part, sample)
+            except OutOfTime:
+                self.interrupted = x[int(np.concatenate(values).argmin())] if values else None
+                raise
             values.append(self.risks(costs, sample, part))
             infinite = values[-1] == math.inf
             diverged.append(

@@ -5,9 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .incumbent import Validated
 from .objective import Point
+from .sampling import Sizes
 from .stage import Outcome, Position
+from .validation import Validated
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Snapshot:
     evaluations: int
     work: float
     reserve: float
+    sizes: Sizes
     positions: list[Position]
     working: dict[str, Any] | None
 

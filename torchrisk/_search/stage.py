@@ -80,6 +80,8 @@ class Run(Storable, abc.ABC):
         outcome: None until it has ended.
     """
 
+    # Whether the training scenarios may grow between its steps.
+    _grows: ClassVar[bool] = False
     _context: Context
     x: Tensor
     phase: int
@@ -100,6 +102,9 @@ class Run(Storable, abc.ABC):
     def candidate(self) -> Tensor:
         """The point `(d,)` most worth scoring on all the scenarios."""
         return self.x
+
+    def take_more(self) -> None:
+        """Go on with the problem's new scenarios. One that had ended may take that back."""
 
 
 class Stage(Storable, abc.ABC):

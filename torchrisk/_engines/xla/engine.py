@@ -61,6 +61,10 @@ class Xla(Compiled):
             effort.overhead(self._recording.program) if fused else math.inf, super().overhead
         )
 
+    @property
+    def block(self) -> int:
+        return self._block if self._working else super().block
+
     def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
         found = self._costs(x, scenarios, False, check)
         return super().costs(x, scenarios, noise, check) if found is None else found

@@ -20,8 +20,8 @@ _SUFFICIENT_DECREASE, _CURVATURE = 1e-4, 0.9
 # After a failed step, the lowest point of a parabola is kept within these fractions of it, as a
 # kink makes it a poor guess. Without a downward slope to fit, the third is taken.
 _LEAST_BACKTRACK, _MOST_BACKTRACK, _DEFAULT_BACKTRACK = 0.05, 0.45, 0.1
-# The multiples of that guess to try, and those of a full step that ended on a steep slope.
-_SHORTER = np.array([[0.02, 0.15, 0.5, 1.0, 2.0]])
+# The multiples of that guess to try if it fails, and of a full step that ended on a steep slope.
+_SHORTER = np.array([[0.003, 0.02, 0.08, 0.2, 0.5]])
 _LONGER = np.array([[1.0, 3.0, 9.0, 40.0]])
 # The trust region grows by the first factor after a step, and shrinks by the second after none.
 _TRUST_GROWTH, _TRUST_SHRINKAGE = 4, 0.1
@@ -29,8 +29,6 @@ _TRUST_GROWTH, _TRUST_SHRINKAGE = 4, 0.1
 _LEAST_TRUST = 0.2
 # A decrease this many times the smallest that counts is certainly more than rounding.
 _SIGNIFICANT = 100
-# The success rate is a moving average over about this many steps.
-_SUCCESS_WINDOW = 16
 # While full steps predict this much more each time, the model is still finding flat directions.
 _STILL_LEARNING = 2
 # Null steps still teach the model, as on a kink, so a few are allowed: the second number once the
@@ -47,7 +45,6 @@ class QuasiNewton(Storable):
         trust: The trust region, as the most decrease that a step may predict. It keeps one wild
             gradient from throwing the search away.
         predicted: The decrease that the last quasi-Newton step predicted.
-        success_rate: The share of recent quasi-Newton steps that succeeded at full length.
         null_steps: Steps in a row that gained next to nothing.
         model_failed: Whether the model still predicted a decrease when it got stuck.
     """
@@ -60,7 +57,6 @@ class QuasiNewton(Storable):
     iterates: Iterates | None
     trust: float
     predicted: float
-    success_rate: float
     null_steps: int
     model_failed: bool
 
@@ -70,7 +66,6 @@ class QuasiNewton(Storable):
         self._context, self.scale = context, scale
         self.curvature = Curvature(scale, memory)
         self.trust, self.predicted, self.model_failed = math.inf, math.inf, False
-        self.success_rate = 1.0
         self.place(working, x)
 
     def place(self, working: WorkingSet, x: Tensor) -> None:
@@ -94,6 +89,8 @@ class QuasiNewton(Storable):
             problem.box,
             self.scale,
             self._context.random.normal,
+            # The first step is mostly there to show the model some curvature.
+            accelerate=self.iterates is not None,
         )
         if not torch.equal(iterates.y[0], start.x):
             self._accept(*self._visit(working, iterates.y[0]))
@@ -112,7 +109,6 @@ class QuasiNewton(Storable):
         noise = problem.eps * abs(start.value)
         taken = self._line_search(working, x, direction, worthwhile=predicted > noise)
 
-        self.success_rate += ((taken >= 1) - self.success_rate) / _SUCCESS_WINDOW
         trusted = min(predicted, self.trust)
         if taken:
             self.trust = max(_TRUST_GROWTH * taken * trusted, _LEAST_TRUST * abs(start.value))
@@ -158,6 +154,12 @@ class QuasiNewton(Storable):
             -slope / (2 * (trial.value - start.value - slope)) if slope < 0 else _DEFAULT_BACKTRACK
         )
         guess = min(max(guess, _LEAST_BACKTRACK), _MOST_BACKTRACK)
+        trial, trial_gradient = self._visit(
+            working, self._context.problem.box.project(start.x + guess * direction)
+        )
+        if trial.value < start.value:
+            self._accept(trial, trial_gradient)
+            return guess
         return self._search(working, direction, guess * _SHORTER)
 
     def _search(self, working: WorkingSet, direction: Tensor, steps: Array) -> float:

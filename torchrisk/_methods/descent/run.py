@@ -27,8 +27,6 @@ _WINDOW_DIVISOR, _LEAST_WINDOW = 4, 2
 _SMOOTHED_LOOSENESS = 100
 # The fraction of their scale by which variables that never had a gradient are perturbed.
 _PERTURBATION = 0.02
-# The model suits the risk if more than this share of its full steps succeed.
-_SMOOTH_SUCCESS = 0.5
 
 _CONVERGED = Outcome(
     Status.CONVERGED, "Neither the gradient nor probes around the best point lower its risk."
@@ -58,12 +56,16 @@ class DescentRun(Run):
         fresh_from: The place in `checks` of the last restart.
         restarted_at: The risk at the last restart that a failing model caused.
         had_gradient: The variables `(d,)` that have had a gradient other than zero.
-        cutoff: A risk already reached elsewhere. Ending at or above it is not worth a probe.
+        warm: Whether its point is near enough to a minimum for the tail to stay about the same.
+        probes: Whether to probe before it ends, which takes many passes.
         probe_restarts: How often a probe went lower after the gradient had failed.
     """
 
+    _grows = True
+
     settings: "Descent"
     quick: bool
+    warm: bool
     working_set: WorkingSet
     scale: Tensor
     solver: QuasiNewton | None
@@ -72,7 +74,7 @@ class DescentRun(Run):
     fresh_from: int
     restarted_at: float
     had_gradient: Tensor
-    cutoff: float
+    probes: bool
     probe_restarts: int
     iterations: int
     unchecked: int
@@ -84,15 +86,16 @@ class DescentRun(Run):
         x: Tensor,
         *,
         quick: bool = False,
-        cutoff: float = math.inf,
+        warm: bool = False,
+        probes: bool = True,
         iterations: int = 0,
     ) -> None:
         super().__init__(context, x)
-        self.settings, self.quick = settings, quick
+        self.settings, self.quick, self.warm, self.probes = settings, quick, warm, probes
         self.working_set = WorkingSet(context, shortcuts=settings.subsample)
         self.scale = context.problem.box.scale(x)
         self.solver, self.placed, self.checks = None, False, []
-        self.restarted_at, self.cutoff = math.inf, cutoff
+        self.restarted_at = math.inf
         self.had_gradient = self.scale == 0
         self.iterations = iterations
         self.unchecked = self.probe_restarts = self.fresh_from = 0
@@ -126,6 +129,15 @@ class DescentRun(Run):
     def positions(self) -> list[Position]:
         return [Position(self.settings._kind, self.x, self.iterations)]
 
+    def take_more(self) -> None:
+        self.working_set.renew(everything=self.outcome is not None)
+        self.placed, self.checks, self.fresh_from, self.outcome = False, [], 0, None
+        self.restarted_at = math.inf
+
+    def allow_probes(self) -> None:
+        """Go on from an end that was reached without them."""
+        self.probes, self.outcome = True, None
+
     def recent_gain(self, checks: int) -> float:
         """The relative decrease over the last few checks. Infinite until there are that many."""
         if len(self.checks) <= checks:
@@ -136,13 +148,9 @@ class DescentRun(Run):
         )
         return gain / gain_scale(self.checks[-1], first) if gain > 0 else 0.0
 
-    @property
-    def smooth(self) -> bool:
-        """Whether the quadratic model has been right more often than not, with no probe's help."""
-        modelled = self.solver is None or self.solver.success_rate > _SMOOTH_SUCCESS
-        return modelled and not self.probe_restarts
-
     def _placed_solver(self) -> QuasiNewton:
+        if self.warm and not (self.solver and self.placed):
+            self.working_set.focus(self.x)
         if self.solver is None:
             self.solver = QuasiNewton(
                 self._context, self.working_set, self.x, self.scale, self.settings.memory
@@ -155,7 +163,7 @@ class DescentRun(Run):
 
     def _check_progress(self, solver: QuasiNewton, stuck: bool) -> None:
         """Check the working set; widen it when it is used up; at the very end, probe."""
-        working, self.unchecked = self.working_set, 0
+        working, self.unchecked, self.warm = self.working_set, 0, True
         self.had_gradient = self.had_gradient | (solver.gradient != 0)
         accepted, exact, overfitted = working.check(solver.point)
         if exact:
@@ -189,12 +197,10 @@ class DescentRun(Run):
         size = gain_scale(here.value, context.incumbent.start_value)
         rounding = ROUNDING_ULPS * context.problem.eps * abs(here.value)
         needed = max(self.settings.tolerance * size, rounding)
-        if here.value > self.cutoff - needed:
-            return _CONVERGED
         if solver.model_failed and here.value < self.restarted_at - needed:
             self.restarted_at = here.value
             return self._restart(here.x)
-        if self.quick and gradient.any():
+        if not self.probes or (self.quick and gradient.any()):
             return _CONVERGED
 
         found = probe(context, self.working_set.sample, here, gradient, self.scale, size)

@@ -22,6 +22,8 @@ _GROWTH = 4
 # The first subsample has at least this many scenarios, and this many in its tail: with fewer it
 # is overfitted at once. A tail is taken to hold at least the given probability.
 _LEAST_SIZE, _LEAST_TAIL, _LEAST_MASS = 64, 20, 0.01
+# It fills this share of a pass's fixed price, and is at least this share of the work so far.
+_FILL, _WORK_SHARE = 0.33, 1 / 128
 # A subsample is overfitted once less than this share of its gain carries over to a larger one.
 _CARRIED_OVER = 0.3
 # The first band reaches this fraction of the way to the nearer end of the distribution.
@@ -82,9 +84,10 @@ class WorkingSet(Storable):
         self.shortcuts = shortcuts
         self.seed = context.random.seed()
         least = max(
-            context.budget.overhead / 2,
+            context.budget.overhead * _FILL,
             _LEAST_TAIL / max(tail_mass(risk), _LEAST_MASS),
             _LEAST_SIZE,
+            context.budget.work * _WORK_SHARE / _GROWTH,
         )
         self.size = self._rounded(least) if shortcuts else total
         self.band = _FIRST_BAND * min(risk.alpha, 1 - risk.alpha) if type(risk) is VaR else 0.0
@@ -127,15 +130,8 @@ class WorkingSet(Storable):
             The point to go on from, which is an earlier one if the tail has misled; whether the
             approximation was exact at the given point; and whether the subsample is overfitted.
         """
-        objective, eps = self._context.objective, self._context.problem.eps
-        level, outer, index = self._subsamples()
-        checked, outer_value = point, point.value
-        if not self.whole:
-            wider = objective.measure(point.x, outer)
-            if outer.size == self._training.size:
-                self.offer(wider)
-            costs, outer_value = wider.costs if index is None else wider.costs[index], wider.value
-            checked = Point(point.x, float(objective.risks(costs[None], level)[0]), costs)
+        eps, (level, _, index) = self._context.problem.eps, self._subsamples()
+        checked, outer_value = (point, point.value) if self.whole else self._scored(point.x)
         missed = checked.value - point.value if self.tail is not None else 0.0
         exact = not missed > ROUNDING_ULPS * eps * abs(point.value)
         overfitted, rejected = False, None
@@ -157,6 +153,13 @@ class WorkingSet(Storable):
         self._choose_tail(level, rejected)
         return self.accepted, exact, overfitted
 
+    def focus(self, x: Tensor) -> None:
+        """Before steps from a point `(d,)` that is known to be good, pick out its tail."""
+        level = self._subsamples()[0]
+        if self.accepted is None and self._tail_saves(level):
+            self.accepted, self.outer = self._scored(x)
+            self._choose_tail(level, None)
+
     def grow(self) -> bool:
         """Take the next larger subsample, if there is one."""
         if self.size == self._training.size:
@@ -164,6 +167,13 @@ class WorkingSet(Storable):
         self.size = self._rounded(_GROWTH * self.size)
         self._reset()
         return True
+
+    def renew(self, *, everything: bool) -> None:
+        """The training scenarios have grown: take another subsample of them, or all."""
+        whole = everything or not self.shortcuts
+        size = max(self.size, self._context.budget.work * _WORK_SHARE)
+        self.size = self._training.size if whole else self._rounded(size)
+        self._reset()
 
     def narrow_band(self) -> bool:
         """Narrow VaR's band, if it is not yet the exact quantile."""
@@ -189,11 +199,23 @@ class WorkingSet(Storable):
     def _training(self) -> Sample:
         return self._context.problem.training
 
+    def _scored(self, x: Tensor) -> tuple[Point, float]:
+        """A point `(d,)` scored on the subsample, and its risk on the next larger one."""
+        objective, best = self._context.objective, self._context.incumbent.best
+        level, outer, index = self._subsamples()
+        everything = outer.size == self._training.size
+        known = everything and not self.band and torch.equal(x, best.x)
+        wider = best if known else objective.measure(x, outer)
+        if everything:
+            self.offer(wider)
+        costs = wider.costs if index is None else wider.costs[index]
+        return Point(x, float(objective.risks(costs[None], level)[0]), costs), wider.value
+
     def _reset(self) -> None:
         self.accepted = self.tail = self._levels = self._sample = None
 
     def _rounded(self, size: float) -> int:
-        return int(size) if 2 * size <= self._training.size else self._training.size
+        return int(size) if 1.5 * size <= self._training.size else self._training.size
 
     def _subsamples(self) -> tuple[Sample, Sample, Tensor | None]:
         """The subsample, the next larger one, and the positions of the first in the second."""

@@ -12,15 +12,19 @@ from ..._storage import Storable
 from ..._tensors import Array, like
 
 # Up to this many variables their correlations are learnt too, in a matrix of bounded size.
-_CORRELATED = 48
+FEW_VARIABLES = 48
 # A population explores a far wider box than a descent would step across.
 _WIDEST_SCALE = 2000
 # Two standard deviations each way then span the box.
 _BOX_IN_DEVIATIONS = 4
 # A lone parameter near zero, such as a last bias, still needs some spread.
 _LEAST_LONE_SPREAD = 0.25
+# A network's weights spread by this multiple of their own size, enough to change what it does.
+_WEIGHTS = 3.0
 # The most of the shape, as a diagonal and as a matrix, that one generation may replace.
 _FASTEST_DIAGONAL, _FASTEST_MATRIX = 0.5, 0.6
+# In more pairs than this, the better halves all pull one way, and the steps grow without end.
+_MOST_SPLIT_PAIRS = 16
 # Mirrored pairs can cancel exactly, which leaves nothing to divide by.
 _LEAST_PULL = 1e-12
 
@@ -31,11 +35,11 @@ def first_spread(problem: Problem, x: Tensor) -> Tensor:
     spread = torch.where(
         (problem.box.high - problem.box.low).isfinite(), spread / _BOX_IN_DEVIATIONS, spread
     )
-    if len(x) > _CORRELATED:
+    if len(x) > FEW_VARIABLES:
         # A network's random weights show its working scale better than a generous box does.
         for part, start in zip(*map(problem.variables.split, (spread, x)), strict=True):
             if start.numel() > 1 and start.min() < start.max():
-                part.clamp_(max=float(start.square().mean().sqrt()))
+                part.clamp_(max=_WEIGHTS * float(start.square().mean().sqrt()))
             elif start.numel() == 1:
                 part.clamp_(max=max(float(start.abs()), _LEAST_LONE_SPREAD))
     return spread
@@ -53,6 +57,7 @@ class Gaussian(Storable):
 
     Attributes:
         shape: A `(d, d)` matrix for few variables, and otherwise its diagonal `(d,)`.
+        velocity: The last move of the mean, `(d,)`.
         path: The recent steps in units of z, `(d,)`. If it is long, the steps are too short.
     """
 
@@ -62,12 +67,13 @@ class Gaussian(Storable):
     size: float
     shape: Tensor
     path: Tensor
+    velocity: Tensor
 
     def __init__(self, mean: Tensor, spread: Tensor, pairs: int) -> None:
         self.mean, self.spread, self.pairs, self.size = mean, spread, pairs, 1.0
         ones = torch.ones_like(mean)
-        self.shape = ones.diag() if len(mean) <= _CORRELATED else ones
-        self.path = torch.zeros_like(mean)
+        self.shape = ones.diag() if len(mean) <= FEW_VARIABLES else ones
+        self.path = self.velocity = torch.zeros_like(mean)
 
     @property
     def deviations(self) -> Tensor:
@@ -77,26 +83,27 @@ class Gaussian(Storable):
 
     def move(self, mean: Tensor, size: float) -> None:
         """Draw around another `(d,)` mean, at another size, and keep what has been learnt."""
-        self.mean, self.size = mean, size
+        self.mean, self.size, self.velocity = mean, size, torch.zeros_like(mean)
 
     def candidates(self, noise: Tensor) -> Tensor:
         """`(2 * pairs, d)` points from `(pairs, d)` standard normal draws."""
         offsets = self._offsets(noise)
         return torch.cat([self.mean + offsets, self.mean - offsets])
 
-    def learn(self, noise: Tensor, order: Array, useful: int) -> None:
+    def learn(self, noise: Tensor, order: Array, useful: int, momentum: float) -> None:
         """Move towards the better candidates. The learning rates are those of MA-ES.
 
         Args:
             order: Lists them all, best first.
             useful: How many beat the worst. On a plateau the rest have nothing to teach.
+            momentum: The share of the last move that is made again.
         """
         d, ranked = len(self.mean), _rank_weights(self.pairs)
         if useful < self.pairs:
             ranked = np.where(np.arange(len(ranked)) < useful, ranked / ranked[:useful].sum(), 0)
         parents = 1 / (ranked @ ranked)
         weights = np.empty_like(ranked)
-        if self.shape.ndim == 2:
+        if self.shape.ndim == 2 and self.pairs <= _MOST_SPLIT_PAIRS:
             # Only the better of each pair counts. Otherwise a pair cancels wherever the risk is
             # symmetric, as on a side of the box. With many variables that cancelling removes noise.
             winners = np.zeros(len(order), dtype=bool)
@@ -108,7 +115,8 @@ class Gaussian(Storable):
             weights[: self.pairs] + weights[self.pairs :],
         )
         step = like(pull, noise) @ noise
-        self.mean = self.mean + self._offsets(step)
+        self.velocity = torch.add(self._offsets(step), self.velocity, alpha=momentum)
+        self.mean = self.mean + self.velocity
 
         # Divided by |pull|, a step is standard normal if the ranking is mere chance.
         fading = (parents + 2) / (d + parents + 5)

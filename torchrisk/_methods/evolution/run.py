@@ -14,20 +14,22 @@ from ..._risk.measures import CVaR, Expectation, RiskMeasure, tail_mass
 from ..._search.context import Context
 from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, gain_scale
 from ..._tensors import Array
-from .gaussian import Gaussian, first_spread
+from .gaussian import FEW_VARIABLES, Gaussian, first_spread
+from .sizes import first_sizes, least_tail
 
 if TYPE_CHECKING:
     from .stage import Evolution
 
-# Larger than is usual for CMA-ES, since a batch of candidates costs little more than one.
-_LEAST_POPULATION, _MOST_POPULATION, _POPULATION_PER_ROOT = 32, 128, 4
 # A phase ends when a window of generations gains less than this fraction of its risk.
 _PHASE_GAIN = 0.01
-# The window grows with the root of the variables, as adaptation slows, up to this many of them.
-_LEAST_WINDOW, _WINDOW_PER_ROOT, _MOST_VARIABLES, _CHECKS_PER_WINDOW = 6, 2, 1000, 4
-# A minibatch has at least this many scenarios, and this many in its tail, or ranks are noise.
-# A tail is taken to hold at least the given probability.
-_LEAST_BATCH, _LEAST_TAIL, _LEAST_MASS = 24, 6, 0.01
+# The window grows with the root of the variables, while their correlations are learnt.
+_LEAST_WINDOW, _WINDOW_PER_ROOT, _CHECKS_PER_WINDOW = 6, 2, 4
+# With many variables, the mean has this momentum, which each phase multiplies by the second,
+_MOMENTUM, _DECAY = 0.7, 0.7
+# and the run's point is its average over about the last sixth of the generations.
+_AVERAGED = 6
+# A tail is taken to hold at least this probability.
+_LEAST_MASS = 0.01
 # From one phase to the next, the tail, the minibatch or the steps change by this factor.
 _PHASE_FACTOR = 4
 # After a tail this thin, or in place of one within this factor of it, comes the requested risk.
@@ -49,12 +51,6 @@ _ELSEWHERE = Outcome(
 )
 
 
-def default_population(variables: int) -> int:
-    """The candidates in a generation, unless the user says."""
-    usual = round(_POPULATION_PER_ROOT * math.sqrt(variables))
-    return min(max(_LEAST_POPULATION, usual), _MOST_POPULATION)
-
-
 class EvolutionRun(Run):
     """The state of an `Evolution`.
 
@@ -65,6 +61,8 @@ class EvolutionRun(Run):
         ties: Generations in a row that said nothing.
         highest: The highest finite risk met. A tie at that level is no progress.
     """
+
+    _grows = True
 
     settings: "Evolution"
     gaussian: Gaussian
@@ -87,16 +85,14 @@ class EvolutionRun(Run):
     ) -> None:
         super().__init__(context, x)
         self.settings = settings
-        population = settings.population or default_population(len(x))
+        population, batch = first_sizes(context, settings.population)
         if spread is None:
             spread = first_spread(context.problem, x)
             if settings.spread is not None:
                 spread = torch.where(spread > 0, settings.spread, spread)
         self.gaussian = Gaussian(x, spread, math.ceil(population / 2))
         self.mass = 1.0 if settings.tighten else tail_mass(self._training.risk)
-        self.batch = settings.batch_size or max(
-            _LEAST_BATCH, int(context.budget.overhead / population)
-        )
+        self.batch = settings.batch_size or batch
         if not settings.batch_size:
             self._fill_tail()
         self.seed = context.random.seed()
@@ -111,7 +107,8 @@ class EvolutionRun(Run):
         context, problem, gaussian = self._context, self._context.problem, self.gaussian
         noise = context.random.normal(gaussian.pairs, len(self.x))
         candidates = problem.box.reflect(gaussian.candidates(noise))
-        values, failures = context.objective.ranking(candidates, self._minibatch())
+        minibatch = problem.minibatch(self.batch, context.random.generator, self.risk)
+        values, failures = context.objective.ranking(candidates, minibatch)
         if self._last_phase:
             context.incumbent.keep_lowest(candidates, values)
         # Among candidates of infinite risk, the fewer scenarios diverge the better.
@@ -120,11 +117,11 @@ class EvolutionRun(Run):
         useful = int(((values < values[last]) | (failures < failures[last])).sum())
         if useful:
             self.ties = 0
-            gaussian.learn(noise, order, useful)
+            gaussian.learn(noise, order, useful, self._momentum)
         self.highest = max(self.highest, values[values < math.inf].max(initial=-math.inf))
         width = candidates.amax(0) - candidates.amin(0)
-        self.x = problem.box.reflect(gaussian.mean)
         self.generation += 1
+        self.x = self._centre()
         if diverged(self.x, float(values.min()), problem.start):
             self._after_divergence()
         elif not useful and values[0] >= self.highest:
@@ -140,28 +137,41 @@ class EvolutionRun(Run):
         scalars = {"spread": float(width.mean()), "scenarios": min(self.batch, self._training.size)}
         return Report("Evolution", scalars, values)
 
+    def take_more(self) -> None:
+        self.checks, self._monitor = [], None
+
     @property
     def _training(self) -> Sample:
         return self._context.problem.training
 
     @property
-    def _tight(self) -> bool:
+    def _momentum(self) -> float:
+        """With many variables a generation's move is mostly noise, which cancels over several."""
+        return _MOMENTUM * _DECAY**self.phase if self.gaussian.shape.ndim == 1 else 0.0
+
+    @property
+    def tight(self) -> bool:
         return self.mass <= tail_mass(self._training.risk)
 
     @property
     def _last_phase(self) -> bool:
-        return self._tight and self.batch >= self._training.size
+        return self.tight and self.batch >= self._training.size
 
-    def _risk(self) -> RiskMeasure:
-        if self._tight:
+    @property
+    def risk(self) -> RiskMeasure:
+        """The one that this phase steps on."""
+        if self.tight:
             return self._training.risk
         return Expectation() if self.mass == 1 else CVaR(1 - self.mass)
 
-    def _minibatch(self) -> Sample:
-        if self.batch >= self._training.size:
-            return self._training.under(self._risk())
-        shuffle = self._context.problem.shuffle(self._context.random.generator)
-        return self._training.subset(*shuffle.prefix(self.batch), self._risk())
+    def _centre(self) -> Tensor:
+        """With many variables the mean jitters, and an average of the last ones is better."""
+        mean = self._context.problem.box.reflect(self.gaussian.mean)
+        if self.gaussian.shape.ndim == 2:
+            return mean
+        return self._context.problem.box.project(
+            self.x.lerp(mean, min(_AVERAGED / self.generation, 1))
+        )
 
     def _after_divergence(self) -> None:
         """The population has run away. A milder risk may be unbounded where the real one is not."""
@@ -197,7 +207,7 @@ class EvolutionRun(Run):
             _ROUNDING_ULPS * self._context.problem.eps * self.x.abs()
             + _COLLAPSE * self.gaussian.spread
         )
-        root = math.sqrt(min(len(self.x), _MOST_VARIABLES))
+        root = math.sqrt(min(len(self.x), FEW_VARIABLES))
         period = math.ceil((_LEAST_WINDOW + _WINDOW_PER_ROOT * root) / _CHECKS_PER_WINDOW)
         if self._last_phase and (level or (width <= resolution).all()):
             self.outcome = self._outcome_on_collapse(values)
@@ -228,18 +238,18 @@ class EvolutionRun(Run):
         if self._training.size <= 2 * size:
             point = context.incumbent.measure(self.x)
             context.incumbent.offer(point)
-            return float(objective.risks(point.costs[None], self._training.under(self._risk()))[0])
+            return float(objective.risks(point.costs[None], self._training.under(self.risk))[0])
         if self._monitor is None or self._monitor.size != size:
             self._monitor = self._training.subset(
-                *context.problem.shuffle(self.seed).prefix(size), self._risk()
+                *context.problem.shuffle(self.seed).prefix(size), self.risk
             )
-        return float(objective.values(self.x[None], self._monitor.under(self._risk()))[0])
+        return float(objective.values(self.x[None], self._monitor.under(self.risk))[0])
 
     def _next_phase(self) -> None:
         if self._last_phase:
             # Wandering, as along a valley of equal minima: close in on the best point.
             self.gaussian.move(self._context.incumbent.best.x, self.gaussian.size / _PHASE_FACTOR)
-        elif self._tight:
+        elif self.tight:
             self.batch *= _PHASE_FACTOR
         else:
             self.mass = self.mass / _PHASE_FACTOR if self.mass > _THINNEST_MASS else 0.0
@@ -251,4 +261,4 @@ class EvolutionRun(Run):
 
     def _fill_tail(self) -> None:
         mass = max(self.mass, tail_mass(self._training.risk), _LEAST_MASS)
-        self.batch = max(self.batch, math.ceil(_LEAST_TAIL / mass))
+        self.batch = max(self.batch, math.ceil(least_tail(self._context) / mass))

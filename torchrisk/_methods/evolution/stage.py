@@ -8,9 +8,7 @@ from ..._errors import check_count, check_positive
 from ..._search.context import Context
 from ..._search.stage import Position, Stage
 from .run import EvolutionRun
-
-# Two mirrored pairs: one alone cannot be ranked against another.
-_LEAST_POPULATION = 4
+from .sizes import FEWEST
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class Evolution(Stage):
 
     def __post_init__(self) -> None:
         if self.population is not None:
-            check_count("population", self.population, _LEAST_POPULATION)
+            check_count("population", self.population, FEWEST)
         if self.batch_size is not None:
             check_count("batch_size", self.batch_size)
         if self.spread is not None:

@@ -1,0 +1,170 @@
+"""Evaluations in other processes."""
+
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import loky
+import numpy as np
+import pytest
+import torch
+
+import torchrisk as tr
+
+from ..helpers import distance, output, plain_risk, python
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*cannot be batched:torchrisk.TorchriskWarning")
+RISK, SEEDS = tr.CVaR(0.8), torch.arange(24)
+EVOLUTION = tr.Evolution(8, 4, max_generations=12)
+
+
+class Simulator(torch.nn.Module):
+    """One scenario after another in NumPy. `visit` is called with each pass's size."""
+
+    def __init__(self, visit=lambda n: None, noise=0.0):
+        super().__init__()
+        self.x, self.visit, self.noise, self.goal = (
+            torch.nn.Parameter(torch.zeros(3)),
+            visit,
+            noise,
+            1,
+        )
+
+    def forward(self, seeds):
+        self.visit(len(seeds))
+        x = self.x.detach().numpy()
+        goals = (np.random.default_rng(seed).normal(self.goal, 0.1, 3) for seed in seeds.tolist())
+        costs = torch.tensor([np.square(x - goal).sum() for goal in goals])
+        return costs + self.noise * torch.randn(len(seeds)) if self.noise else costs
+
+
+@pytest.fixture(scope="module")
+def pool():
+    with loky.ProcessPoolExecutor(2) as executor:
+        yield executor
+
+
+def same(a, b):
+    return [r.best for r in a.history] == [r.best for r in b.history] and a.message == b.message
+
+
+@pytest.mark.parametrize(
+    ("make", "scenarios", "options"),
+    [
+        (Simulator, SEEDS, {"method": EVOLUTION}),
+        (Simulator, SEEDS, {"method": tr.HullSearch(3, 2, first_iterations=2, warm_iterations=2)}),
+        (Simulator, lambda n: torch.randint(10**6, (n,)), {"n_scenarios": 9, "method": EVOLUTION}),
+        (lambda: Simulator(noise=0.1), SEEDS, {"method": EVOLUTION, "chunk_size": 10}),
+        (distance, torch.linspace(0, 1, 200).view(100, 2), {"chunk_size": 400}),
+    ],
+    ids=["evolution", "hull", "sampler", "noise", "pytorch"],
+)
+@pytest.mark.parametrize("threads", [False, True], ids=["processes", "threads"])
+def test_the_result_is_that_of_one_process(make, scenarios, options, threads, pool):
+    state = torch.get_rng_state()
+    with ThreadPoolExecutor(3) as other:
+        alone, shared = (
+            tr.minimize(make(), scenarios, RISK, seed=0, workers=workers, **options)
+            for workers in (None, other if threads else pool)
+        )
+    assert same(alone, shared) and alone.validation == shared.validation
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_candidates_and_scenarios_are_both_shared(pool, tmp_path):
+    def visit(n):
+        with open(tmp_path / str(os.getpid()), "a") as file:
+            file.write(f"{n} ")
+
+    def elsewhere():
+        files = [path for path in tmp_path.iterdir() if path.name != str(os.getpid())]
+        return [int(n) for path in files for n in path.read_text().split()]
+
+    cost = Simulator(visit)
+    assert tr.evaluate(cost, SEEDS, RISK, workers=pool) == tr.evaluate(Simulator(), SEEDS, RISK)
+    assert elsewhere().count(6) == 4
+    tr.minimize(cost, SEEDS, RISK, method=EVOLUTION, workers=pool, seed=0)
+    assert elsewhere().count(4) == 8 * 12
+
+
+def test_a_change_in_a_callback_reaches_the_workers(pool):
+    def run(workers):
+        cost = Simulator()
+        options = {"method": EVOLUTION, "seed": 0, "workers": workers}
+        return tr.minimize(
+            cost, SEEDS, RISK, callback=lambda r: setattr(cost, "goal", -2), **options
+        )
+
+    assert same(run(None), run(pool))
+
+
+def test_an_error_in_the_cost_comes_back_as_it_is(pool):
+    here = os.getpid()
+    with pytest.raises(ZeroDivisionError):
+        tr.evaluate(Simulator(lambda n: 1 / (os.getpid() == here)), SEEDS, RISK, workers=pool)
+
+
+def test_a_worker_that_dies(tmp_path):
+    here, records = os.getpid(), []
+
+    def visit(n):
+        if os.getpid() != here and (tmp_path / "now").exists():
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def callback(record):
+        records.append(record)
+        if record.best < records[0].best:
+            (tmp_path / "now").touch()
+
+    cost = Simulator(visit)
+    with pytest.raises(tr.WorkerError, match="A worker died"):
+        tr.minimize(cost, SEEDS, RISK, workers=2, callback=callback, seed=0)
+    assert plain_risk(cost, SEEDS, RISK) == pytest.approx(records[-1].best)
+    assert records[-1].best < records[0].best
+
+
+NOTEBOOK = """
+import multiprocessing, os, threading, torch, torchrisk as tr
+
+class Cell(torch.nn.Module):
+    def forward(self, p):
+        return torch.tensor([float(os.getpid() != HERE) for _ in p.tolist()])
+
+HERE = os.getpid()
+for thread in (None, threading.Thread(target=threading.Event().wait, daemon=True)):
+    thread and thread.start()
+    print(tr.evaluate(Cell(), torch.arange(8), tr.Expectation(), workers=2).value)
+print(multiprocessing.active_children())
+"""
+
+
+def test_a_class_without_a_file_with_and_without_forking():
+    assert output(python("-c", NOTEBOOK)).split() == ["1.0", "1.0", "[]"]
+
+
+def test_a_dask_executor_on_loopback():
+    from distributed import Client
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with Client(n_workers=2, processes=False, protocol="tcp://", **options) as client:
+        alone, shared = (
+            tr.minimize(Simulator(), SEEDS, RISK, method=EVOLUTION, seed=0, workers=workers)
+            for workers in (None, client.get_executor(pure=False))
+        )
+        with pytest.raises(tr.InputError, match="get_executor"):
+            tr.evaluate(Simulator(), SEEDS, RISK, workers=client)
+    assert same(alone, shared)
+
+
+@pytest.mark.parametrize("workers", [0, 1.5, True, "2"])
+def test_bad_workers(workers):
+    with pytest.raises(tr.InputError, match="workers must be"):
+        tr.minimize(Simulator(), SEEDS, RISK, workers=workers)
+
+
+def test_a_cost_that_cannot_be_sent():
+    cost = Simulator()
+    cost.lock = threading.Lock()
+    with pytest.raises(tr.InputError, match="must be picklable"):
+        tr.minimize(cost, SEEDS, RISK, workers=2)

@@ -1,0 +1,96 @@
+"""Slow simulators, on a clock that only they move."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchrisk as tr
+
+from ..helpers import plain_risk
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*cannot be batched:torchrisk.TorchriskWarning")
+RISK = tr.CVaR(0.8)
+
+
+class Simulator(torch.nn.Module):
+    """Each scenario takes `each` seconds, and `growth` times more near the optimum at 1."""
+
+    def __init__(self, monkeypatch, each, fixed=0.0, growth=0, gradient=False):
+        super().__init__()
+        self.x, self.gradient = torch.nn.Parameter(torch.zeros(4)), gradient
+        self.each, self.fixed, self.growth, self.now, self.sizes = each, fixed, growth, 0.0, []
+        monkeypatch.setattr("time.perf_counter", lambda: self.now)
+
+    def forward(self, p):
+        x = self.x.detach().numpy()
+        self.sizes.append(len(p))
+        nearness = float(np.exp(-np.square(x - 1).sum()))
+        self.now += self.fixed + len(p) * self.each * (1 + self.growth * nearness)
+        return ((self.x if self.gradient else torch.tensor(x)) - p).square().sum(1)
+
+
+def draw(n):
+    return 1 + 0.1 * torch.randn(n, 4)
+
+
+@pytest.mark.parametrize("source", ["sampler", "data", "validation", "weights"])
+@pytest.mark.parametrize("kind", [{}, {"growth": 3}, {"gradient": True}, {"fixed": 0.05}], ids=str)
+@pytest.mark.parametrize("episodes", [400, 2000])
+def test_the_time_is_used_and_kept(source, kind, episodes, monkeypatch):
+    cost, limit = Simulator(monkeypatch, 0.01, **kind), episodes / 100
+    options = {"validation": {"validation": draw(1000)}, "weights": {"weights": torch.rand(1000)}}
+    scenarios = draw if source == "sampler" else draw(1000)
+    result = tr.minimize(cost, scenarios, RISK, time_limit=limit, seed=0, **options.get(source, {}))
+    assert cost.now <= 1.1 * limit
+    assert cost.now >= 0.85 * limit or result.status is not tr.Status.TIME_LIMIT
+    assert plain_risk(cost, draw(500), RISK) < (3.5 if episodes == 400 else 0.6)  # From 5.1.
+    assert ("time to score only" in result.message) == (source != "sampler")
+
+
+@pytest.mark.parametrize("episodes", [2, 5, 12, 30, 80])
+def test_a_very_slow_cost_overruns_by_a_scenario_at_most(episodes, monkeypatch):
+    cost = Simulator(monkeypatch, 1.0)
+    result = tr.minimize(cost, draw, RISK, time_limit=episodes, seed=0)
+    # The survey and the first scoring take two each.
+    assert cost.now <= max(1.1 * episodes, episodes + 1, 4)
+    assert ("never moved" in result.message) == (not cost.x.any())
+
+
+def test_the_value_is_on_all_the_data_if_there_is_time_for_that(monkeypatch):
+    cost, data = Simulator(monkeypatch, 0.01), draw(200)
+    result = tr.minimize(cost, data, RISK, time_limit=10, seed=0)
+    assert cost.now <= 11 and "time to score only" not in result.message
+    assert result.value == pytest.approx(plain_risk(cost, data, RISK)) and result.value < 1
+
+
+def test_a_missing_gradient_is_noticed_at_once(monkeypatch):
+    result = tr.minimize(Simulator(monkeypatch, 0.01), draw, RISK, time_limit=5, seed=0)
+    assert {record.stage for record in result.history} == {"Start", "Evolution"}
+
+
+def test_an_interrupted_generation_is_not_lost(monkeypatch):
+    cost, method = Simulator(monkeypatch, 0.01), tr.Evolution(1000, 4, 0.7)
+    result = tr.minimize(cost, draw, RISK, method=method, time_limit=8, seed=0)
+    assert cost.now <= 8.8 and result.value < 0.5 * result.history[0].best
+
+
+@pytest.mark.parametrize(
+    ("options", "why"),
+    [
+        ({"time_limit": 0.03}, "the time ran out before one step"),
+        ({"method": tr.Descent(1), "bounds": (None, 0)}, "no gradient"),
+        ({"method": tr.Evolution(max_generations=3), "bounds": (None, 0)}, "no point tried in 3"),
+    ],
+)
+def test_it_says_why_the_parameters_never_moved(options, why, monkeypatch):
+    result = tr.minimize(Simulator(monkeypatch, 0.01), draw(9), RISK, seed=0, **options)
+    assert "The parameters never moved" in result.message and why in result.message
+
+
+def test_a_slow_run_resumes_on_the_scenarios_that_it_had(monkeypatch, tmp_path):
+    data, path = draw(1000), tmp_path / "a"
+    first = tr.minimize(Simulator(monkeypatch, 0.01), data, RISK, time_limit=6, checkpoint=path)
+    cost = Simulator(monkeypatch, 0.01)
+    second = tr.minimize(cost, data, RISK, time_limit=20, checkpoint=path)
+    assert second.history[:5] == first.history[:5] and len(second.history) > len(first.history)
+    assert second.seconds <= 22 and max(cost.sizes) < 100

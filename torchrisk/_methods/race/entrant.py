@@ -1,0 +1,95 @@
+"""One run in the race, and how fast it is gaining."""
+
+import math
+
+from torch import Tensor
+
+from ..._search.context import Context
+from ..._search.stage import Report
+from ..._storage import Storable
+from ..descent.run import DescentRun
+from ..evolution.run import EvolutionRun
+
+# Its point is scored when its work has grown by this share, and by so many scorings and steps.
+# The first time comes after fewer steps, so that a hopeless run is soon found out.
+_GROWTH, _LEAST_SCORINGS, _LEAST_STEPS, _FIRST_STEPS = 0.3, 6, 6, 2
+# Gains come in bursts, so a rate is taken to be at least this share of the one before.
+_REMEMBERED = 1 / 4
+
+
+class Entrant(Storable):
+    """A run, and its record on the training scenarios.
+
+    Attributes:
+        x, value: Its lowest point so far `(d,)`, and that point's risk.
+        level: Its lowest under the risk that it steps on, which for a population may be milder.
+        rates: What the level fell by for each unit of work, before each of the last two scorings.
+        spent, scored_at: The work that it has had, and had when it was last scored.
+        steps: Those since then.
+    """
+
+    _context: Context
+    run: DescentRun | EvolutionRun
+    x: Tensor
+    value: float
+    level: float
+    rates: list[float]
+    spent: float
+    scored_at: float
+    steps: int
+
+    def __init__(
+        self, context: Context, run: DescentRun | EvolutionRun, value: float = math.inf
+    ) -> None:
+        self._context, self.run, self.x = context, run, run.x
+        self.value = self.level = value
+        self.rates, self.spent, self.scored_at, self.steps = [], 0.0, 0.0, 0
+
+    @property
+    def rate(self) -> float:
+        """Its recent gain for each unit of work. NaN until that is known."""
+        return max(self.rates[-1], _REMEMBERED * self.rates[0]) if self.rates else math.nan
+
+    @property
+    def outlook(self) -> float:
+        """What it would gain at that rate if its work doubled. Infinite until it has two."""
+        if self.run.outcome:
+            return 0.0
+        return self.rate * self.spent if len(self.rates) > 1 else math.inf
+
+    def step(self, *, watched: bool = True) -> tuple[Report, bool]:
+        """Take a step, and say whether its point was then scored. It always is if it stalled."""
+        budget, run = self._context.budget, self.run
+        work, phase = budget.work, run.phase
+        report = run.step()
+        self.spent, self.steps = self.spent + budget.work - work, self.steps + 1
+        scoring = budget.price(self._context.problem.training.size)
+        due = self.spent - self.scored_at >= max(
+            _GROWTH * self.scored_at, _LEAST_SCORINGS * scoring
+        )
+        due = watched and due and self.steps >= (_LEAST_STEPS if self.rates else _FIRST_STEPS)
+        if run.phase > phase:
+            self.level = math.inf  # It now steps on another risk.
+        elif not (due or run.outcome):
+            return report, False
+        self._score()
+        return report, True
+
+    def shift(self, change: float) -> None:
+        """More scenarios have changed the best risk by that much, and so its own."""
+        self.value += change
+        self.level = self.level + change if isinstance(self.run, DescentRun) else math.inf
+
+    def _score(self) -> None:
+        context, run = self._context, self.run
+        point = context.incumbent.consider(run.x)
+        level = point.value
+        if isinstance(run, EvolutionRun):
+            milder = context.problem.training.under(run.risk)
+            level = float(context.objective.risks(point.costs[None], milder)[0])
+        if self.level < math.inf:
+            rate = max(self.level - level, 0) / max(self.spent - self.scored_at, 1)
+            self.rates = [*self.rates[-1:], rate]
+        if point.value <= self.value:
+            self.x, self.value = point.x, point.value
+        self.level, self.scored_at, self.steps = min(level, self.level), self.spent, 0

@@ -1,0 +1,269 @@
+"""How the default search shares out its work, and when it ends."""
+
+import math
+
+from torch import Tensor
+
+from ..._result import Status
+from ..._search.context import Context
+from ..._search.stage import FLAT, UNBOUNDED, Position, Report, Run, gain_scale
+from ..descent.run import DescentRun
+from ..descent.stage import Descent
+from ..evolution.gaussian import FEW_VARIABLES, first_spread
+from ..evolution.run import EvolutionRun
+from ..evolution.sizes import first_sizes
+from ..evolution.stage import Evolution
+from .entrant import Entrant
+
+# Neither side gets less than this share, while it has anything to give.
+_LEAST_SHARE = 0.12
+# With this many variables, a search without gradients starts with half of its usual share.
+_MANY = 2000
+# A descent is spent if its outlook is under the first fraction of the risk. Under the second, it
+# can wait while the population's point is tried.
+_SPENT, _SLOW = 0.002, 0.01
+# The first descent runs alone while its outlook is over this fraction, or with few variables until
+# it is spent. That lasts at most as long as a smooth problem would take.
+_RACING, _STEPS_PER_VARIABLE = 0.2, 5
+# That point is not worth it before so many generations, nor while the population's outlook is over
+# this fraction of its own risk.
+_FIRST_TRIAL, _SETTLED = 24, 0.3
+# A probe takes about a hundred scorings, so it waits until the work so far is several times that.
+_PROBE_SCORINGS = 500
+# Two runs that end this close have found equally good points, or clearly different ones.
+_SAME, _DIFFERENT = 1e-4, 1e-2
+# Points are apart if a variable differs by this fraction of its scale.
+_APART = 1e-3
+
+
+class Race(Run):
+    """Shares work between a descent and a population, in proportion to how fast each is gaining.
+
+    Work is counted and not timed, so that a seed repeats exactly.
+
+    Attributes:
+        leader: The best descent so far. Where gradients are of no use, the best ended population.
+        trial: A descent from the population's point. It steps in the leader's place until it is
+            ahead, and becomes the leader, or will not get there.
+        credit: The work that the population is owed.
+        next_trial: The generation from which its point is worth another trial.
+        stalled: Whether it has stopped gaining, so that the next trial decides if it goes on.
+        best, to_beat: The best risk after the last step, and when the population was last judged.
+        populations, fruitless: How many have started, and how many in a row led to nothing better.
+        rugged: Whether two descents have come to clearly different points and risks.
+        evolved: Whether a population has run to its own end.
+    """
+
+    _grows = True
+
+    origin: Tensor
+    patient: bool
+    leader: Entrant | None
+    population: Entrant | None
+    trial: Entrant | None
+    credit: float
+    next_trial: int
+    stalled: bool
+    best: float
+    to_beat: float
+    populations: int
+    fruitless: int
+    rugged: bool
+    evolved: bool
+
+    def __init__(self, context: Context, x: Tensor, *, patient: bool) -> None:
+        super().__init__(context, x)
+        self.origin, self.patient = x, patient
+        self.best = self.to_beat = context.incumbent.best.value
+        self.leader = self.population = self.trial = None
+        if context.objective.has_gradient:
+            self.leader = self._descent(x, self.best)
+        self.credit, self.next_trial, self.populations, self.fruitless = 0.0, 0, 0, 0
+        self.stalled = self.rugged = self.evolved = False
+
+    def positions(self) -> list[Position]:
+        return [position for entrant in self._entrants for position in entrant.run.positions()]
+
+    def step(self) -> Report:
+        incumbent, budget = self._context.incumbent, self._context.budget
+        share, work, descent = self._population_share(), budget.work, self.trial or self.leader
+        if descent is None or share == 1 or (share and self.credit > 0):
+            report = self._evolve()
+            self.credit -= (1 - share) * (budget.work - work)
+        else:
+            report = self._descend(descent)
+            self.credit += share * (budget.work - work)
+        self._start_trial_if_due()
+        self._probe_if_due()
+        self.best = incumbent.best.value
+        if any(entrant.run.outcome for entrant in self._entrants) and incumbent.unbounded():
+            self.outcome = UNBOUNDED
+        elif self._explored:
+            self.outcome = self.leader.run.outcome if self.leader else FLAT
+        return report
+
+    def candidate(self) -> Tensor:
+        running = [entrant for entrant in self._entrants if entrant.run.outcome is None]
+        # One that was never scored has had most of a short run, and so is the best guess.
+        unscored = [entrant for entrant in running if entrant.value == math.inf]
+        if unscored and not any(entrant.scored_at for entrant in running):
+            return unscored[0].run.x
+        return min(running, key=lambda entrant: entrant.value).run.x if running else self.x
+
+    def take_more(self) -> None:
+        best = self._context.incumbent.best.value
+        change = best - self.best if math.isfinite(best - self.best) else 0.0
+        self.best, self.to_beat = best, self.to_beat + change
+        for entrant in self._entrants:
+            entrant.shift(change)
+            if not _stuck(entrant):
+                entrant.run.take_more()
+        if self.leader and self.leader.run.outcome is None:
+            self.outcome = None
+
+    @property
+    def _entrants(self) -> list[Entrant]:
+        return [entrant for entrant in (self.leader, self.trial, self.population) if entrant]
+
+    @property
+    def _scale(self) -> float:
+        incumbent = self._context.incumbent
+        return gain_scale(incumbent.best.value, incumbent.start_value)
+
+    @property
+    def _blind(self) -> bool:
+        """Whether it is left to the population to find the minimum exactly."""
+        leader = self.leader
+        return leader is None or isinstance(leader.run, EvolutionRun) or _stuck(leader)
+
+    @property
+    def _explored(self) -> bool:
+        """Whether enough populations in a row have found nothing better."""
+        if self.rugged:
+            needed = 24 if self.patient else 4 if len(self.x) <= FEW_VARIABLES else 2
+        else:
+            needed = 2 if self.patient else 1
+        done = self.population is None and (self.evolved or not self._blind)
+        return done and self.fruitless >= needed
+
+    def _population_share(self) -> float:
+        descent, population = self.trial or self.leader, self.population
+        if self._explored or (population and population.run.outcome):
+            return 0.0
+        if self.leader is None or descent is None or descent.run.outcome:
+            return 1.0
+        # Where all descents agree, the population's last trial is likely to end the search.
+        if (self.stalled and self.trial and not self.rugged) or self._head_start(self.leader):
+            return 0.0
+        if descent.outlook < _SPENT * self._scale:
+            return 1 - _LEAST_SHARE
+        if population is None or math.isnan(population.rate + descent.rate):
+            return 0.5 * _MANY / (_MANY + len(self.x))
+        # Gains count for little while they only catch up with a lead that is out of their reach.
+        behind = max(population.value - min(self.leader.value, descent.value), 0)
+        reach = population.rate * population.spent
+        rate = population.rate * (reach / math.hypot(reach, behind)) ** 2 if reach else 0.0
+        share = rate / (rate + descent.rate) if rate + descent.rate > 0 else 0.5
+        return min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
+
+    def _head_start(self, leader: Entrant) -> bool:
+        """Whether the first descent is gaining so fast that the first population can wait."""
+        d = len(self.x)
+        if self.populations or leader.run.positions()[0].steps > _STEPS_PER_VARIABLE * d:
+            return False
+        least = _SPENT if d <= FEW_VARIABLES else _RACING
+        return not leader.rate * leader.spent < least * self._scale
+
+    def _evolve(self) -> Report:
+        population = self.population = self.population or self._new_population()
+        run, phase = population.run, population.run.phase
+        descends = self._context.objective.has_gradient
+        report, _ = population.step(watched=descends)
+        self.x = run.x
+        if run.phase > phase or run.outcome:
+            self.stalled, self.next_trial = True, 0
+            if not descends:
+                self._judge_population(population, population.value)
+        return report
+
+    def _descend(self, descent: Entrant) -> Report:
+        report, scored = descent.step()
+        self.x = descent.run.x
+        if scored and self.trial and self.leader:
+            self._judge_trial(self.trial, self.leader)
+        return report
+
+    def _start_trial_if_due(self) -> None:
+        """When the population has stalled, or has settled and doubled its generations."""
+        leader, population = self.leader, self.population
+        if self.trial or not (leader and population and self._context.objective.has_gradient):
+            return
+        assert isinstance(population.run, EvolutionRun)
+        generation = population.run.generation
+        settled = self.stalled or population.outlook < _SETTLED * abs(population.level)
+        lead = leader.value - population.value
+        free = leader.outlook < max(_SLOW * self._scale, lead if lead > 0 else 0)
+        if generation >= self.next_trial and settled and free:
+            self.trial = self._descent(population.x, population.value)
+            self.next_trial = 2 * generation
+
+    def _probe_if_due(self) -> None:
+        """Let a leader that has ended look around its point, once that is cheap or all there is."""
+        run, context = self.leader and self.leader.run, self._context
+        if isinstance(run, DescentRun) and run.outcome and not run.probes:
+            cheap = context.budget.work > _PROBE_SCORINGS * context.problem.training.size
+            if cheap or self._explored:
+                run.allow_probes()
+
+    def _judge_trial(self, trial: Entrant, leader: Entrant) -> None:
+        """Make it the leader if it is ahead, and drop it if it will not get there."""
+        behind, same = trial.value - leader.value, _SAME * self._scale
+        won = behind < -same
+        if not (won or trial.run.outcome) and trial.outlook > behind + same:
+            return
+        apart = (trial.x - leader.x).abs() > _APART * self._context.problem.box.scale(self.x)
+        self.rugged |= abs(behind) > _DIFFERENT * self._scale and bool(apart.any())
+        self.leader, self.trial = trial if won else leader, None
+        if self.population and self.stalled:
+            self._judge_population(self.population, trial.value)
+
+    def _judge_population(self, population: Entrant, value: float) -> None:
+        """It has stalled, and its point has led to that risk. It goes on only if that paid."""
+        best, same = self._context.incumbent.best.value, _SAME * self._scale
+        paid = self.to_beat - value > same and self.rugged
+        self.stalled, self.to_beat, outcome = False, best, population.run.outcome
+        level = self.rugged and population.value - best < _DIFFERENT * self._scale
+        if outcome is None and (paid or level or self._blind):
+            return
+        if outcome and self._blind:
+            self.evolved = True
+            converged = outcome.status is Status.CONVERGED
+            self.rugged |= self.leader is not None and not math.isclose(
+                self.leader.value, population.value, abs_tol=_DIFFERENT * self._scale
+            )
+            if self.leader is None or (converged and not population.value - best > same):
+                self.leader = population
+        self.fruitless, self.population = 0 if paid else self.fruitless + 1, None
+        if self.leader and not self._blind and self.leader.value - best > same:
+            self.leader = self._descent(self._context.incumbent.best.x, best)
+
+    def _new_population(self) -> Entrant:
+        """The first starts at the start. Later ones are larger, and start away from it."""
+        context, problem, restarts = self._context, self._context.problem, self.populations
+        spread, d = first_spread(problem, self.origin), len(self.origin)
+        centre = self.origin + (spread * context.random.normal(d) if restarts else 0)
+        size = first_sizes(context)[0] * 2 ** min(restarts, 2 if d < _MANY else 0)
+        settings = Evolution(size, max_generations=10**9) if self.patient else Evolution(size)
+        self.populations, self.next_trial = restarts + 1, _FIRST_TRIAL
+        self.to_beat = context.incumbent.best.value
+        return Entrant(context, EvolutionRun(settings, context, problem.box.reflect(centre)))
+
+    def _descent(self, x: Tensor, value: float) -> Entrant:
+        settings, warm = Descent(10**9) if self.patient else Descent(), self.leader is not None
+        run = DescentRun(settings, self._context, x, warm=warm, probes=False)
+        return Entrant(self._context, run, value)
+
+
+def _stuck(entrant: Entrant) -> bool:
+    outcome = entrant.run.outcome
+    return outcome is not None and outcome.status in (Status.STALLED, Status.FAILED)

@@ -1,0 +1,71 @@
+"""Further draws from the distribution or the function that gave the first scenarios."""
+
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import first_line
+from .scenarios import Tree, check_alike, count, leaves, load
+
+# The most that a sampler is asked for at a call, but for a number that the user gave.
+BLOCK = 1000
+# Added to the seed, these give each block, and the blocks that are never trained on, a stream.
+_BLOCK_STREAM, _FRESH_STREAM = 1 << 48, 1 << 47
+
+
+class Sampler:
+    """Draws blocks, each under a seed of its own, until the source runs dry.
+
+    Attributes:
+        dry: Why there are no more, or nothing.
+        seconds, calls: What the draws have taken.
+    """
+
+    def __init__(
+        self, source: Any, model: Tensor | None, seed: int, first: Tree, asked: int
+    ) -> None:
+        self._source, self._model, self._seed, self._first = source, model, seed, first
+        self.dry = _shortfall(first, asked)
+        self.seconds, self.calls = 0.0, 0
+
+    def draw(self, block: int, n: int = BLOCK, *, fresh: bool = False) -> Tree | None:
+        """Up to `n` scenarios, or None. Block 0 of the training ones is the first draw."""
+        if self.dry:
+            return None
+        seed, before = (
+            self._seed + block * _BLOCK_STREAM + fresh * _FRESH_STREAM,
+            time.perf_counter(),
+        )
+        try:
+            drawn = load("scenarios", self._source, self._model, n, seed)
+            drawn = _in_order_of(self._first, check_alike("a later draw", drawn, self._first))
+        except Exception as error:
+            # There is no one way for a source to say that it is used up.
+            self.dry = f"{type(error).__name__}: {first_line(error)}".rstrip(": .")
+            return None
+        self.seconds, self.calls = self.seconds + time.perf_counter() - before, self.calls + 1
+        shared = min(count(drawn), count(self._first))
+        pairs = zip(leaves(drawn), leaves(self._first), strict=True)
+        if all(torch.equal(new[:shared], old[:shared]) for new, old in pairs):
+            self.dry = "it gave the same scenarios again"
+            return None
+        self.dry = _shortfall(drawn, n)
+        return drawn
+
+
+def _shortfall(drawn: Tree, asked: int) -> str:
+    return f"it gave {count(drawn)} when asked for {asked}" if count(drawn) < asked else ""
+
+
+def _in_order_of(model: Tree, tree: Tree) -> Tree:
+    """With the keys and the dtypes of `model`, so that the two can be joined."""
+    if isinstance(model, dict):
+        return {key: _in_order_of(part, tree[key]) for key, part in model.items()}
+    if isinstance(model, tuple):
+        parts = map(_in_order_of, model, tree)
+        return type(model)(*parts) if hasattr(model, "_fields") else tuple(parts)
+    if tree.dtype != model.dtype:
+        raise TypeError(f"a later draw is {tree.dtype}, and the first was {model.dtype}")
+    return tree

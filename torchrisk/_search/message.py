@@ -1,0 +1,83 @@
+"""What a result says besides why the search ended: overfitting, and parameters that never moved."""
+
+import math
+
+from .._problem.problem import Problem
+from .._result import Estimate, Progress, Status
+from .._risk.intervals import effective_size, estimate
+from .._risk.measures import tail_mass
+from .objective import Point
+from .sampling import CONFIDENCE
+from .stage import Outcome, gain_scale
+
+# Unseen scenarios show overfitting if their risk is higher by this fraction, beyond chance.
+_GAP = 0.02
+# Without them it is likely if fewer scenarios than this for each parameter decide the risk.
+_TAIL_PER_PARAMETER = 1
+
+
+def overfitting(problem: Problem, point: Point, first: float, fresh: Estimate | None) -> str:
+    """A sentence if the point fits its scenarios better than it would others, or nothing.
+
+    Args:
+        first: The risk at the start.
+        fresh: Its risk on scenarios that it was not trained on, if there are any.
+    """
+    sample = problem.training
+    free = int((problem.box.high > problem.box.low).sum())
+    deciding = tail_mass(sample.risk) * effective_size(sample.size, sample.weights)
+    counts = f"{max(round(deciding), 1):,} scenarios decide the risk of {free:,} parameters"
+    if not math.isfinite(point.value) or not point.value < first:
+        return ""
+    if fresh is None:
+        # Equal costs mean that nothing is uncertain, and the worst case has no tail to count.
+        thin = 0 < deciding < _TAIL_PER_PARAMETER * free and point.costs.min() < point.costs.max()
+        if not thin or sample.size == 1:
+            return ""
+        return (
+            f"Only {counts}, so it may be overfitted. Check with validation=, and give more "
+            "scenarios or a sampler."
+        )
+    if not (fresh.low > point.value + _GAP * gain_scale(point.value, first)):
+        return ""
+    # With many scenarios for each parameter, a gap that the training sample's own error explains
+    # is luck.
+    if deciding >= _TAIL_PER_PARAMETER * free:
+        own = estimate(sample.risk, point.costs, sample.weights, CONFIDENCE, problem.seed)
+        if fresh.low <= own.high:
+            return ""
+    return (
+        f"It is overfitted: the risk is {fresh.value:.4g} on unseen scenarios against "
+        f"{point.value:.4g} in training, where {counts}. Give more scenarios, or use fewer "
+        "parameters."
+    )
+
+
+def ending(outcome: Outcome, overfitted: bool) -> str:
+    """The outcome's message. Its advice to go on is left out if that would only overfit more."""
+    if overfitted and outcome.status in (Status.TIME_LIMIT, Status.MAX_ITERATIONS):
+        return outcome.message.split(". ")[0] + "."
+    return outcome.message
+
+
+def unmoved(outcome: Outcome, history: list[Progress], improved: bool, has_gradient: bool) -> str:
+    """Why the parameters that are returned are those of the start.
+
+    Args:
+        improved: Whether some point was lower on the training scenarios.
+    """
+    last = history[-1]
+    if improved:
+        why = "no point that was lower in training was lower in validation"
+    elif last.step == 0 and outcome.status is Status.TIME_LIMIT:
+        why = (
+            f"the time ran out before one step was done. Scoring the start on "
+            f"{history[0].evaluations:,} scenarios took until {history[0].seconds:.2g} s"
+        )
+    elif last.step == 0:
+        why = "no step was taken"
+    elif not has_gradient and last.stage != "Evolution":
+        why = f"the cost has no gradient, which {last.stage} needs"
+    else:
+        why = f"no point tried in {last.step:,} steps had a lower risk than the start"
+    return f"The parameters never moved: {why}."

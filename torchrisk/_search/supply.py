@@ -1,0 +1,91 @@
+"""The scenarios that a search may train on: any number of those given, or ever more draws."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from .._engines.base import Check, no_check
+from .._engines.ranks import Ranks
+from .._problem.problem import Problem
+from .._problem.sample import Sample, Shuffle
+from .._problem.sampler import BLOCK, Sampler
+from .._problem.scenarios import Tree, count, joined, leaves, take
+
+# Draws stop at this many, or this much memory on a rank.
+_MOST_DRAWS, _MOST_BYTES = 2**20, 2**28
+
+
+class Supply:
+    """Gives the problem on any number of scenarios. The same number gives the same ones.
+
+    Attributes:
+        given: The problem as it was loaded.
+        sampler: Its source, if that can be drawn from again.
+        auto: Whether further draws may be trained on.
+        most: The most scenarios that there can be, as far as is known.
+    """
+
+    def __init__(self, given: Problem, ranks: Ranks, sampler: Sampler | None, auto: bool) -> None:
+        self.given, self.sampler, self._ranks = given, sampler, ranks
+        self.auto, self.most = auto and sampler is not None, given.training.size
+        self._blocks, self._totals = [given.training.local], [given.training.size]
+        if self.auto:
+            size = sum(part.nbytes for part in leaves(given.training.local))
+            fit = min(ranks.gather(_MOST_BYTES // max(size, 1))) * self.most
+            self.most = max(self.most, min(_MOST_DRAWS, fit))
+
+    def problem(self, n: float, validated: float = math.inf, check: Check = no_check) -> Problem:
+        """With about `n` scenarios to train on, or all that there are, and so many to validate."""
+        given = self.given
+        training = (
+            self._drawn(n, check) if n > given.training.size else self._cut(given.training, n)
+        )
+        validation = given.validation and self._cut(given.validation, validated)
+        if training is given.training and validation is given.validation:
+            return given
+        pool = given.training if training.size < given.training.size else None
+        return replace(given, training=training, validation=validation, pool=pool)
+
+    def fresh(self, n: int, piece: int, late: Callable[[], bool]) -> Iterator[Sample]:
+        """Up to about `n` scenarios that are never trained on, `piece` at a time until `late`."""
+        assert self.sampler is not None
+        ranks, blocks = self._ranks, list[Tree]()
+        n, piece = (max(math.ceil(size / ranks.size), 2) for size in (n, piece))
+        for i, start in enumerate(range(0, n, BLOCK)):
+            block = self.sampler.draw(i, min(n - start, BLOCK), fresh=True)
+            if ranks.any(block is None):
+                break
+            blocks.append(block)
+            if ranks.any(late()):
+                break
+        local = joined(blocks) if blocks else None
+        for start in range(0, min(ranks.gather(count(local))) if blocks else 0, piece):
+            yield self._pooled(take(local, slice(start, start + piece)))
+            if ranks.any(late()):
+                return
+
+    def stop_drawing(self, n: int) -> None:
+        """Train on no more than `n`."""
+        self.most = n
+
+    def _drawn(self, n: float, check: Check) -> Sample:
+        while self.sampler and self._totals[-1] < min(n, self.most):
+            check()
+            block = self.sampler.draw(len(self._blocks))
+            counts = self._ranks.gather(0 if block is None else count(block))
+            if all(counts):
+                self._blocks.append(block)
+                self._totals.append(self._totals[-1] + sum(counts))
+            else:
+                self.most = self._totals[-1]
+        used = 1 + sum(total < n for total in self._totals[:-1])
+        return self.given.training if used == 1 else self._pooled(joined(self._blocks[:used]))
+
+    def _pooled(self, local: Tree) -> Sample:
+        return self._ranks.pool(local, None, self.given.training.risk)
+
+    def _cut(self, sample: Sample, n: float) -> Sample:
+        if n >= sample.size:
+            return sample
+        shuffle = Shuffle(sample, self.given.seed, self.given.start.device)
+        return sample.subset(*shuffle.prefix(int(n)), sample.risk)
