@@ -55,6 +55,7 @@ def evaluate(
             workers=workers,
         )
         try:
+            evaluator.resize(evaluator.shareable_chunk(problem.training.size), None)
             costs = evaluator.costs(problem.start[None], problem.training)[0]
         finally:
             evaluator.close()

@@ -14,7 +14,7 @@ from ._errors import InputError, NonFiniteCostError, check_count
 from ._methods.race.stage import Default
 from ._observers.checkpoint import Checkpoint
 from ._observers.progress import Callback, ProgressBar
-from ._problem.sampler import BLOCK
+from ._problem.sampler import BLOCK, Sampler
 from ._problem.scenarios import is_sampler
 from ._problem.variables import Variables
 from ._random import choose_seed
@@ -23,7 +23,8 @@ from ._risk.measures import RiskMeasure
 from ._search.budget import Clock, check_time_limit
 from ._search.loop import Observer, Search
 from ._search.stage import Stage, check_method
-from ._setup import own_grad_mode, set_up, supply_of
+from ._search.supply import Supply
+from ._setup import own_grad_mode, set_up, stream_of
 
 
 def minimize(
@@ -102,14 +103,18 @@ def minimize(
         first_draws, auto = _check_draws(n_scenarios, scenarios, weights, clock)
         auto = not ranks.any(not (store.auto(auto) if store else auto))
 
+        seed, sampler = ranks.gather(store.seed(seed) if store else choose_seed(seed))[0], None
+        # Weights belong to the first draws, and say nothing of any others.
+        if not ranks.any(weights is not None or not is_sampler(scenarios)):
+            sampler = Sampler(scenarios, variables.model, stream_of(seed, ranks), first_draws)
         problem, evaluator = set_up(
             cost,
             variables,
-            scenarios,
+            sampler.first if sampler else scenarios,
             risk,
             weights=weights,
             n_scenarios=first_draws,
-            seed=ranks.gather(store.seed(seed) if store else choose_seed(seed))[0],
+            seed=seed,
             bounds=bounds,
             validation=validation,
             stages=stages,
@@ -119,7 +124,7 @@ def minimize(
             clock=clock,
             workers=workers,
         )
-        supply = supply_of(problem, scenarios, first_draws, ranks, auto)
+        supply = Supply(problem, ranks, sampler, auto)
         search = Search(problem, evaluator, stages, clock, supply=supply)
         stack.callback(_leave_best, search, variables.read())
         if store:

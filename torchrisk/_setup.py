@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,13 +20,11 @@ from ._errors import check_count
 from ._problem import scenarios as forms
 from ._problem.box import Box
 from ._problem.problem import Problem
-from ._problem.sample import Sample
-from ._problem.sampler import Sampler
+from ._problem.sample import UNSEEN_NOISE, Sample
 from ._problem.variables import Variables
 from ._risk.measures import RiskMeasure, check_risk
 from ._search.budget import Clock
 from ._search.stage import Stage
-from ._search.supply import Supply
 
 # A prime, so that the survey can tell the scenario dimension from a layer's width.
 _SURVEY_SIZE = 61
@@ -70,11 +69,12 @@ def set_up(
     ranks, model = ranks or Ranks(), variables.model
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
 
-    workers, stream = check_workers(workers), _stream(seed, ranks)
+    workers, stream = check_workers(workers), stream_of(seed, ranks)
     training = load_sample(scenarios, risk, weights, model, n_scenarios, stream, ranks)
     if validation is not None:
         data = forms.load("validation", validation, model, n_scenarios, stream + _VALIDATION_STREAM)
         validation = ranks.pool(forms.check_alike("validation", data, training.local), None, risk)
+        validation = replace(validation, noise=UNSEEN_NOISE)
     box, start = _box_and_start(variables, bounds, training, ranks)
     problem = Problem(variables, box, start, training, validation, seed)
     for stage in stages:
@@ -85,7 +85,7 @@ def set_up(
     limit = clock.limit if clock else math.inf
     # Before the first pass, which may leave in the module what cannot be pickled.
     parcel = None if workers is None else Parcel.of(cost, variables)
-    module = CostModule(cost, variables, start, few, seed, limit)
+    module = CostModule(cost, variables, start, few, seed, limit, shared=workers is not None)
     request = None
     if compile:
         seconds = _WARM_UP_SHARE * (clock.limit - clock.seconds) if clock else math.inf
@@ -100,17 +100,8 @@ def set_up(
         return problem, Evaluator(engine, ranks, chunk_size)
 
 
-def supply_of(problem: Problem, scenarios: Any, asked: int, ranks: Ranks, auto: bool) -> Supply:
-    """For a problem set up from `scenarios`. If that is a sampler, it was `asked` for so many."""
-    sampler = None
-    # Weights belong to the first draws, and say nothing of any others.
-    if problem.training.weights is None and not ranks.any(not forms.is_sampler(scenarios)):
-        seed, first = _stream(problem.seed, ranks), problem.training.local
-        sampler = Sampler(scenarios, problem.variables.model, seed, first, asked)
-    return Supply(problem, ranks, sampler, auto)
-
-
-def _stream(seed: int, ranks: Ranks) -> int:
+def stream_of(seed: int, ranks: Ranks) -> int:
+    """The seed of this rank's first draws."""
     return seed + ranks.rank * _RANK_STREAM
 
 

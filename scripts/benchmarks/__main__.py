@@ -8,7 +8,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 import argparse
 from pathlib import Path
 
-from . import compare, compiled, control, intervals, paper, scale, speed
+from . import ablation, compare, compiled, control, intervals, paper, scale, speed
 from .common import header
 
 SPEED = {
@@ -40,6 +40,14 @@ SUITES = {
         {"tables": paper.run},
     ),
     "compare": ("fresh risk at equal time, against Adam, L-BFGS-B and CMA-ES", compare.TASKS),
+    "ablation": (
+        "the default search with one device taken out at a time",
+        {"devices": ablation.run},
+    ),
+    "workers": (
+        "a Gymnasium simulator on two workers against one process",
+        {"episodes": scale.workers},
+    ),
     "speed": ("time against peers, and what size, logging and ranks cost", SPEED),
     "compiled": ("compile=True against eager PyTorch and hand-written JAX", COMPILED),
     "control": ("predictive control and estimation", CONTROL),

@@ -139,8 +139,8 @@ class Bench:
         blocks = [task.draw(size) for _ in range(task.judged_on // size)]
         return self.model(task.make(), not task.slow), blocks
 
-    def judge(self, x):
-        model, blocks = self.fresh
+    def judge(self, x, blocks=None):
+        model, blocks = self.fresh[0], self.fresh[1][:blocks]
         costs = np.concatenate([model.costs(x, block) for block in blocks])
         return float(self.task.risk(torch.tensor(costs).double().nan_to_num(math.inf)))
 
@@ -184,7 +184,7 @@ def rows(name, compiled, output):
 
 def _share(names, compiled, output, core):
     use_cores(1, core)
-    warnings.simplefilter("ignore", tr.TorchriskWarning)
+    warnings.simplefilter("ignore")
     return {name: rows(name, compiled, output) for name in names}
 
 

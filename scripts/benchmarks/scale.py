@@ -5,6 +5,7 @@ import os
 import resource
 import statistics
 import tempfile
+import warnings
 
 import torch
 import torch.distributed as dist
@@ -12,8 +13,20 @@ import torch.distributed as dist
 import torchrisk as tr
 from examples import cart
 
-from .common import RISK, fresh_risk, in_new_processes, prepared, row, seeded, timed, verdict
+from .common import (
+    RISK,
+    fresh_risk,
+    header,
+    in_new_processes,
+    prepared,
+    row,
+    seeded,
+    summary,
+    timed,
+    verdict,
+)
 from .speed import report
+from .suite import TASKS
 
 
 def train_on_a_million():
@@ -52,6 +65,25 @@ def million_rows():
         verdict(max(each) < 1.3 * min(each)),
         note,
     )
+
+
+def episodes(name, workers, seed):
+    torch.set_num_threads(1)
+    torch.manual_seed(seed)
+    task = TASKS[name]
+    with warnings.catch_warnings(action="ignore"):
+        options = {"time_limit": 8, "seed": seed, "workers": workers}
+        return tr.minimize(task.make(), task.draw, task.risk, **options).evaluations
+
+
+def workers():
+    header("8 s, starting the workers included", "Episodes in one process", "`workers=2` / it")
+    for name in ("Swimmer", "MountainCar"):
+        runs = [
+            [in_new_processes(episodes, (name, workers, seed))[0] for workers in (None, 2)]
+            for seed in range(3)
+        ]
+        row(name, statistics.median(one for one, _ in runs), summary([b / a for a, b in runs], 3))
 
 
 def observer_row():

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 import torchrisk as tr
+from torchrisk._engines.layers import LAYERS
 
 from ..helpers import SHORT, Cost, plain_risk, stop_after
 
@@ -201,3 +202,12 @@ def test_noise_that_starts_late_is_seeded_too():
 
     state = torch.get_rng_state()
     assert run() == run() and torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("kind", [nn.GRUCell, nn.LSTMCell])
+@pytest.mark.parametrize("bias", [True, False])
+def test_the_stand_ins_for_cells_are_pytorchs(kind, bias):
+    cell, seen = kind(3, 5, bias), torch.randn(7, 3)
+    first = cell(seen)
+    torch.testing.assert_close(LAYERS[kind](cell, seen), first)
+    torch.testing.assert_close(LAYERS[kind](cell, seen, first), cell(seen, first))

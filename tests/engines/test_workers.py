@@ -168,3 +168,16 @@ def test_a_cost_that_cannot_be_sent():
     cost.lock = threading.Lock()
     with pytest.raises(tr.InputError, match="must be picklable"):
         tr.minimize(cost, SEEDS, RISK, workers=2)
+
+
+def test_an_error_that_cannot_be_sent_back_is_not_a_dead_worker(pool):
+    class Odd(Exception):
+        def __init__(self, a, b):
+            super().__init__(f"{a} and {b}")
+
+    def visit(n, here=os.getpid()):  # noqa: B008
+        if os.getpid() != here:
+            raise Odd(1, 2)
+
+    with pytest.raises(RuntimeError, match="Odd: 1 and 2"):
+        tr.evaluate(Simulator(visit), SEEDS, RISK, workers=pool)

@@ -1,5 +1,6 @@
 """What `Evolution` and the default search do that descent cannot."""
 
+import itertools
 import math
 
 import pytest
@@ -77,7 +78,10 @@ def test_the_default_keeps_a_descent_that_is_paying_off_at_work():
     result = tr.minimize(
         cost, 0.1 * torch.randn(3000, 60), tr.CVaR(), seed=0, callback=stop_after(70)
     )
-    assert {record.stage for record in result.history} == {"Start", "Descent"}
+    work = {"Descent": 0, "Evolution": 0}
+    for before, record in itertools.pairwise(result.history):
+        work[record.stage] += record.evaluations - before.evaluations
+    assert 0 < work["Evolution"] < work["Descent"]
 
 
 @pytest.mark.parametrize("passes", range(150, 400, 50))

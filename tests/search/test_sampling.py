@@ -87,14 +87,14 @@ def once(data):
 @pytest.mark.parametrize(
     ("make", "n", "why"),
     [
-        (rows_of, 2300, "it gave 300 when asked for 1000"),
+        (rows_of, 1300, "it gave 300 when asked for 1000"),
         (lambda data: rows_of(data[:400]), 400, "it gave 400"),
         (once, 1000, "StopIteration"),
         (lambda data: lambda n: data[:n], 1000, "the same scenarios again"),
     ],
 )
 def test_a_sampler_that_runs_dry(make, n, why):
-    cost, data = distance(), torch.randn(2300, 2)
+    cost, data = distance(), torch.randn(1300, 2)
     result = tr.minimize(cost, make(data), RISK, time_limit=600, seed=0)
     assert result.status is tr.Status.CONVERGED and why in result.message
     assert result.value == pytest.approx(plain_risk(cost, data[:n], RISK))
@@ -181,3 +181,30 @@ def test_luck_is_not_called_overfitting(seed):
 def test_bad_draws(options, words):
     with pytest.raises(tr.InputError, match=words):
         tr.minimize(distance(), Sampler(), RISK, **options)
+
+
+def test_a_rare_nan_in_later_draws_is_reported_and_spoils_nothing():
+    cost = Cost([2.0, -1.0], lambda x, p: (x - p).square().sum(1).where(p[:, 0] < 3.9, torch.nan))
+    result = tr.minimize(cost, Sampler(), RISK, n_scenarios="auto", seed=0)
+    assert "further draws gave NaN" in result.message and cost.x.abs().max() < 0.2
+    assert result.status is tr.Status.CONVERGED
+
+
+def test_an_error_on_fresh_draws_does_not_cost_the_result():
+    cost = Cost([0.0], lambda x, p: (x - torch.arange(10.0)[p]) ** 2)
+    calls = itertools.count()
+    result = tr.minimize(
+        cost, lambda n: torch.arange(n) + 10 * next(calls), RISK, n_scenarios=10, seed=0
+    )
+    assert result.validation is None and "fresh draws raised IndexError" in result.message
+
+
+def test_rare_events_are_not_a_dry_sampler():
+    law, cost = torch.distributions.Bernoulli(1e-4), Cost(1.0, lambda x, p: (x - p) ** 2)
+    assert tr.minimize(cost, law, RISK, n_scenarios=20, seed=0).validation is not None
+
+
+def test_growing_scenarios_end_without_a_gradient():
+    cost = Cost([2.0, -1.0], lambda x, p: (x.detach() - p).square().sum(1))
+    result = tr.minimize(cost, Sampler(), RISK, n_scenarios="auto", seed=0)
+    assert result.status is tr.Status.CONVERGED and cost.x.abs().max() < 0.1

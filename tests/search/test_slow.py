@@ -6,7 +6,7 @@ import torch
 
 import torchrisk as tr
 
-from ..helpers import plain_risk
+from ..helpers import plain_risk, stop_after
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot be batched:torchrisk.TorchriskWarning")
 RISK = tr.CVaR(0.8)
@@ -94,3 +94,39 @@ def test_a_slow_run_resumes_on_the_scenarios_that_it_had(monkeypatch, tmp_path):
     second = tr.minimize(cost, data, RISK, time_limit=20, checkpoint=path)
     assert second.history[:5] == first.history[:5] and len(second.history) > len(first.history)
     assert second.seconds <= 22 and max(cost.sizes) < 100
+
+
+def test_a_stop_before_any_scoring_keeps_the_populations_gain(monkeypatch):
+    cost = Simulator(monkeypatch, 0.01)
+    result = tr.minimize(cost, draw(1000), RISK, seed=0, callback=stop_after(15))
+    assert result.value < 0.3 * result.history[0].best and len(result.history) == 16
+
+
+def test_a_stop_is_prompt(monkeypatch):
+    cost, times = Simulator(monkeypatch, 1.0), []
+
+    def callback(record):
+        times.append(cost.now)
+        return record.step == 2
+
+    tr.minimize(cost, draw(1000), RISK, time_limit=3600, callback=callback, seed=0)
+    assert len(times) == 3 and cost.now - times[-1] < 0.03 * 3600
+
+
+def test_a_fixed_price_is_not_taken_for_slow_scenarios(monkeypatch):
+    cost = Simulator(monkeypatch, 1e-6, fixed=1, gradient=True)
+    result = tr.minimize(cost, draw(1000), RISK, time_limit=20, seed=0)
+    assert cost.sizes[:3] == [2, 4, 1000] and result.value < 0.5 * result.history[0].best
+
+
+def test_a_slow_cost_with_a_gradient(monkeypatch):
+    cost = Simulator(monkeypatch, 0.01, gradient=True)
+    tr.minimize(cost, draw, RISK, time_limit=10, seed=0)
+    assert plain_risk(cost, draw(500), RISK) < 0.15  # The least is 0.085.
+
+
+def test_a_simulators_own_noise_is_new_in_each_generation_and_in_validation(monkeypatch):
+    cost, noises = Simulator(monkeypatch, 0.01), []
+    cost.register_forward_hook(lambda _, p, costs: noises.extend(np.random.rand(len(costs))))
+    tr.minimize(cost, draw, RISK, time_limit=20, seed=0)
+    assert len(set(noises)) > 150 and not set(noises[-20:]) & set(noises[:-60])

@@ -127,7 +127,7 @@ def _renamed(value: Any) -> Any:
         fields["settings"] = {**settings, "fields": {**settings["fields"], "nominal": nominal}}
     elif value["class"] == "DescentRun":
         del fields["rival"]
-        fields |= {"warm": False, "probes": True}
+        fields |= {"warm": False, "probes": True, "work": 0.0}
     elif value["class"] == "Stepper":
         del fields["accuracy"]
     elif value["class"] == "Gaussian":

@@ -56,7 +56,8 @@ class Engine(abc.ABC):
     def overhead(self) -> float:
         """The fixed price of a pass, as the number of pairs that take as long."""
         survey = self.module.survey
-        return survey.overhead * (_MEASURED_SHARE + _OWN_OPERATIONS / survey.operations)
+        share = _MEASURED_SHARE + _OWN_OPERATIONS / survey.operations
+        return survey.overhead * survey.seen_share * share
 
     @property
     def block(self) -> int:

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._errors import TorchriskWarning, first_line
 from .._problem.scenarios import Tree, take
 from .advice import compile_advice
 from .base import Check, no_check, row
+from .layers import LAYERS
 from .looped import Looped, gradients
 from .module import CostModule
 
@@ -27,10 +28,10 @@ class Batched(Looped):
         super().__init__(module)
         self._verified = self._looped = self._warned = False
         # The layout of a tensor decides which draw lands where, so noise rules out another one.
-        self._linears = [
+        self._layers = [
             part
             for part in module.cost.modules()
-            if type(part) is nn.Linear and "forward" not in vars(part) and not module.noisy
+            if type(part) in LAYERS and "forward" not in vars(part) and not module.noisy
         ]
 
     @property
@@ -72,12 +73,12 @@ class Batched(Looped):
         return {
             "verified": self._verified,
             "looped": self._looped,
-            "by_columns": bool(self._linears),
+            "by_columns": bool(self._layers),
         }
 
     def resume(self, state: dict[str, bool]) -> None:
         self._verified, self._looped = state.get("verified", False), state.get("looped", False)
-        self._linears = self._linears if state.get("by_columns", True) else []
+        self._layers = self._layers if state.get("by_columns", True) else []
 
     def _mapped(self, x: Tensor, scenarios: Tree, noise: int) -> Tensor:
         """The costs of a population, for a subclass to compute its own way."""
@@ -104,11 +105,11 @@ class Batched(Looped):
     def _at(self, x: Tensor, scenarios: Tree) -> Tensor:
         module = self.module
         try:
-            for layer in self._linears:
-                vars(layer)["forward"] = partial(_linear_by_columns, layer)
+            for layer in self._layers:
+                vars(layer)["forward"] = partial(LAYERS[type(layer)], layer)
             return module.holding(module.variables.split(x), module.forward, scenarios)
         finally:
-            for layer in self._linears:
+            for layer in self._layers:
                 vars(layer).pop("forward", None)
 
     def _maps(self, x: Tensor, scenarios: Tree) -> bool:
@@ -151,8 +152,8 @@ class Batched(Looped):
             # Batching fails every time or never, so the cost's own code raised that.
             raise first
         result = looped()
-        if self._linears:
-            self._linears = []  # A .view() may need the usual layout.
+        if self._layers:
+            self._layers = []  # A .view() may need the usual layout.
             return self._attempt(batched, lambda: result)
         self._looped = True
         self._warn(
@@ -160,13 +161,6 @@ class Batched(Looped):
             f"scored in a loop: slower, with the same result. Cause: {first_line(first)}"
         )
         return result
-
-
-def _linear_by_columns(layer: nn.Linear, input: Tensor) -> Tensor:
-    """A linear layer with scenarios innermost in memory: much faster if it is narrow."""
-    if input.ndim != 2 or layer.bias is None:
-        return nn.functional.linear(input, layer.weight, layer.bias)
-    return torch.mm(layer.weight, input.t()).t().add_(layer.bias)
 
 
 def _close(a: Tensor, b: Tensor) -> bool:

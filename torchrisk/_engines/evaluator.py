@@ -18,6 +18,8 @@ from .ranks import Ranks
 _LEAST_BLOCK = 1024
 # The survey cannot see into a simulator outside PyTorch. Most run one scenario after another.
 _OPAQUE_OVERHEAD = 2.0
+# A noisy one's scenarios are scored in about this many chunks, of at least so many.
+_SHARED_PIECES, _LEAST_SHARED = 32, 8
 
 
 class Evaluator:
@@ -42,6 +44,11 @@ class Evaluator:
     def at_once(self) -> int:
         """The pairs that keep the engine busy for one chunk's time."""
         return self.chunk_size * self.engine.processes
+
+    def shareable_chunk(self, n: int) -> int | None:
+        """For a noisy simulator, a chunk by which workers can share `n` scenarios."""
+        noisy = self.ranks.any(self.module.noisy and self.module.opaque)
+        return max(_LEAST_SHARED, n // _SHARED_PIECES) if noisy else None
 
     def resize(self, chunk_size: int | None, overhead: float | None) -> None:
         """Take any figures that were measured, in place of the survey's."""
@@ -178,7 +185,7 @@ def groups(x: Tensor, most: int) -> Iterator[Tensor]:
 
 def _noise(sample: Sample, start: int) -> int:
     """Each block of each rank gets noise of its own."""
-    return start + (sample.rank << 32)
+    return sample.noise + start + (sample.rank << 32)
 
 
 def _cat(parts: list[Tensor], dim: int) -> Tensor:

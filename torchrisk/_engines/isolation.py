@@ -1,5 +1,6 @@
 """Keeps a cost's side effects in: its random draws, its buffers and the tensors it stores."""
 
+import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -36,6 +37,10 @@ class Isolation:
                 self._streams.append(torch_stream(value))
             elif isinstance(value, np.random.Generator):
                 self._streams.append(numpy_stream(value))
+            elif isinstance(value, np.random.RandomState):
+                self._streams.append(Stream(value.get_state, value.set_state, value.seed))
+            elif type(value) is random.Random:
+                self._streams.append(Stream(value.getstate, value.setstate, value.seed))
         self._used: list[Stream] = []
 
     @property

@@ -29,6 +29,7 @@ class CostModule:
 
     Args:
         seconds: The time limit of the call.
+        shared: Whether workers will run it, so that a simulator should do little here.
 
     Attributes:
         survey: What that pass showed of its size.
@@ -47,6 +48,7 @@ class CostModule:
         scenarios: Tree,
         seed: int,
         seconds: float = math.inf,
+        shared: bool = False,
     ) -> None:
         self.cost, self.variables, self.seed = cost, variables, seed
         modules = all_modules(cost)
@@ -61,17 +63,19 @@ class CostModule:
         ]
         self.timings: list[tuple[int, float]] = []
         most = count(scenarios)
-        n = most if seconds == math.inf else min(_SMALL_SURVEYS[0], most)
+        n = most if seconds == math.inf and not shared else min(_SMALL_SURVEYS[0], most)
         while n:
             few = take(scenarios, slice(n))
             given, before = tree_map(torch.clone, few), time.perf_counter()
             costs, self.survey = self._surveyed(x, given)
             self.timings.append((n, time.perf_counter() - before))
-            n = self._next_survey(most, seconds)
+            self.dtype, self.has_gradient = costs.dtype, costs.requires_grad
+            n = self._next_survey(
+                min(most, _SMALL_SURVEYS[-1]) if shared and self.opaque else most, seconds
+            )
         pairs = zip(leaves(given), leaves(few), strict=True)
         self.writes_scenarios = not all(torch.equal(a, b) and not a.requires_grad for a, b in pairs)
         self.separable = not self.noisy and not any(map(_uses_batch_statistics, modules))
-        self.dtype, self.has_gradient = costs.dtype, costs.requires_grad
 
     @property
     def opaque(self) -> bool:

@@ -12,6 +12,7 @@ import warnings
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from traceback import format_exception
 from typing import Any
 
 import cloudpickle
@@ -70,6 +71,18 @@ def dumps(value: Any) -> bytes:
 
 def run_job(parcel: Parcel, task: bytes) -> bytes | None:
     """In a worker: the pickled costs of a job, or None if it needs the whole parcel."""
+    try:
+        return _run_job(parcel, task)
+    except Exception as error:
+        try:
+            pickle.loads(pickle.dumps(error))
+        except Exception:
+            # It could not be sent back, and trying would break the pool.
+            raise RuntimeError(f"In a worker:\n{''.join(format_exception(error))}") from None
+        raise
+
+
+def _run_job(parcel: Parcel, task: bytes) -> bytes | None:
     if getattr(_held, "key", None) != parcel.key and parcel.cost is None:
         return None
     job, seed, noisy, state = pickle.loads(task)

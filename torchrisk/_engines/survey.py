@@ -26,6 +26,8 @@ _READS = {
     "__int__",
     "__index__",
 }
+# A recurrent cell is one call, inside which about this many more tensors of its size are made.
+_CELLS, _CELL_TENSORS = {"gru_cell", "lstm_cell"}, 12
 
 
 class Survey(TorchFunctionMode):
@@ -43,6 +45,7 @@ class Survey(TorchFunctionMode):
         self._n = n
         self.operations = 1
         self._total = self._widest = 4.0  # The cost itself, in float32.
+        self._unseen = 0.0
         self.seen: set[int] = set()
         self.differentiates = self.reads_values = False
         self.on_cpu = True
@@ -52,7 +55,8 @@ class Survey(TorchFunctionMode):
     ) -> Any:
         output = func(*args, **(kwargs or {}))
         self.differentiates |= func is torch.autograd.grad
-        self.reads_values |= getattr(func, "__name__", "") in _READS
+        name = getattr(func, "__name__", "")
+        self.reads_values |= name in _READS
         for arg in args:
             self.seen.update(map(id, arg if isinstance(arg, list | tuple) else [arg]))
         for tensor in output if isinstance(output, tuple) else [output]:
@@ -63,6 +67,7 @@ class Survey(TorchFunctionMode):
                     size = tensor.numel() * tensor.element_size() / self._n
                     self._total += size
                     self._widest = max(self._widest, size)
+                    self._unseen += _CELL_TENSORS * size * (name in _CELLS)
         return output
 
     @property
@@ -71,6 +76,11 @@ class Survey(TorchFunctionMode):
         least = max(_LEAST_CHUNK_IN_OVERHEADS * self.overhead, _LEAST_CHUNK)
         cached = max(_CACHE_BYTES / self._widest, least)
         return max(2, int(min(cached, _GRAPH_BYTES / self._total)))
+
+    @property
+    def seen_share(self) -> float:
+        """The share of a scenario's work that was in plain sight."""
+        return self._total / (self._total + self._unseen)
 
     @property
     def overhead(self) -> float:

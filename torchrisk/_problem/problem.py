@@ -1,6 +1,6 @@
 """A problem: variables in a box, a start, and scenarios under a risk measure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -51,11 +51,12 @@ class Problem:
         return self.training.subset(*self.shuffle(0).prefix(_SCREENING_SIZE), self.training.risk)
 
     def minibatch(self, n: int, generator: torch.Generator, risk: RiskMeasure) -> Sample:
-        """`n` scenarios at random, or all the training ones if they are no more."""
+        """`n` random scenarios under new noise, or all the training ones if they are no more."""
         if n >= self.training.size:
             return self.training.under(risk)
         source = self.pool or self.training
-        return source.subset(*Shuffle(source, generator, self.start.device).prefix(n), risk)
+        batch = source.subset(*Shuffle(source, generator, self.start.device).prefix(n), risk)
+        return replace(batch, noise=int(torch.randint(2**30, (), generator=generator)))
 
     def shuffle(self, source: int | torch.Generator) -> Shuffle:
         """A random order of the training scenarios, from a generator or a seed."""

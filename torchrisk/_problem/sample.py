@@ -10,6 +10,9 @@ from .._risk.measures import RiskMeasure
 from .._tensors import wide
 from .scenarios import Tree, named_leaves, take, tree_map
 
+# Beyond the `noise` of any sample that is trained on.
+UNSEEN_NOISE = 2**31
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -18,6 +21,7 @@ class Sample:
     Attributes:
         local: The scenarios that this rank holds.
         places: For each rank, the rising positions of its scenarios. Empty for a single process.
+        noise: Added to the seed of a cost that draws random numbers.
     """
 
     local: Tree
@@ -26,6 +30,7 @@ class Sample:
     risk: RiskMeasure
     places: list[Tensor]
     rank: int
+    noise: int = 0
 
     def own(self, values: Tensor) -> Tensor:
         """This rank's rows of `(size, ...)` values."""

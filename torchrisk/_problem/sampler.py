@@ -20,39 +20,52 @@ class Sampler:
 
     Attributes:
         dry: Why there are no more, or nothing.
-        seconds, calls: What the draws have taken.
+        first: The first draws, as many as were `asked` for.
+        seconds: What all the draws have taken.
     """
 
-    def __init__(
-        self, source: Any, model: Tensor | None, seed: int, first: Tree, asked: int
-    ) -> None:
-        self._source, self._model, self._seed, self._first = source, model, seed, first
-        self.dry = _shortfall(first, asked)
-        self.seconds, self.calls = 0.0, 0
+    def __init__(self, source: Any, model: Tensor | None, seed: int, asked: int) -> None:
+        self._source, self._model, self._seed = source, model, seed
+        self.seconds, self._drawn = 0.0, 0
+        self.first = self._timed(asked, seed)
+        self.dry = _shortfall(self.first, asked)
+
+    @property
+    def pace(self) -> float:
+        """The seconds that a draw has taken."""
+        return self.seconds / self._drawn
 
     def draw(self, block: int, n: int = BLOCK, *, fresh: bool = False) -> Tree | None:
         """Up to `n` scenarios, or None. Block 0 of the training ones is the first draw."""
         if self.dry:
             return None
-        seed, before = (
-            self._seed + block * _BLOCK_STREAM + fresh * _FRESH_STREAM,
-            time.perf_counter(),
-        )
         try:
-            drawn = load("scenarios", self._source, self._model, n, seed)
-            drawn = _in_order_of(self._first, check_alike("a later draw", drawn, self._first))
+            drawn = self._timed(n, self._seed + block * _BLOCK_STREAM + fresh * _FRESH_STREAM)
+            drawn = _in_order_of(self.first, check_alike("a later draw", drawn, self.first))
         except Exception as error:
             # There is no one way for a source to say that it is used up.
-            self.dry = f"{type(error).__name__}: {first_line(error)}".rstrip(": .")
+            self.dry = f"{type(error).__name__}: {first_line(error)}"
             return None
-        self.seconds, self.calls = self.seconds + time.perf_counter() - before, self.calls + 1
-        shared = min(count(drawn), count(self._first))
-        pairs = zip(leaves(drawn), leaves(self._first), strict=True)
-        if all(torch.equal(new[:shared], old[:shared]) for new, old in pairs):
+        if _repeats(drawn, self.first):
             self.dry = "it gave the same scenarios again"
             return None
         self.dry = _shortfall(drawn, n)
         return drawn
+
+    def _timed(self, n: int, seed: int) -> Tree:
+        before = time.perf_counter()
+        drawn = load("scenarios", self._source, self._model, n, seed)
+        self.seconds += time.perf_counter() - before
+        self._drawn += count(drawn)
+        return drawn
+
+
+def _repeats(new: Tree, old: Tree) -> bool:
+    """Whether they begin alike, which rows that are nearly all the same can do by chance."""
+    n = min(count(new), count(old))
+    if not all(torch.equal(a[:n], b[:n]) for a, b in zip(leaves(new), leaves(old), strict=True)):
+        return False
+    return n == BLOCK or any(2 * len(part[:n].unique(dim=0)) > n for part in leaves(new))
 
 
 def _shortfall(drawn: Tree, asked: int) -> str:

@@ -27,12 +27,12 @@ class Incumbent:
 
     def begin(self, problem: Problem) -> None:
         """Score the start on that problem's scenarios. It becomes the best point."""
-        self.move_to(problem)
+        self.move_to(problem, self._objective.measure(problem.start, problem.training))
         self.start_value = self.best.value
 
-    def move_to(self, problem: Problem) -> None:
-        """Score the best point on other scenarios. If that is cut short, nothing has changed."""
-        self.best, self.problem = self._objective.measure(self.best.x, problem.training), problem
+    def move_to(self, problem: Problem, best: Point) -> None:
+        """Take other scenarios, and the best point as scored on them."""
+        self.problem, self.best = problem, best
 
     def relabel(self, problem: Problem) -> None:
         """Take a problem that has the same training scenarios."""

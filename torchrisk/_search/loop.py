@@ -24,9 +24,10 @@ from .supply import Supply
 from .validation import Validation
 
 # A stage that works on subsamples has its point scored after this many scorings' worth of work.
-_SCORING_INTERVAL = 16
-# A search that has converged takes this many times the scenarios, until that gains less than this
-# fraction of the risk.
+# The first times come sooner, unless a slow cost's time limit makes them dear.
+_SCORING_INTERVAL, _FIRST_INTERVAL = 16, 2
+# A search that has converged takes this many times the scenarios. No more are drawn while it has
+# gained less than this fraction of the risk on the last ones.
 _REFINEMENT, _REFINED = 4, 2e-4
 _TIME_LIMIT = Outcome(
     Status.TIME_LIMIT, "The time limit ended the search. A larger time_limit may lower the risk."
@@ -53,7 +54,7 @@ class Search:
 
     Args:
         generator: For the random choices. By default, a new one with the problem's seed.
-        supply: Lets it choose the number of scenarios. Otherwise it takes the problem as it is.
+        supply: Lets it choose, and judge, the number of scenarios. Otherwise they are as given.
 
     Attributes:
         outcome: None until the search has ended.
@@ -82,8 +83,8 @@ class Search:
         self._sampling = Sampling(
             supply or Supply(problem, evaluator.ranks, None, False), evaluator, clock, bool(supply)
         )
-        self._scored_at = 0.0
-        # The best risk just after the scenarios last grew at the end of a stage.
+        self._scored_at, self._judged = 0.0, supply is not None
+        # The best risk just after the scenarios last grew.
         self._refined_from = math.inf
 
     @property
@@ -212,9 +213,13 @@ class Search:
         budget = self.context.budget
         with budget.enforced():
             run = self._run = self._run or self._next_run()
-            best = self.best
+            best, work, seconds = self.best, budget.work, self.clock.seconds
             report = run.step()
-            interval = _SCORING_INTERVAL * budget.price(self.problem.training.size)
+            self._sampling.stepped(budget.work - work, self.clock.seconds - seconds)
+            scoring = budget.price(self.problem.training.size)
+            interval = _SCORING_INTERVAL * scoring
+            if budget.allowed == math.inf:
+                interval = min(interval, max(self._scored_at, _FIRST_INTERVAL * scoring))
             overdue = budget.work - self._scored_at > interval
             if run.outcome or (overdue and self.best is best):
                 self._score(run.candidate())
@@ -223,7 +228,7 @@ class Search:
             if run._grows:
                 self._take_more(run)
         self._validation.update()
-        spent = not self._sampling.draws and self._validation.exhausted(self.history)
+        spent = self._sampling.complete and self._validation.exhausted(self.history)
         if run.outcome or spent:
             self.outcome = run.outcome or _VALIDATED
             self._stage = len(self.stages) if spent else self._stage + 1
@@ -240,17 +245,15 @@ class Search:
 
     def _take_more(self, run: Run) -> None:
         """More scenarios as the work grows, and when the last stage has solved those it has."""
-        if run.outcome is None:
-            if self._sampling.due(self.context) and self._sampling.grow(self.context, 2):
-                self._rescored()
-        elif run.outcome.status is Status.CONVERGED and self._stage == len(self.stages) - 1:
-            size = gain_scale(self.best.value, self.context.incumbent.start_value)
-            pays = self._refined_from - self.best.value > _REFINED * size
-            if (pays or not self._sampling.draws) and self._sampling.grow(
-                self.context, _REFINEMENT
-            ):
-                self._refined_from = self.best.value
-                self._rescored()
+        sampling, best = self._sampling, self.best.value
+        size = gain_scale(best, self.context.incumbent.start_value)
+        pays = self._refined_from - best > _REFINED * size or not sampling.draws
+        last = self._stage == len(self.stages) - 1
+        solved = last and run.outcome is not None and run.outcome.status is Status.CONVERGED
+        wanted = solved or (run.outcome is None and sampling.due(self.context))
+        if wanted and pays and sampling.grow(self.context, _REFINEMENT if solved else 2):
+            self._refined_from = self.best.value
+            self._rescored()
 
     def _rescored(self) -> None:
         """Tell those who hold scores that the best point has been scored on more scenarios."""
@@ -270,19 +273,20 @@ class Search:
     def _wind_up(self, outcome: Outcome, observers: Sequence[Observer]) -> None:
         """End early, after the final scoring that the deadline left room for."""
         self.outcome = outcome
-        if self._run is not None and outcome is _TIME_LIMIT:
-            best, interrupted = self.best, self.context.objective.interrupted
+        # After a callback's stop, the point that it saw is returned, unless that is the start.
+        if self._run and (outcome is _TIME_LIMIT or torch.equal(self.best.x, self.problem.start)):
+            best, latest = self.best, self.context.objective.latest
             self._score(self._run.candidate())
-            if interrupted is not None and self.best is best and self._sampling.spares_a_scoring():
-                self._score(interrupted.clone())
+            if latest is not None and self.best is best and self._sampling.spares_a_scoring():
+                self._score(latest.clone())
         self._validation.update()
         self._conclude()
-        if self.best.value != self.history[-1].best:
+        if self.best.value != self.history[-1].best and outcome is _TIME_LIMIT:
             self._record(Report(self.history[-1].stage), observers)
 
     def _conclude(self) -> None:
         incumbent, unused = self.context.incumbent, self.evaluator.unused
-        if self._sampling.finish(self.context):
+        if self.outcome is not _STOPPED and self._sampling.finish(self.context):
             self._rescored()
         if self.best.value == math.inf and self.outcome is not _STOPPED:
             self.outcome = NOT_FINITE
@@ -304,14 +308,17 @@ class Search:
 
     def _message(self, outcome: Outcome, unseen: Estimate | None) -> str:
         point, problem, sample = self.returned, self.problem, self.problem.training
-        overfitting = message.overfitting(
-            problem, point, self.context.incumbent.start_value, unseen
-        )
+        overfitting = ""
+        if self._judged:
+            first, fixed = self.context.incumbent.start_value, self._sampling.complete
+            overfitting = message.overfitting(problem, point, first, unseen, fixed=fixed)
         sentences = [message.ending(outcome, bool(overfitting)), *self._notes]
         earlier = point.value > self.best.value
         if torch.equal(point.x, problem.start) and outcome is not _FIXED:
             has_gradient = self.context.objective.has_gradient
-            sentences.append(message.unmoved(outcome, self.history, earlier, has_gradient))
+            sentences.append(
+                message.unmoved(outcome, self.history, sample.size, earlier, has_gradient)
+            )
         elif earlier:
             sentences.append(
                 "Validation chose an earlier iterate than the best in training, whose risk "

@@ -12,44 +12,44 @@ from .stage import Outcome, gain_scale
 
 # Unseen scenarios show overfitting if their risk is higher by this fraction, beyond chance.
 _GAP = 0.02
-# Without them it is likely if fewer scenarios than this for each parameter decide the risk.
-_TAIL_PER_PARAMETER = 1
+# Without them it is likely if, for each parameter, there are fewer scenarios than the first
+# number, or fewer in the tail than the second.
+_PER_PARAMETER, _TAIL_PER_PARAMETER = 5, 1
 
 
-def overfitting(problem: Problem, point: Point, first: float, fresh: Estimate | None) -> str:
+def overfitting(
+    problem: Problem, point: Point, first: float, fresh: Estimate | None, *, fixed: bool
+) -> str:
     """A sentence if the point fits its scenarios better than it would others, or nothing.
 
     Args:
         first: The risk at the start.
         fresh: Its risk on scenarios that it was not trained on, if there are any.
+        fixed: Whether it had all the scenarios that it could have.
     """
-    sample = problem.training
-    free = int((problem.box.high > problem.box.low).sum())
-    deciding = tail_mass(sample.risk) * effective_size(sample.size, sample.weights)
+    sample, free = problem.training, int((problem.box.high > problem.box.low).sum())
+    if not math.isfinite(point.value) or not point.value < first or sample.size == 1:
+        return ""
+    size = effective_size(sample.size, sample.weights)
+    deciding = (tail_mass(sample.risk) or 1) * size
+    thin = size < _PER_PARAMETER * free or deciding < _TAIL_PER_PARAMETER * free
     counts = f"{max(round(deciding), 1):,} scenarios decide the risk of {free:,} parameters"
-    if not math.isfinite(point.value) or not point.value < first:
-        return ""
     if fresh is None:
-        # Equal costs mean that nothing is uncertain, and the worst case has no tail to count.
-        thin = 0 < deciding < _TAIL_PER_PARAMETER * free and point.costs.min() < point.costs.max()
-        if not thin or sample.size == 1:
-            return ""
-        return (
-            f"Only {counts}, so it may be overfitted. Check with validation=, and give more "
-            "scenarios or a sampler."
-        )
-    if not (fresh.low > point.value + _GAP * gain_scale(point.value, first)):
+        doubt = f"Only {counts}, so it may be overfitted. Check with validation=, or give more."
+        return doubt if thin and fixed else ""
+    if not fresh.low > point.value + _GAP * gain_scale(point.value, first):
         return ""
-    # With many scenarios for each parameter, a gap that the training sample's own error explains
-    # is luck.
-    if deciding >= _TAIL_PER_PARAMETER * free:
-        own = estimate(sample.risk, point.costs, sample.weights, CONFIDENCE, problem.seed)
-        if fresh.low <= own.high:
-            return ""
+    # With many scenarios for each parameter, a gap within the training sample's error is luck.
+    if (
+        not thin
+        and fresh.low
+        <= estimate(sample.risk, point.costs, sample.weights, CONFIDENCE, problem.seed).high
+    ):
+        return ""
     return (
         f"It is overfitted: the risk is {fresh.value:.4g} on unseen scenarios against "
-        f"{point.value:.4g} in training, where {counts}. Give more scenarios, or use fewer "
-        "parameters."
+        f"{point.value:.4g} in training, where {counts}. "
+        + ("Give more scenarios, or use fewer parameters." if fixed else "Use fewer parameters.")
     )
 
 
@@ -60,7 +60,9 @@ def ending(outcome: Outcome, overfitted: bool) -> str:
     return outcome.message
 
 
-def unmoved(outcome: Outcome, history: list[Progress], improved: bool, has_gradient: bool) -> str:
+def unmoved(
+    outcome: Outcome, history: list[Progress], scenarios: int, improved: bool, has_gradient: bool
+) -> str:
     """Why the parameters that are returned are those of the start.
 
     Args:
@@ -69,12 +71,12 @@ def unmoved(outcome: Outcome, history: list[Progress], improved: bool, has_gradi
     last = history[-1]
     if improved:
         why = "no point that was lower in training was lower in validation"
-    elif last.step == 0 and outcome.status is Status.TIME_LIMIT:
+    elif last.stage == "Start" and outcome.status is Status.TIME_LIMIT:
         why = (
-            f"the time ran out before one step was done. Scoring the start on "
-            f"{history[0].evaluations:,} scenarios took until {history[0].seconds:.2g} s"
+            f"the time ran out before one step was done. Setting up, and scoring the start on "
+            f"{scenarios:,} scenarios ended at {history[0].seconds:.2g} s"
         )
-    elif last.step == 0:
+    elif last.stage == "Start":
         why = "no step was taken"
     elif not has_gradient and last.stage != "Evolution":
         why = f"the cost has no gradient, which {last.stage} needs"

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._engines.evaluator import Evaluator, groups
-from .._engines.ranks import OutOfTime
 from .._problem.sample import Sample
 from .._risk.measures import apply_risk, risk_and_slopes
 from .._storage import Storable
@@ -36,7 +35,7 @@ class Objective:
         has_gradient: Whether autograd led from the costs to any variable, at the start.
         opaque: Whether the cost is a simulator outside PyTorch.
         block: Fewer scenarios than this cost as much as this many.
-        interrupted: The best candidate `(d,)` of a batch that the time limit cut short, if any.
+        latest: The best candidate `(d,)` of the last batch, which may have been cut short.
         saw_finite: Whether any cost has been finite.
         unbounded_at: The last candidate `(d,)` whose risk was minus infinity, if any.
     """
@@ -46,7 +45,7 @@ class Objective:
         self.separable = evaluator.module.separable
         self.has_gradient = evaluator.module.has_gradient
         self.opaque, self.block = evaluator.module.opaque, evaluator.engine.block
-        self.interrupted: Tensor | None = None
+        self.latest: Tensor | None = None
         self.saw_finite = False
         self.unbounded_at: Tensor | None = None
 
@@ -82,15 +81,14 @@ class Objective:
     def ranking(self, x: Tensor, sample: Sample) -> tuple[Array, Array]:
         """The same, and for each candidate of infinite risk how many scenarios diverged."""
         values, diverged = list[Array](), list[Array]()
+        lowest = math.inf
         # A slow cost's candidates go a few at a time, so that an interruption loses only those.
         most = _MOST_COSTS if self._budget.allowed == math.inf else self._evaluator.at_once
         for part in groups(x, min(most, _MOST_COSTS) // sample.size):
-            try:
-                costs = self.costs(part, sample)
-            except OutOfTime:
-                self.interrupted = x[int(np.concatenate(values).argmin())] if values else None
-                raise
+            costs = self.costs(part, sample)
             values.append(self.risks(costs, sample, part))
+            if values[-1].min() < lowest:
+                self.latest, lowest = part[int(values[-1].argmin())], values[-1].min()
             infinite = values[-1] == math.inf
             diverged.append(
                 infinite * host(costs.isinf().sum(1)) if infinite.any() else 0 * infinite

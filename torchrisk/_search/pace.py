@@ -1,43 +1,40 @@
 """How long a pass takes, from the timings of a few. Only a slow cost is planned by it."""
 
-import math
-from collections.abc import Iterable
+# Between two sizes that are closer than this, the jitter hides the slope.
+_APART = 1.8
+# A measured fixed price is noise beyond this many scenarios.
+_MOST_OVERHEAD = 4096
+# Two timings are level if neither is this much longer than the other.
+_LEVEL = 1.3
 
 
 class Pace:
-    """A line through the last two timings, as `(scenarios, seconds)`."""
+    """A line through the latest timing.
 
-    def __init__(self, timings: Iterable[tuple[int, float]]) -> None:
-        self._timings: list[tuple[int, float]] = []
-        for timing in timings:
-            self.add(*timing)
+    Attributes:
+        last: That timing, as scenarios and seconds.
+        overhead: The fixed price of a pass, as the number of scenarios that take as long.
+        fits: How many pairs of timings it has been read from.
+        level: How many of them in a row took the same time.
+    """
 
-    def add(self, n: int, seconds: float) -> None:
-        """Take the time of a pass over `n` scenarios."""
-        self._timings = [*[t for t in self._timings if t[0] != n][-1:], (n, max(seconds, 1e-9))]
+    def __init__(self, n: int, seconds: float) -> None:
+        self.last, self.overhead, self.fits, self.level = (n, max(seconds, 1e-9)), 0.0, 0, 0
 
-    @property
-    def last(self) -> tuple[int, float]:
-        """The latest timing."""
-        return self._timings[-1]
-
-    @property
-    def has_slope(self) -> bool:
-        """Whether two sizes have been timed."""
-        return len(self._timings) > 1
+    def add(self, n: int, seconds: float, *, fit: bool = True) -> None:
+        """Take the time of a pass over `n` scenarios. If `fit`, it may show the fixed price."""
+        (m, before), seconds = self.last, max(seconds, 1e-9)
+        if fit and n >= _APART * m:
+            slope = max((seconds - before) / (n - m), seconds / (n + _MOST_OVERHEAD))
+            self.overhead, self.fits = max(seconds / slope - n, 0), self.fits + 1
+            self.level = self.level + 1 if 1 / _LEVEL < seconds / before < _LEVEL else 0
+        self.last = n, seconds
 
     @property
     def each(self) -> float:
         """The seconds that one more scenario adds."""
-        (m, before), (n, seconds) = self._timings[0], self.last
-        slope = (seconds - before) / (n - m) if n != m else math.inf
-        return min(max(slope, 1e-12), seconds / n)
-
-    @property
-    def overhead(self) -> float:
-        """The fixed price of a pass, as the number of scenarios that take as long."""
         n, seconds = self.last
-        return max(seconds / self.each - n, 0)
+        return seconds / (self.overhead + n)
 
     def seconds(self, n: float) -> float:
         """What a pass over `n` scenarios should take."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 from .._engines.base import Check, no_check
 from .._engines.ranks import Ranks
 from .._problem.problem import Problem
-from .._problem.sample import Sample, Shuffle
+from .._problem.sample import UNSEEN_NOISE, Sample, Shuffle
 from .._problem.sampler import BLOCK, Sampler
 from .._problem.scenarios import Tree, count, joined, leaves, take
 
@@ -60,7 +60,8 @@ class Supply:
                 break
         local = joined(blocks) if blocks else None
         for start in range(0, min(ranks.gather(count(local))) if blocks else 0, piece):
-            yield self._pooled(take(local, slice(start, start + piece)))
+            sample = self._pooled(take(local, slice(start, start + piece)))
+            yield replace(sample, noise=UNSEEN_NOISE + start)
             if ranks.any(late()):
                 return
 
@@ -88,4 +89,4 @@ class Supply:
         if n >= sample.size:
             return sample
         shuffle = Shuffle(sample, self.given.seed, self.given.start.device)
-        return sample.subset(*shuffle.prefix(int(n)), sample.risk)
+        return replace(sample.subset(*shuffle.prefix(int(n)), sample.risk), noise=sample.noise)

@@ -48,12 +48,16 @@ class Validation:
             self.chosen = self.latest
 
     def rescore(self) -> None:
-        """The training scenarios have changed."""
+        """The scenarios have grown."""
         incumbent = self._context.incumbent
         if self.chosen is not None:
             x = self.chosen.training.x
             point = incumbent.best if torch.equal(x, incumbent.best.x) else incumbent.measure(x)
-            self.chosen = replace(self.chosen, training=point)
+            self.chosen, sample = replace(self.chosen, training=point), incumbent.problem.validation
+            if sample and sample.size != len(self.chosen.validation.costs):
+                with self._context.budget.free():
+                    self.chosen = Validated(point, self._context.objective.measure(x, sample))
+                self.latest = self.chosen
 
     def reset_unused(self, unused: list[int]) -> None:
         """Put the chosen point's unused parameters back at their start."""

@@ -1,6 +1,7 @@
 """What the user changes between calls reaches the compiled cost."""
 
 import types
+from collections import deque
 
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ from torch import nn
 import torchrisk as tr
 from torchrisk._engines.xla import executor
 from torchrisk._engines.xla.guards import Guards
-from torchrisk.control import StochasticMPC
+from torchrisk.control import Rollout, StochasticMPC
+
+from ...helpers import Cost
 
 GOAL = 0.0
 settings = types.ModuleType("settings")
@@ -166,3 +169,54 @@ def test_other_operations_are_compiled_anew_but_not_for_ever():
             assert mpc.result.engine == ("xla" if goal <= 4 else "eager")
             terms.append(0)
     assert len(caught) == 1
+
+
+def test_steps_that_keep_state_in_python():
+    class Late:
+        def reset(self, p):
+            self.t = 0
+            return torch.ones(len(p), 1)
+
+        def __call__(self, x, u, p):
+            self.t += 1
+            return 0.9 * x + 0.1 * u + (5.0 if self.t > 4 else 0.0) * (p > 0.99)
+
+    plant, p = Late(), torch.linspace(0, 1, 500)[:, None]
+    cost = Rollout(
+        nn.Linear(1, 1), plant, lambda x, u, p: x[:, 0] ** 2, horizon=8, initial_state=plant.reset
+    )
+    eager, compiled = (tr.evaluate(cost, p, tr.CVaR(), compile=c).value for c in (False, True))
+    assert compiled == pytest.approx(eager, rel=1e-5) and eager > 10
+
+
+def test_a_change_to_the_gradient_alone():
+    def run(compile):
+        def function(x, p):
+            level = p
+            for _ in range(4):
+                level = (level.detach() if cost.truncated else level) * x + 1
+            return torch.where(p < 9, (level - 2) ** 2, torch.nan)
+
+        cost = Cost(0.1, function, torch.float64)
+        cost.truncated = True
+        options = {"method": tr.Descent(3), "compile": compile, "seed": 0}
+        options["callback"] = lambda record: setattr(cost, "truncated", False)
+        return tr.minimize(cost, torch.linspace(0, 1, 40), tr.Expectation(), **options)
+
+    eager, compiled = run(False), run(True)
+    assert compiled.engine == "xla" and compiled.value == pytest.approx(eager.value, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("held", "change"),
+    [
+        (deque([1.0]), lambda held: held.append(2.0)),
+        ({1}, lambda held: held.add(2)),
+        (torch.zeros(()), lambda held: held.data.fill_(3)),
+    ],
+)
+def test_changes_that_leave_no_trace_in_an_attribute(held, change):
+    guards = Guards(lambda: held, [])
+    assert not guards.changed()
+    change(held)
+    assert guards.changed()

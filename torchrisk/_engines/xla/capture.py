@@ -41,6 +41,7 @@ class Capture(abc.ABC):
 
     Attributes:
         forward: The nodes of that pass. Equal ones mean that the cost did the same.
+        tracked: Which of their inputs autograd followed, which decides the backward pass.
         constants: The tensors from outside that it read.
     """
 
@@ -57,6 +58,7 @@ class Capture(abc.ABC):
         self._costs = module.isolated(0, self._run, scenarios)
         self._costs_value = self._memory.read(self._costs)
         self.forward.append(self._memory.drain())
+        self.tracked = list(self._recorder.tracked)
         self.constants = list(self._memory.constants.values())
 
     def finish(self, gradient: bool) -> Recording:

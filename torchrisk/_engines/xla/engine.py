@@ -129,7 +129,11 @@ class Xla(Compiled):
         """Record the cost again, and take up whatever has changed."""
         try:
             capture, recording = self._record(type(self._capture)), self._recording
-            if capture.forward == self._capture.forward and not recording.custom:
+            old = self._capture
+            if (capture.forward, capture.tracked) == (
+                old.forward,
+                old.tracked,
+            ) and not recording.custom:
                 later = recording.constants[len(capture.constants) :]
                 recording = replace(recording, constants=[*capture.constants, *later])
             else:
@@ -175,6 +179,8 @@ class Xla(Compiled):
         request, module = self._request, self.module
         if kind is WholePass:
             _require_time(deadline, module.survey.operations * _RECORDING_SECONDS + _KERNEL_SECONDS)
+        else:
+            self._require_stateless_steps()
         self._capture = self._record(kind)
         self._recording = self._capture.finish(request.gradient)
         program = self._recording.program
@@ -211,6 +217,22 @@ class Xla(Compiled):
         require_agreement(
             self._compiled_pass, eager, self._elsewhere, near, self._rows(rows, 1), request.gradient
         )
+
+    def _require_stateless_steps(self) -> None:
+        """One step stands for all only if it leaves nothing behind in Python, such as a count."""
+        module, scenarios = self.module, self._rows(self._block, 0)
+        cost = plain_steps(module.cost)
+        assert cost is not None
+
+        def step() -> Tensor:
+            carry, rows = cost.begin(scenarios)
+            guards = Guards(cost, module.variables.parameters)
+            cost.advance(carry, None if rows is None else rows[0], cost.inputs(scenarios, 0))
+            return torch.tensor(guards.changed())
+
+        module.variables.write(self._request.start)
+        if module.isolated(0, step):
+            raise Unsupported("steps that keep state in Python")
 
     def _require_same_elsewhere(self, kind: type[Capture]) -> None:
         """A second recording shows numbers that reach Python unseen, and state left by a pass."""

@@ -1,6 +1,7 @@
 """A recorded computation, as plain tuples. Values are numbered, and each is assigned once."""
 
 import enum
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,11 @@ Spec = tuple[tuple[int, ...], torch.dtype]
 
 class Unsupported(Exception):
     """The cost does something that cannot be recorded or translated. The message says what."""
+
+
+def comparable(number: Any) -> Any:
+    """The number, with every NaN as one object, so that tuples of them can be equal."""
+    return number if number == number else math.nan
 
 
 class Hole(enum.Enum):

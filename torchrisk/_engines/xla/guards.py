@@ -2,7 +2,10 @@
 
 import os
 import sysconfig
+from array import array
+from collections import deque
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -17,7 +20,7 @@ _LIBRARIES = (
     __file__.rsplit("_engines", 1)[0],
 )
 # Comparing more than this would take as long as recording the cost again, which is then done.
-_MOST_ENTRIES, _MOST_BYTES = 20_000, 2**18
+_MOST_ENTRIES, _MOST_BYTES, _SMALL = 20_000, 2**18, 64
 _ABSENT = object()
 
 
@@ -30,6 +33,7 @@ class Guards:
         self._cells: list[tuple[Any, Any]] = []
         self._tensors: list[tuple[Tensor, tuple[int, int]]] = []
         self._arrays: list[tuple[Any, bytes]] = []
+        self._collections: list[tuple[Any, list[Any]]] = []
         self._complete = True
         self._seen = {id(tensor): tensor for tensor in ignored}
         self._modules: list[ModuleType] = []
@@ -58,7 +62,8 @@ class Guards:
                 or any(table[key] is not value for table, key, value in self._tables)
                 or any(_content(cell) is not value for cell, value in self._cells)
                 or any(_stamp(tensor) != stamp for tensor, stamp in self._tensors)
-                or any(array.tobytes() != content for array, content in self._arrays)
+                or any(part.tobytes() != content for part, content in self._arrays)
+                or not all(_holds(item, parts) for item, parts in self._collections)
             )
         except LookupError:
             return True
@@ -66,6 +71,10 @@ class Guards:
     def _children(self, item: Any) -> Iterator[Any]:
         if isinstance(item, Tensor):
             self._tensors.append((item, _stamp(item)))
+            # A write through `.data` leaves no stamp.
+            if item.numel() <= _SMALL and item.is_cpu and item.layout == torch.strided:
+                with suppress(TypeError, RuntimeError):
+                    yield item.detach().numpy()
         elif isinstance(item, np.ndarray):
             self._complete &= item.nbytes <= _MOST_BYTES
             self._arrays.append((item, item.tobytes() if self._complete else b""))
@@ -74,6 +83,9 @@ class Guards:
             yield from self._entries(
                 item, list(item) if isinstance(item, dict) else range(len(item))
             )
+        elif isinstance(item, deque | set | bytearray | array):
+            self._collections.append((item, list(item)))
+            yield from self._collections[-1][1]
         elif isinstance(item, tuple):
             yield from item
         elif isinstance(item, FunctionType):
@@ -111,6 +123,12 @@ class Guards:
         ]
         self._tables += found
         return [value for _, _, value in found]
+
+
+def _holds(collection: Any, parts: list[Any]) -> bool:
+    pairs = zip(collection, parts, strict=False)
+    same = (a is b or (isinstance(a, int | float) and a == b) for a, b in pairs)
+    return len(collection) == len(parts) and all(same)
 
 
 def _is_users(path: str | None) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .graph import Call, Hole, Node, Spec, Unsupported, literal
+from .graph import Call, Hole, Node, Spec, Unsupported, comparable, literal
 from .windows import extent, is_dense, window
 
 _DTYPES = {
@@ -99,7 +99,8 @@ class Memory:
         """Note a new tensor that follows from no parameter and no scenario."""
         if 0 < tensor.numel() <= _MOST_LITERAL:
             value = next(self.values)
-            self.nodes.append(literal(tensor.reshape(-1).tolist(), spec_of(tensor), value))
+            numbers = list(map(comparable, tensor.reshape(-1).tolist()))
+            self.nodes.append(literal(numbers, spec_of(tensor), value))
             self.define(tensor, value)
         else:
             self._constant(tensor, tensor.clone())  # A copy, since the pass may go on to change it.

@@ -19,7 +19,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from . import operations
-from .graph import Call, Hole, Unsupported
+from .graph import Call, Hole, Unsupported, comparable
 from .memory import Memory, spec_of
 from .rewrites import one_hot, rewrite_of
 
@@ -40,12 +40,14 @@ class Recorder(TorchDispatchMode):
     """Runs each operation as usual, and notes it in `memory`.
 
     Attributes:
+        tracked: For each tensor that an operation read, whether autograd was following it.
         custom: Whether a backward pass has run Python code of the user's.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.memory, self.custom = Memory(), False
+        self.tracked: list[bool] = []
         self._refusal: str | None = None
         # The user's line behind each of autograd's nodes, by the node's sequence number.
         self._sequence: list[int] = []
@@ -114,6 +116,7 @@ class Recorder(TorchDispatchMode):
             return func(*args)
         if name == "_local_scalar_dense":
             return self._item(func, args[0])
+        self.tracked += [part.requires_grad for part in _tensors_in(args)]
         if name == "clone":
             value, copy = memory.read(args[0]), func(*args, **kwargs)
             memory.define(copy, value)
@@ -171,8 +174,7 @@ class Recorder(TorchDispatchMode):
 
     def _fold(self, func: Any, name: str, kind: str, args: Any, kwargs: dict[str, Any]) -> Any:
         """An operation without a translation can still give a constant."""
-        tensors: list[Tensor] = []
-        _template((args, tuple(kwargs.values())), tensors, None)
+        tensors = _tensors_in((args, tuple(kwargs.values())))
         if kind != "plain" or any(map(self.memory.depends, tensors)):
             raise Unsupported(f"`{name}`")
         result = func(*args, **kwargs)
@@ -194,11 +196,8 @@ class _Watch(TorchFunctionMode):
     ) -> Any:
         name, recorder = getattr(func, "__name__", ""), self._recorder
         if name in _READS or name in _CONSTRUCTORS:
-            tensors: list[Tensor] = []
-            _template(
-                args[:1] if name in _READS else [a for a in args if not isinstance(a, Tensor)],
-                tensors,
-                None,
+            tensors = _tensors_in(
+                args[:1] if name in _READS else [a for a in args if not isinstance(a, Tensor)]
             )
             try:
                 if any(map(recorder.memory.depends, tensors)):
@@ -246,10 +245,18 @@ def _template(value: Any, tensors: list[Tensor], numbers: list[Any] | None) -> A
         return Hole.VALUE
     if isinstance(value, list | tuple):
         return tuple([_template(part, tensors, numbers) for part in value])
+    if type(value) is float:
+        value = comparable(value)
     if numbers is not None and type(value) in (int, float):
         numbers.append(value)
         return Hole.NUMBER
     return value
+
+
+def _tensors_in(arguments: Any) -> list[Tensor]:
+    tensors: list[Tensor] = []
+    _template(arguments, tensors, None)
+    return tensors
 
 
 def _users_line() -> str | None:

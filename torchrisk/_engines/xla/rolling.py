@@ -176,7 +176,7 @@ class Roller:
         return inner
 
     def _number(self, numbers: tuple[Any, ...], scanned: list[tuple[int, int]]) -> Any:
-        if all(number == numbers[0] for number in numbers[1:]):
+        if numbers.count(numbers[0]) == len(numbers):
             return numbers[0]
         dtype = torch.float64 if isinstance(numbers[0], float) else torch.int64
         scanned.append((next(self._values), self._literal(numbers, ((len(numbers),), dtype))))

@@ -58,6 +58,7 @@ class DescentRun(Run):
         had_gradient: The variables `(d,)` that have had a gradient other than zero.
         warm: Whether its point is near enough to a minimum for the tail to stay about the same.
         probes: Whether to probe before it ends, which takes many passes.
+        work: What its steps have taken.
         probe_restarts: How often a probe went lower after the gradient had failed.
     """
 
@@ -78,6 +79,7 @@ class DescentRun(Run):
     probe_restarts: int
     iterations: int
     unchecked: int
+    work: float
 
     def __init__(
         self,
@@ -97,10 +99,11 @@ class DescentRun(Run):
         self.solver, self.placed, self.checks = None, False, []
         self.restarted_at = math.inf
         self.had_gradient = self.scale == 0
-        self.iterations = iterations
+        self.iterations, self.work = iterations, 0.0
         self.unchecked = self.probe_restarts = self.fresh_from = 0
 
     def step(self) -> Report:
+        work = self._context.budget.work
         problem, solver, before = self._context.problem, self._placed_solver(), self.x
         slope = float(wide(problem.box.project_gradient(before, solver.gradient)).norm())
         negligible = self.settings.tolerance * abs(solver.point.value) if self.quick else 0.0
@@ -108,6 +111,7 @@ class DescentRun(Run):
         self.x = solver.point.x
         self.iterations += 1
         self.unchecked += 1
+        self.work += self._context.budget.work - work
         scalars = {
             "step_size": float(wide(self.x - before).norm()),
             "acceleration": float(solver.iterates.acceleration[0]) if solver.iterates else 0.0,
@@ -130,7 +134,7 @@ class DescentRun(Run):
         return [Position(self.settings._kind, self.x, self.iterations)]
 
     def take_more(self) -> None:
-        self.working_set.renew(everything=self.outcome is not None)
+        self.working_set.renew(math.inf if self.outcome and self.probes else self.work)
         self.placed, self.checks, self.fresh_from, self.outcome = False, [], 0, None
         self.restarted_at = math.inf
 
@@ -176,7 +180,8 @@ class DescentRun(Run):
         window = max(_LEAST_WINDOW, fresh // _WINDOW_DIVISOR)
         slow = fresh > _LEAST_WINDOW and self.recent_gain(window) <= tolerance
         spent = exact and (stuck or slow)
-        if ((spent or overfitted) and working.grow()) or (spent and working.narrow_band()):
+        more = spent or overfitted or working.outgrown(self.work)
+        if (more and working.grow()) or (spent and working.narrow_band()):
             self.placed, self.checks, self.fresh_from = False, [], 0
         elif spent:
             self.outcome = self._restart_or_end(solver)

@@ -23,7 +23,7 @@ _GROWTH = 4
 # is overfitted at once. A tail is taken to hold at least the given probability.
 _LEAST_SIZE, _LEAST_TAIL, _LEAST_MASS = 64, 20, 0.01
 # It fills this share of a pass's fixed price, and is at least this share of the work so far.
-_FILL, _WORK_SHARE = 0.33, 1 / 128
+_FILL, _WORK_SHARE = 0.2, 1 / 64
 # A subsample is overfitted once less than this share of its gain carries over to a larger one.
 _CARRIED_OVER = 0.3
 # The first band reaches this fraction of the way to the nearer end of the distribution.
@@ -87,7 +87,7 @@ class WorkingSet(Storable):
             context.budget.overhead * _FILL,
             _LEAST_TAIL / max(tail_mass(risk), _LEAST_MASS),
             _LEAST_SIZE,
-            context.budget.work * _WORK_SHARE / _GROWTH,
+            context.budget.work * _WORK_SHARE / _GROWTH**2,
         )
         self.size = self._rounded(least) if shortcuts else total
         self.band = _FIRST_BAND * min(risk.alpha, 1 - risk.alpha) if type(risk) is VaR else 0.0
@@ -168,11 +168,14 @@ class WorkingSet(Storable):
         self._reset()
         return True
 
-    def renew(self, *, everything: bool) -> None:
-        """The training scenarios have grown: take another subsample of them, or all."""
-        whole = everything or not self.shortcuts
-        size = max(self.size, self._context.budget.work * _WORK_SHARE)
-        self.size = self._training.size if whole else self._rounded(size)
+    def outgrown(self, work: float) -> bool:
+        """Whether steps have had so much work that a larger subsample is due."""
+        return self.size * _GROWTH / 2 < work * _WORK_SHARE
+
+    def renew(self, work: float) -> None:
+        """The training scenarios have grown: take another subsample, in keeping with the work."""
+        size = min(max(self.size, work * _WORK_SHARE), self._training.size)
+        self.size = self._rounded(size) if self.shortcuts else self._training.size
         self._reset()
 
     def narrow_band(self) -> bool:

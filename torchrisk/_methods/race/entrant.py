@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from ..._search.context import Context
+from ..._search.objective import Point
 from ..._search.stage import Report
 from ..._storage import Storable
 from ..descent.run import DescentRun
@@ -12,7 +13,7 @@ from ..evolution.run import EvolutionRun
 
 # Its point is scored when its work has grown by this share, and by so many scorings and steps.
 # The first time comes after fewer steps, so that a hopeless run is soon found out.
-_GROWTH, _LEAST_SCORINGS, _LEAST_STEPS, _FIRST_STEPS = 0.3, 6, 6, 2
+_GROWTH, _LEAST_SCORINGS, _LEAST_STEPS, _FIRST_STEPS = 0.3, 6, 6, 1
 # Gains come in bursts, so a rate is taken to be at least this share of the one before.
 _REMEMBERED = 1 / 4
 
@@ -39,10 +40,15 @@ class Entrant(Storable):
     steps: int
 
     def __init__(
-        self, context: Context, run: DescentRun | EvolutionRun, value: float = math.inf
+        self,
+        context: Context,
+        run: DescentRun | EvolutionRun,
+        scored: Point | None = None,
+        value: float = math.inf,
     ) -> None:
+        """Its first point may have been `scored`. For a descent, its `value` is enough."""
         self._context, self.run, self.x = context, run, run.x
-        self.value = self.level = value
+        self.value, self.level = (scored.value, self._level(scored)) if scored else (value, value)
         self.rates, self.spent, self.scored_at, self.steps = [], 0.0, 0.0, 0
 
     @property
@@ -56,6 +62,11 @@ class Entrant(Storable):
         if self.run.outcome:
             return 0.0
         return self.rate * self.spent if len(self.rates) > 1 else math.inf
+
+    def merit(self, best: float) -> float:
+        """Its rate, which counts for little while the `best` risk is out of its reach."""
+        reach, behind = self.rate * self.spent, self.value - best if self.value > best else 0
+        return self.rate * (reach / math.hypot(reach, behind)) ** 2 if reach else 0.0
 
     def step(self, *, watched: bool = True) -> tuple[Report, bool]:
         """Take a step, and say whether its point was then scored. It always is if it stalled."""
@@ -78,18 +89,22 @@ class Entrant(Storable):
     def shift(self, change: float) -> None:
         """More scenarios have changed the best risk by that much, and so its own."""
         self.value += change
-        self.level = self.level + change if isinstance(self.run, DescentRun) else math.inf
+        if isinstance(self.run, DescentRun) or self.run.tight:
+            self.level += change
 
     def _score(self) -> None:
-        context, run = self._context, self.run
-        point = context.incumbent.consider(run.x)
-        level = point.value
-        if isinstance(run, EvolutionRun):
-            milder = context.problem.training.under(run.risk)
-            level = float(context.objective.risks(point.costs[None], milder)[0])
+        point = self._context.incumbent.consider(self.run.x)
+        level = self._level(point)
         if self.level < math.inf:
-            rate = max(self.level - level, 0) / max(self.spent - self.scored_at, 1)
-            self.rates = [*self.rates[-1:], rate]
+            # A fall from a wild start says nothing of the gains to come.
+            gain = min(self.level - level, abs(level)) if level < self.level else 0
+            self.rates = [*self.rates[-1:], gain / max(self.spent - self.scored_at, 1)]
         if point.value <= self.value:
             self.x, self.value = point.x, point.value
         self.level, self.scored_at, self.steps = min(level, self.level), self.spent, 0
+
+    def _level(self, point: Point) -> float:
+        if isinstance(self.run, DescentRun):
+            return point.value
+        milder = self._context.problem.training.under(self.run.risk)
+        return float(self._context.objective.risks(point.costs[None], milder)[0])

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from ..._result import Status
@@ -17,14 +18,14 @@ from .entrant import Entrant
 
 # Neither side gets less than this share, while it has anything to give.
 _LEAST_SHARE = 0.12
-# With this many variables, a search without gradients starts with half of its usual share.
-_MANY = 2000
+# A population has all the work until its rate is known, or this share if there are so many
+# variables, or a scoring takes so many generations.
+_FIRST_SHARE, _MANY, _SHORT = 0.2, 2000, 3
 # A descent is spent if its outlook is under the first fraction of the risk. Under the second, it
 # can wait while the population's point is tried.
 _SPENT, _SLOW = 0.002, 0.01
-# The first descent runs alone while its outlook is over this fraction, or with few variables until
-# it is spent. That lasts at most as long as a smooth problem would take.
-_RACING, _STEPS_PER_VARIABLE = 0.2, 5
+# A smooth problem takes at most about this many steps for each variable.
+_STEPS_PER_VARIABLE = 5
 # That point is not worth it before so many generations, nor while the population's outlook is over
 # this fraction of its own risk.
 _FIRST_TRIAL, _SETTLED = 24, 0.3
@@ -157,22 +158,27 @@ class Race(Run):
             return 0.0
         if descent.outlook < _SPENT * self._scale:
             return 1 - _LEAST_SHARE
-        if population is None or math.isnan(population.rate + descent.rate):
-            return 0.5 * _MANY / (_MANY + len(self.x))
-        # Gains count for little while they only catch up with a lead that is out of their reach.
-        behind = max(population.value - min(self.leader.value, descent.value), 0)
-        reach = population.rate * population.spent
-        rate = population.rate * (reach / math.hypot(reach, behind)) ** 2 if reach else 0.0
-        share = rate / (rate + descent.rate) if rate + descent.rate > 0 else 0.5
+        if population is None or math.isnan(population.rate):
+            return 1.0 if self._first_turn_is_short() else _FIRST_SHARE
+        if math.isnan(descent.rate):
+            return 0.5
+        best = min(entrant.value for entrant in self._entrants)
+        own, other = population.merit(best), descent.merit(best)
+        share = own / (own + other) if own + other > 0 else 0.5
         return min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
 
+    def _first_turn_is_short(self) -> bool:
+        """Whether a population's rate is soon known, since a scoring is about a generation."""
+        context = self._context
+        generation = context.budget.price(math.prod(first_sizes(context)))
+        scoring = context.budget.price(context.problem.training.size)
+        return len(self.x) < _MANY and scoring < _SHORT * generation
+
     def _head_start(self, leader: Entrant) -> bool:
-        """Whether the first descent is gaining so fast that the first population can wait."""
-        d = len(self.x)
-        if self.populations or leader.run.positions()[0].steps > _STEPS_PER_VARIABLE * d:
-            return False
-        least = _SPENT if d <= FEW_VARIABLES else _RACING
-        return not leader.rate * leader.spent < least * self._scale
+        """With few variables a descent is soon done, so the first runs alone until it is spent."""
+        d, steps = len(self.x), leader.run.positions()[0].steps
+        early = not self.populations and d <= FEW_VARIABLES and steps <= _STEPS_PER_VARIABLE * d
+        return early and not leader.outlook < _SPENT * self._scale
 
     def _evolve(self) -> Report:
         population = self.population = self.population or self._new_population()
@@ -256,12 +262,16 @@ class Race(Run):
         settings = Evolution(size, max_generations=10**9) if self.patient else Evolution(size)
         self.populations, self.next_trial = restarts + 1, _FIRST_TRIAL
         self.to_beat = context.incumbent.best.value
-        return Entrant(context, EvolutionRun(settings, context, problem.box.reflect(centre)))
+        run, best = (
+            EvolutionRun(settings, context, problem.box.reflect(centre)),
+            context.incumbent.best,
+        )
+        return Entrant(context, run, best if torch.equal(best.x, run.x) else None)
 
     def _descent(self, x: Tensor, value: float) -> Entrant:
         settings, warm = Descent(10**9) if self.patient else Descent(), self.leader is not None
         run = DescentRun(settings, self._context, x, warm=warm, probes=False)
-        return Entrant(self._context, run, value)
+        return Entrant(self._context, run, value=value)
 
 
 def _stuck(entrant: Entrant) -> bool:
