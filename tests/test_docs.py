@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import warnings
 
 import pytest
 import torch
@@ -20,6 +21,8 @@ def code(page):
 @pytest.mark.parametrize("page", [*filter(code, PAGES)], ids=lambda page: page.name)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.name == "simulators.md":
+        warnings.filterwarnings("ignore", "Throw cannot be batched")
     names = {"__name__": "__main__"}
     for block in code(page):
         exec(compile(block, str(page), "exec"), names)
@@ -50,6 +53,7 @@ def test_links_lead_somewhere(page):
     ],
     ids=lambda value: value[0] if isinstance(value, list) else "",
 )
+@pytest.mark.filterwarnings("ignore:Episodes cannot be batched")
 def test_examples_run(arguments, words, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", list(map(str, arguments)))

@@ -77,7 +77,7 @@ def main():
         compare.run(options.parts, options.output, options.jobs, options.compiled)
         return
     if options.suite == "speed":
-        header("Work", "torchrisk", "Peer", "Peer / torchrisk", "Target", "", "Notes")
+        header("Work", "torchrisk", "Peer", "Peer / torchrisk", "Notes")
     for name in options.parts or parts:
         parts[name]()
 

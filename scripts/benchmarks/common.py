@@ -66,10 +66,6 @@ def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def verdict(met):
-    return "met" if met else "**missed**"
-
-
 def prepared(module, data, risk=RISK, weights=None, **options):
     """The internal problem and its objective, for single passes."""
     with torch.no_grad():

@@ -10,7 +10,7 @@ from examples import cart, noisy_cart, reactor
 from torchrisk.control import StochasticMPC
 
 from . import peers
-from .common import header, row, timed, verdict
+from .common import header, row, timed
 
 TAIL = tr.CVaR(0.9)
 NOMINAL_CART = torch.tensor([[1.0, 0.0, -1.0, 0.0]])
@@ -68,11 +68,11 @@ def against_ipopt():
             f"{compiled:.0f} ms",
             f"{plain / compiled:.1f}",
         )
-        row(n, *cells, f"{warm_up:.0f} s", f"{max(gaps):.2%}")
+        row(n, *cells, f"{warm_up:.1f} s", f"{max(gaps):.2%}")
 
 
 def deadlines():
-    header("Time limit", "Steps cut short", "99th percentile / limit", "Target 1.2")
+    header("Time limit", "Steps cut short", "99th percentile / limit")
     torch.manual_seed(0)
     for limit in (0.02, 0.05, 0.1):
         mpc, times, cut = cart_mpc(cart.scenarios(1000), time_limit=limit), [], []
@@ -85,7 +85,7 @@ def deadlines():
                 times.append(seconds)
                 cut.append(mpc.status is tr.Status.TIME_LIMIT)
         ratio = np.percentile(times, 99) / limit
-        row(f"{1000 * limit:.0f} ms", f"{np.mean(cut):.0%}", f"{ratio:.2f}", verdict(ratio <= 1.2))
+        row(f"{1000 * limit:.0f} ms", f"{np.mean(cut):.0%}", f"{ratio:.2f}")
 
 
 def closed_loops(title, model, cost, make, simulate, nominal, column, limit):

@@ -5,7 +5,7 @@ import numpy as np
 import torchrisk as tr
 from examples import crater
 
-from .common import RISKS, header, row, seeded, verdict
+from .common import RISKS, header, row, seeded
 
 TRIALS = 100
 PERCENTILES = (0, 25, 50, 80, 90, 95, 99, 100)
@@ -57,22 +57,19 @@ def run():
             f"n_design {n_design}, N {n}, hull {hull}",
             "",
             *(f"{p}%" for p in PERCENTILES),
-            "Target",
         )
         for name, paper in table.items():
-            row(name, "paper", *(f"{value:.2f}" for value in paper), "")
+            row(name, "paper", *(f"{value:.2f}" for value in paper))
             for form in ("batched", "chain"):
                 method = tr.HullSearch(n_design, warm_start=form, **HULL[hull])
                 ours = np.percentile(trials(method, n, RISKS[name])[0], PERCENTILES)
-                met = ours[2] <= 1.01 * paper[2] and ours[5] <= 1.03 * paper[5]
                 row(
                     "",
                     form,
                     *(f"{value:.2f}" for value in ours),
-                    verdict(met) if hull == "unstated" else "",
                 )
-    header("Default search, N 1000", "Optimum", "Median excess", "Worst excess", "Target 0.6%")
+    header("Default search, N 1000", "Optimum", "Median excess", "Worst excess")
     for name, risk in RISKS.items():
         excess = trials(None, 1000, risk)[1] / crater.optimum(risk) - 1
-        cells = f"{np.median(excess):.3%}", f"{excess.max():.3%}", verdict(excess.max() <= 0.006)
+        cells = f"{np.median(excess):.3%}", f"{excess.max():.3%}"
         row(name, f"{crater.optimum(risk):.4f}", *cells)

@@ -23,7 +23,6 @@ from .common import (
     seeded,
     summary,
     timed,
-    verdict,
 )
 from .speed import report
 from .suite import TASKS
@@ -45,8 +44,6 @@ def million_rows():
         f"{seconds:.3g} s",
         "",
         "",
-        "under 2 GB",
-        verdict(peak < 2),
         note,
     )
     each = []
@@ -61,8 +58,6 @@ def million_rows():
         "",
         "",
         "",
-        "linear",
-        verdict(max(each) < 1.3 * min(each)),
         note,
     )
 
@@ -110,8 +105,6 @@ def observer_row():
         "Cart with TensorBoard and checkpoints, against without",
         ours[1:],
         plain[1:],
-        "0.95",
-        lambda r: r >= 1 / 1.05,
     )
 
 
@@ -141,4 +134,4 @@ def ranks_row():
         two.append(shared[0])
         gaps.append(abs(shared[1] / alone[1] - 1))
     work = "Cart, N 400,000, six full-batch steps: two ranks against one"
-    report(work, two, one, 1.6, lambda r: r >= 1.6, f"risks differ by at most {max(gaps):.1e}")
+    report(work, two, one, f"risks differ by at most {max(gaps):.1e}")

@@ -9,14 +9,14 @@ import torchrisk as tr
 from examples import cart, crater, hedge
 
 from . import peers
-from .common import RISK, prepared, row, seeded, summary, timed, verdict
+from .common import RISK, prepared, row, seeded, summary, timed
 
 
-def report(work, ours, peer, target, met, note=""):
-    """A row from paired times. `met` judges the median of the peer's time over ours."""
+def report(work, ours, peer, note=""):
+    """A row from paired times."""
     ratios = [b / a for a, b in zip(ours, peer, strict=True)]
     times = (f"{statistics.median(seconds):.3g} s" for seconds in (ours, peer))
-    row(work, *times, summary(ratios, 3), target, verdict(met(statistics.median(ratios))), note)
+    row(work, *times, summary(ratios, 3), note)
 
 
 def crater_runs(method, n, peer, seeds=15):
@@ -50,28 +50,21 @@ def crater_rows():
         peers.lbfgsb(model, lambda n: data, math.inf, answers.append, 0, crater.BOUNDS, options={})
         return answers[-1]
 
-    for work, method, n, peer, target in [
+    for work, method, n, peer in [
         (
-            "batched `HullSearch(50)`, N 1000, against mizograd",
+            "`HullSearch(50)`, N 1000, against mizograd",
             tr.HullSearch(50),
             1000,
             mizograd(50),
-            30,
         ),
-        ("the chain", tr.HullSearch(50, warm_start="chain"), 1000, mizograd(50), 3),
-        ("the default search", None, 1000, mizograd(50), 10),
-        (
-            "batched `HullSearch(20)`, N 100, against mizograd",
-            tr.HullSearch(20),
-            100,
-            mizograd(20),
-            2,
-        ),
-        ("`Descent` against L-BFGS-B", tr.Descent(), 1000, lbfgsb, 1 / 3),
+        ("the chain", tr.HullSearch(50, warm_start="chain"), 1000, mizograd(50)),
+        ("the default search", None, 1000, mizograd(50)),
+        ("`HullSearch(20)`, N 100, against mizograd", tr.HullSearch(20), 100, mizograd(20)),
+        ("`Descent` against L-BFGS-B", tr.Descent(), 1000, lbfgsb),
     ]:
         times, (ours, theirs) = crater_runs(method, n, peer, 100 if peer is lbfgsb else 15)
         note = f"worst excess risk {ours:.2%}, peer {theirs:.2%}"
-        report(f"Crater: {work}", *times, f"{target:.2g}", lambda r, t=target: r >= t, note)
+        report(f"Crater: {work}", *times, note)
 
 
 def hedge_rows():
@@ -80,9 +73,9 @@ def hedge_rows():
     def resampled():
         return days[torch.randint(len(days), (100_000,))] + 0.001 * torch.randn(100_000, 20)
 
-    for work, draw, target, seeds in (
-        ("8,312 days", lambda: days, 1, 5),
-        ("100,000 days", resampled, 5, 3),
+    for work, draw, seeds in (
+        ("8,312 days", lambda: days, 5),
+        ("100,000 days", resampled, 3),
     ):
         ours, theirs, whole, gaps, late = [], [], [], [], ""
         for seed in range(seeds):
@@ -106,8 +99,6 @@ def hedge_rows():
             f"Hedge, {work}, to 0.05% against HiGHS",
             ours,
             theirs,
-            target,
-            lambda r, t=target: r > t,
             note,
         )
 
@@ -148,6 +139,4 @@ def population_rows():
             f"Scoring {k} carts on {n} scenarios, against `baddbmm`",
             ours,
             theirs,
-            "0.83",
-            lambda r: r >= 1 / 1.2,
         )

@@ -13,7 +13,7 @@ from .. import _storage
 from .._problem.problem import Problem
 from .._result import Progress, Status
 from .._search.objective import Point
-from .._search.sampling import Sizes
+from .._search.sizing import Sizes
 from .._search.snapshot import Snapshot
 from .._search.stage import Outcome, Position
 from .._search.validation import Validated

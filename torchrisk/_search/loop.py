@@ -17,7 +17,8 @@ from .budget import Budget, Clock
 from .context import Context, Draws
 from .incumbent import Incumbent
 from .objective import Objective, Point
-from .sampling import CONFIDENCE, Sampling, Sizes
+from .sampling import CONFIDENCE, Sampling
+from .sizing import Sizes
 from .snapshot import Snapshot
 from .stage import NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, Stage, gain_scale
 from .supply import Supply

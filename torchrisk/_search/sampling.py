@@ -1,7 +1,7 @@
-"""How many scenarios a search trains on: few enough for its time, and more as its work grows."""
+"""How many scenarios a search trains on: ever more as its work grows, and fresh ones at its end."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 
@@ -13,7 +13,7 @@ from .._result import Estimate
 from .._risk.intervals import estimate, is_resampled
 from .budget import Clock
 from .context import Context
-from .pace import Pace
+from .sizing import Sizes, Sizing
 from .supply import Supply
 
 CONFIDENCE = 0.95
@@ -22,38 +22,12 @@ CONFIDENCE = 0.95
 _SCORINGS_PER_SAMPLE, _SCORINGS_PER_SLOW_SAMPLE = 32, 64
 # if there is time for this many more, and drawing has taken less than this share of the limit.
 _SCORINGS_LEFT, _DRAWING_SHARE = 8, 0.1
-# A scoring that takes more than this share of the limit, and more than so many seconds, is slow.
-_SLOW_SHARE, _SLOW_SECONDS = 0.05, 0.1
-# It is then cut to the first share, and a chunk to the second.
-_SCORING_SHARE, _CHUNK_SHARE = 0.02, 0.015
-# Until the pace is known, a scoring is at most this much larger than the last, and would fit in
-# this share of the time left if none of that one's time was a fixed price.
-_MOST_JUMP, _RISKED_SHARE = 16, 0.3
-# A second size is timed if this many times the first one's seconds are left.
-_SECOND_TIMING = 4
-# The survey's fixed price is not believed if it is this many times the measured one.
-_WRONG_OVERHEAD = 8
 # The answer is scored on all the given scenarios if that takes at most this share of the limit.
 _EXACT_SHARE = 1 / 3
+# The seconds in which a slow sampler makes one draw.
+_SLOW_DRAW = 0.01
 # Enough fresh scenarios for a narrow interval. Scoring them ends at this multiple of the limit.
 _MOST_FRESH, _LAST_MOMENT = 10_000, 1.02
-
-
-@dataclass(frozen=True)
-class Sizes:
-    """What a stored run needs to get its scenarios back. None is as given, or as surveyed.
-
-    Attributes:
-        training, validation: The numbers of scenarios in use.
-        overhead, pairs: As measured: the fixed price of a pass, and the work that the time allows.
-    """
-
-    auto: bool = False
-    training: int | None = None
-    validation: int | None = None
-    chunk_size: int | None = None
-    overhead: float | None = None
-    pairs: float | None = None
 
 
 class Sampling:
@@ -70,10 +44,8 @@ class Sampling:
         self._paced = paced and clock.limited
         self._supply, self._evaluator, self._clock = supply, evaluator, clock
         self._ranks, self.sizes = evaluator.ranks, Sizes(supply.auto)
-        first, *later = ((n * self._ranks.size, s) for n, s in evaluator.module.timings)
-        self._pace, self._notes = Pace(*first), list[str]()
-        for timing in later:
-            self._pace.add(*timing)
+        self._sizing, self._notes = Sizing(evaluator, clock), list[str]()
+        self._pace = self._sizing.pace
 
     @property
     def draws(self) -> bool:
@@ -87,27 +59,19 @@ class Sampling:
 
     def begin(self, context: Context) -> None:
         """Score the start, on as many scenarios as there is time for."""
-        total, limited = self._supply.given.training.size, self._paced
+        given, sizing = self._supply.given, self._sizing
+        total = given.training.size
         self.adopt(replace(self.sizes, chunk_size=self._evaluator.shareable_chunk(total)))
-        n = self._next_size(total, 2) if limited else total
-        while n:
+        n = sizing.next_size(total) if self._paced else total
+        while n >= min(2 * (self.sizes.training or 0), total) and n != self.sizes.training:
             before = self._clock.seconds
             context.budget.resume(0, 0.0)  # Only the last counts, so that the plan repeats.
             context.incumbent.begin(self._supply.problem(n))
-            seconds, shared = self._clock.seconds - before, self._evaluator.engine.processes > 1
-            # The first that workers do includes their start.
-            self._pace.add(
-                n, min(seconds, self._pace.seconds(n)) if shared else seconds, fit=not shared
-            )
+            sizing.timed(n, self._clock.seconds - before)
             self.sizes = replace(self.sizes, training=n)
-            larger = self._next_size(total, 0) if limited and n < total else 0
-            n = larger if larger >= min(2 * n, total) else 0
-        if limited:
-            context.incumbent.relabel(
-                self.adopt(
-                    min(self._ranks.gather(self._measured()), key=lambda s: s.pairs or math.inf)
-                )
-            )
+            n = sizing.next_size(total) if n < total else n
+        if self._paced:
+            context.incumbent.relabel(self.adopt(sizing.measured(self.sizes, given.validation)))
             context.budget.plan(self._evaluator.overhead, self.sizes.pairs)
         self.scored(self._pace.last[1])
 
@@ -244,39 +208,4 @@ class Sampling:
 
     def _too_late(self, sampler: Sampler) -> bool:
         """Whether even the fewest fresh scenarios would take long, with no time left."""
-        slow = self._slow(2) or 2 * sampler.pace > _SLOW_SECONDS
-        return slow and self._late()
-
-    def _slow(self, n: int) -> bool:
-        return self._pace.each * n > max(_SLOW_SHARE * self._clock.limit, _SLOW_SECONDS)
-
-    def _next_size(self, total: int, least: int) -> int:
-        pace, clock, (n, seconds) = self._pace, self._clock, self._pace.last
-        wanted = _SCORING_SHARE * clock.limit / pace.each if self._slow(total) else total
-        if not pace.fits and self._evaluator.engine.processes == 1:
-            wanted = max(wanted, 2 * n)  # All the time so far may have been a fixed price.
-        if pace.level > (self._evaluator.module.opaque or n == 2):
-            wanted, seconds = total, 1e-9  # It is nearly all a fixed price.
-        harmless = max(_SLOW_SHARE * clock.limit, _SLOW_SECONDS) / seconds
-        risked = min(_RISKED_SHARE * (clock.limit - clock.seconds) / seconds, _MOST_JUMP)
-        # A cheap cost is scored in full even when there is no time at all.
-        second = not pace.fits and clock.limit - clock.seconds >= _SECOND_TIMING * seconds
-        jump = max(harmless, risked, 2 * (second or seconds < _SLOW_SECONDS))
-        size = min(self._ranks.gather(int(min(wanted, n * jump))))
-        return min(max(size, least * self._ranks.size), total)
-
-    def _measured(self) -> Sizes:
-        pace, limit, sizes = self._pace, self._clock.limit, self.sizes
-        evaluator, validation = self._evaluator, self._supply.given.validation
-        if validation is not None and self._slow(validation.size // 2):
-            n = max(int(_SCORING_SHARE * limit / pace.each), 2)
-            sizes = replace(sizes, validation=n if n < validation.size else None)
-        if not (self._slow(BLOCK) or evaluator.module.opaque):
-            return sizes
-        overhead = pace.overhead
-        if evaluator.module.opaque or _WRONG_OVERHEAD * overhead < evaluator.overhead:
-            sizes = replace(sizes, overhead=overhead)
-        chunk = _CHUNK_SHARE * limit / pace.each / evaluator.engine.processes
-        chunk = max(chunk, 2 * overhead, 1 if self._slow(2) else 2)
-        chunk_size = int(chunk) if chunk < evaluator.chunk_size else sizes.chunk_size
-        return replace(sizes, chunk_size=chunk_size, pairs=limit / pace.each)
+        return self._late() and (self._sizing.slow(2) or sampler.pace > _SLOW_DRAW)

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .objective import Point
-from .sampling import Sizes
+from .sizing import Sizes
 from .stage import Outcome, Position
 from .validation import Validated
 

@@ -24,11 +24,11 @@ _FIRST_SHARE, _MANY, _SHORT = 0.2, 2000, 3
 # A descent is spent if its outlook is under the first fraction of the risk. Under the second, it
 # can wait while the population's point is tried.
 _SPENT, _SLOW = 0.002, 0.01
-# A smooth problem takes at most about this many steps for each variable.
-_STEPS_PER_VARIABLE = 5
 # That point is not worth it before so many generations, nor while the population's outlook is over
 # this fraction of its own risk.
 _FIRST_TRIAL, _SETTLED = 24, 0.3
+# A smooth problem takes at most about this many steps for each variable.
+_STEPS_PER_VARIABLE = 5
 # A probe takes about a hundred scorings, so it waits until the work so far is several times that.
 _PROBE_SCORINGS = 500
 # Two runs that end this close have found equally good points, or clearly different ones.
@@ -105,11 +105,9 @@ class Race(Run):
 
     def candidate(self) -> Tensor:
         running = [entrant for entrant in self._entrants if entrant.run.outcome is None]
-        # One that was never scored has had most of a short run, and so is the best guess.
-        unscored = [entrant for entrant in running if entrant.value == math.inf]
-        if unscored and not any(entrant.scored_at for entrant in running):
-            return unscored[0].run.x
-        return min(running, key=lambda entrant: entrant.value).run.x if running else self.x
+        if not any(entrant.scored_at for entrant in running):
+            return self.x
+        return min(running, key=lambda entrant: entrant.value).run.x
 
     def take_more(self) -> None:
         best = self._context.incumbent.best.value
