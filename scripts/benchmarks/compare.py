@@ -173,12 +173,13 @@ def rows(name, compiled, output):
         best, own = statistics.median(theirs), statistics.median(ours)
         cells = [f"{own:.4g}", f"{peer} {best:.4g}"]
         cells += [f"{bench.excess(risk, best):+.1%}" for risk in (own, max(ours))]
-        if not compiled:
-            stages = {s: bench.risks(s, seconds, seeds=STAGE_SEEDS) for s in STAGES}
+        if not compiled and seconds == bench.task.seconds:
+            usable = [s for s in STAGES if s != "Descent" or not bench.task.slow]
+            stages = {s: bench.risks(s, seconds, seeds=STAGE_SEEDS) for s in usable}
             stage = min(stages, key=lambda s: statistics.median(stages[s]))
             middles = map(statistics.median, (ours[:STAGE_SEEDS], stages[stage]))
             cells.append(f"{bench.excess(*middles):+.1%} ({stage})")
-        found.insert(0, [label, f"{seconds:g}", *cells])
+        found.insert(0, [label, f"{seconds:g}", *cells, *[""] * (4 + (not compiled) - len(cells))])
     return found
 
 

@@ -28,6 +28,8 @@ _LEAST_WINDOW, _WINDOW_PER_ROOT, _CHECKS_PER_WINDOW = 6, 2, 4
 _MOMENTUM, _DECAY = 0.7, 0.7
 # and the run's point is its average over about the last sixth of the generations.
 _AVERAGED = 6
+# A network can serve most scenarios by giving up a few, so it starts on this tail and not the mean.
+_FIRST_MASS = 0.5
 # A tail is taken to hold at least this probability.
 _LEAST_MASS = 0.01
 # From one phase to the next, the tail, the minibatch or the steps change by this factor.
@@ -91,7 +93,8 @@ class EvolutionRun(Run):
             if settings.spread is not None:
                 spread = torch.where(spread > 0, settings.spread, spread)
         self.gaussian = Gaussian(x, spread, math.ceil(population / 2))
-        self.mass = 1.0 if settings.tighten else tail_mass(self._training.risk)
+        mildest = 1.0 if len(x) <= FEW_VARIABLES else _FIRST_MASS
+        self.mass = mildest if settings.tighten else tail_mass(self._training.risk)
         self.batch = settings.batch_size or batch
         if not settings.batch_size:
             self._fill_tail()

@@ -8,7 +8,9 @@ from .gaussian import FEW_VARIABLES
 # Larger than is usual for CMA-ES, since a batch of candidates costs little more than one.
 _LEAST_POPULATION, _MOST_POPULATION, _POPULATION_PER_ROOT = 32, 128, 4
 # Small minibatches and many candidates beat the reverse.
-_LEAST_BATCH = 8
+_LEAST_BATCH = 16
+# With a lower fixed price than this many pairs, a pass has none to speak of.
+_NO_OVERHEAD = 8
 # A generation has about this many pairs for each that the fixed price of a pass is worth.
 _FILL = 0.5
 # A minibatch has this many scenarios in its tail, or ranks are noise. A slow cost has fewer.
@@ -46,4 +48,4 @@ def least_tail(context: Context) -> int:
 
 def _one_by_one(context: Context) -> bool:
     """Whether every pair has its full price, with no fixed one to hide behind."""
-    return context.objective.opaque or context.budget.overhead < _LEAST_BATCH
+    return context.objective.opaque or context.budget.overhead < _NO_OVERHEAD

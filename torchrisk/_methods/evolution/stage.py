@@ -24,7 +24,7 @@ class Evolution(Stage):
         spread: The first standard deviation of each variable. None sets it from the box and start.
         max_generations: The most generations to run.
         tolerance: It ends when the population's risks agree to this fraction.
-        tighten: Whether to start on the mean, and move to the requested tail in steps.
+        tighten: Whether to start on a milder risk, and move to the requested tail in steps.
     """
 
     _kind, _uses_gradients = "evolution", False

@@ -12,8 +12,8 @@ from ..descent.run import DescentRun
 from ..evolution.run import EvolutionRun
 
 # Its point is scored when its work has grown by this share, and by so many scorings and steps.
-# The first time comes after fewer steps, so that a hopeless run is soon found out.
-_GROWTH, _LEAST_SCORINGS, _LEAST_STEPS, _FIRST_STEPS = 0.3, 6, 6, 1
+# A descent's first time waits for no steps, which on rough ground are dear.
+_GROWTH, _LEAST_SCORINGS, _LEAST_STEPS = 0.3, 6, 6
 # Gains come in bursts, so a rate is taken to be at least this share of the one before.
 _REMEMBERED = 1 / 4
 
@@ -78,7 +78,8 @@ class Entrant(Storable):
         due = self.spent - self.scored_at >= max(
             _GROWTH * self.scored_at, _LEAST_SCORINGS * scoring
         )
-        due = watched and due and self.steps >= (_LEAST_STEPS if self.rates else _FIRST_STEPS)
+        first = isinstance(run, DescentRun) and not self.rates
+        due = watched and due and (first or self.steps >= _LEAST_STEPS)
         if run.phase > phase:
             self.level = math.inf  # It now steps on another risk.
         elif not (due or run.outcome):
