@@ -34,7 +34,9 @@ def draw(n):
 
 
 @pytest.mark.parametrize("source", ["sampler", "data", "validation", "weights"])
-@pytest.mark.parametrize("kind", [{}, {"growth": 3}, {"gradient": True}, {"fixed": 0.05}], ids=str)
+@pytest.mark.parametrize(
+    "kind", [{}, {"growth": 3}, {"growth": 15}, {"gradient": True}, {"fixed": 0.05}], ids=str
+)
 @pytest.mark.parametrize("episodes", [400, 2000])
 def test_the_time_is_used_and_kept(source, kind, episodes, monkeypatch):
     cost, limit = Simulator(monkeypatch, 0.01, **kind), episodes / 100
@@ -43,7 +45,9 @@ def test_the_time_is_used_and_kept(source, kind, episodes, monkeypatch):
     result = tr.minimize(cost, scenarios, RISK, time_limit=limit, seed=0, **options.get(source, {}))
     assert cost.now <= 1.1 * limit
     assert cost.now >= 0.85 * limit or result.status is not tr.Status.TIME_LIMIT
-    assert plain_risk(cost, draw(500), RISK) < (3.5 if episodes == 400 else 0.6)  # From 5.1.
+    assert plain_risk(cost, draw(500), RISK) < (
+        3.5 if episodes < 500 or kind.get("growth") == 15 else 0.6
+    )  # From 4.6.
     assert ("time to score only" in result.message) == (source != "sampler")
 
 

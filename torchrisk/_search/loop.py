@@ -25,7 +25,7 @@ from .supply import Supply
 from .validation import Validation
 
 # A stage that works on subsamples has its point scored after this many scorings' worth of work.
-# The first times come sooner, unless a slow cost's time limit makes them dear.
+# The first times come sooner, unless there is a time limit.
 _SCORING_INTERVAL, _FIRST_INTERVAL = 16, 2
 # A search that has converged takes this many times the scenarios. No more are drawn while it has
 # gained less than this fraction of the risk on the last ones.
@@ -219,7 +219,7 @@ class Search:
             self._sampling.stepped(budget.work - work, self.clock.seconds - seconds)
             scoring = budget.price(self.problem.training.size)
             interval = _SCORING_INTERVAL * scoring
-            if budget.allowed == math.inf:
+            if not self.clock.limited:
                 interval = min(interval, max(self._scored_at, _FIRST_INTERVAL * scoring))
             overdue = budget.work - self._scored_at > interval
             if run.outcome or (overdue and self.best is best):
@@ -247,6 +247,9 @@ class Search:
     def _take_more(self, run: Run) -> None:
         """More scenarios as the work grows, and when the last stage has solved those it has."""
         sampling, best = self._sampling, self.best.value
+        if run.outcome is None and sampling.shrink(self.context):
+            self._rescored()
+            return
         size = gain_scale(best, self.context.incumbent.start_value)
         pays = self._refined_from - best > _REFINED * size or not sampling.draws
         last = self._stage == len(self.stages) - 1

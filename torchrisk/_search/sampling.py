@@ -24,6 +24,8 @@ _SCORINGS_PER_SAMPLE, _SCORINGS_PER_SLOW_SAMPLE = 32, 64
 _SCORINGS_LEFT, _DRAWING_SHARE = 8, 0.1
 # The answer is scored on all the given scenarios if that takes at most this share of the limit.
 _EXACT_SHARE = 1 / 3
+# A step of this much work shows a slow cost's pace.
+_TIMED_WORK = 8
 # The seconds in which a slow sampler makes one draw.
 _SLOW_DRAW = 0.01
 # Enough fresh scenarios for a narrow interval. Scoring them ends at this multiple of the limit.
@@ -96,7 +98,7 @@ class Sampling:
 
     def stepped(self, work: float, seconds: float) -> None:
         """Take what a step took, in case a slow cost has become slower since it was scored."""
-        if self.sizes.pairs and work >= self._size / 2:
+        if self.sizes.pairs and work >= min(self._size / 2, _TIMED_WORK):
             scoring = seconds * (self._evaluator.overhead + self._size) / work
             if scoring > self._pace.seconds(self._size):
                 self.scored(scoring)
@@ -110,7 +112,9 @@ class Sampling:
         """Whether the work so far calls for twice the scenarios."""
         budget, slow = context.budget, self.sizes.pairs is not None
         scorings = _SCORINGS_PER_SLOW_SAMPLE if slow else _SCORINGS_PER_SAMPLE
-        return budget.work > scorings * budget.price(2 * self._size)
+        if budget.work <= scorings * budget.price(2 * self._size):
+            return False
+        return not (slow and self._ranks.any(self._sizing.slow(2 * self._size)))
 
     def grow(self, context: Context, factor: int) -> bool:
         """Score the best point on that many times the scenarios, if there are any and time too."""
@@ -125,6 +129,14 @@ class Sampling:
             if self._ranks.any(clock.seconds + needed > clock.limit):
                 return False
         return self._resize(context, min(factor * self._size, supply.most))
+
+    def shrink(self, context: Context) -> bool:
+        """Score the best point on fewer scenarios, if a slow cost has become much slower."""
+        n = self._sizing.fewer(self._size, self.sizes.pairs) if self.sizes.pairs else None
+        if n is None or not self._resize(context, n):
+            return False
+        self.sizes = replace(self.sizes, pairs=self._clock.limit / self._pace.each)
+        return True
 
     def finish(self, context: Context) -> bool:
         """Score the best point on all the given scenarios, if it was not and there is time."""
@@ -141,7 +153,7 @@ class Sampling:
         wanted = self._size if self.sizes.pairs else wanted
         wanted = min(wanted, BLOCK if is_resampled(risk) else _MOST_FRESH)
         # A slow cost gets little at a time, so that the clock is seen.
-        piece = self._evaluator.at_once if self.sizes.pairs else wanted
+        piece = min(self._evaluator.at_once, self._size // 2) if self.sizes.pairs else wanted
         samples = self._supply.fresh(wanted, piece, self._late)
         try:
             parts = [self._evaluator.costs(x[None], sample)[0] for sample in samples]
@@ -179,7 +191,7 @@ class Sampling:
     def _resize(self, context: Context, n: int) -> bool:
         supply, incumbent, validation = self._supply, context.incumbent, self.sizes.validation
         if validation and supply.given.validation and n < supply.given.training.size:
-            validation = validation * n // self._size
+            validation = max(validation * n // self._size, 2)
             validation = validation if validation < supply.given.validation.size else None
         problem = supply.problem(n, validation or math.inf, context.budget.check)
         if problem.training.size == self._size:

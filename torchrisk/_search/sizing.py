@@ -10,7 +10,7 @@ from .budget import Clock
 from .pace import Pace
 
 # A scoring that takes more than this share of the limit, and more than so many seconds, is slow.
-_SLOW_SHARE, _SLOW_SECONDS = 0.05, 0.1
+_SLOW_SHARE, _SLOW_SECONDS = 0.04, 0.1
 # It is then cut to the first share, and a chunk to the second.
 _SCORING_SHARE, _CHUNK_SHARE = 0.02, 0.015
 # Until the pace is known, a scoring is at most this much larger than the last, and would fit in
@@ -20,6 +20,8 @@ _MOST_JUMP, _RISKED_SHARE = 16, 0.3
 _SECOND_TIMING = 4
 # The survey's fixed price is not believed if it is this many times the measured one.
 _WRONG_OVERHEAD = 8
+# They are cut again if the cost has become this many times slower, but not below so many.
+_SLOWER, _FEWEST = 2, 4
 # Level timings are believed only of passes this long. A first call's own delay can fake short ones.
 _LONG_SECONDS = 0.25
 
@@ -77,6 +79,13 @@ class Sizing:
         if seconds > _LONG_SECONDS and pace.level > self._evaluator.module.opaque:
             size = total
         return min(max(min(self._ranks.gather(int(size))), 2 * self._ranks.size), total)
+
+    def fewer(self, n: int, pairs: float) -> int | None:
+        """What to cut `n` scenarios to, if the time now allows far fewer `pairs` than it did."""
+        now = self._clock.limit / self.pace.each
+        fewer = max(int(_SCORING_SHARE * now), _FEWEST)
+        slower = _SLOWER * now < pairs and 2 * fewer <= n and self.slow(n)
+        return min(self._ranks.gather(fewer)) if self._ranks.any(slower) else None
 
     def measured(self, sizes: Sizes, validation: Sample | None) -> Sizes:
         """The sizes with what timing has shown, on the slowest rank."""

@@ -18,9 +18,11 @@ from .entrant import Entrant
 
 # Neither side gets less than this share, while it has anything to give.
 _LEAST_SHARE = 0.12
-# A population has all the work until its rate is known, or this share if there are so many
-# variables, or a scoring takes so many generations.
-_FIRST_SHARE, _MANY, _SHORT = 0.2, 2000, 3
+# A population has all the work until its rate is known, or this share if a scoring takes so many
+# generations.
+_FIRST_SHARE, _SHORT = 0.2, 3
+# With this many variables it waits for the descent, and restarts are no larger.
+_MANY = 2000
 # A descent is spent if its outlook is under the first fraction of the risk. Under the second, it
 # can wait while the population's point is tried.
 _SPENT, _SLOW = 0.002, 0.01
@@ -170,12 +172,16 @@ class Race(Run):
         context = self._context
         generation = context.budget.price(math.prod(first_sizes(context)))
         scoring = context.budget.price(context.problem.training.size)
-        return len(self.x) < _MANY and scoring < _SHORT * generation
+        return scoring < _SHORT * generation
 
     def _head_start(self, leader: Entrant) -> bool:
-        """With few variables a descent is soon done, so the first runs alone until it is spent."""
+        """Whether the first descent runs alone until it is spent.
+
+        With few variables it is soon done, and with thousands a population seldom keeps up.
+        """
         d, steps = len(self.x), leader.run.positions()[0].steps
-        early = not self.populations and d <= FEW_VARIABLES and steps <= _STEPS_PER_VARIABLE * d
+        alone = d >= _MANY or (d <= FEW_VARIABLES and steps <= _STEPS_PER_VARIABLE * d)
+        early = alone and not self.populations
         return early and not leader.outlook < _SPENT * self._scale
 
     def _evolve(self) -> Report:
