@@ -163,6 +163,11 @@ def forget_compiled():
     executor._kernel.cache_clear()
 
 
+def _percent(excess):
+    """Beside a peer that gained next to nothing, the ratio says little."""
+    return f"{excess:+.1%}" if excess > -1 else "far ahead"
+
+
 def rows(name, compiled, output):
     """A task's rows of the table."""
     bench, found = Bench(name, compiled, output), []
@@ -172,7 +177,7 @@ def rows(name, compiled, output):
         (peer, theirs), ours = bench.best_peer(seconds), bench.risks("torchrisk", seconds)
         best, own = statistics.median(theirs), statistics.median(ours)
         cells = [f"{own:.4g}", f"{peer} {best:.4g}"]
-        cells += [f"{bench.excess(risk, best):+.1%}" for risk in (own, max(ours))]
+        cells += [_percent(bench.excess(risk, best)) for risk in (own, max(ours))]
         if not compiled and seconds == bench.task.seconds:
             usable = [s for s in STAGES if s != "Descent" or not bench.task.slow]
             stages = {s: bench.risks(s, seconds, seeds=STAGE_SEEDS) for s in usable}

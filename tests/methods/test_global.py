@@ -8,6 +8,7 @@ import torch
 
 import torchrisk as tr
 from examples import crater
+from torchrisk._search.budget import GRADIENT_PRICE
 
 from ..helpers import NOTHING, Cost, certain, stop_after
 
@@ -81,7 +82,7 @@ def test_the_default_keeps_a_descent_that_is_paying_off_at_work():
     work = {"Descent": 0, "Evolution": 0}
     for before, record in itertools.pairwise(result.history):
         work[record.stage] += record.evaluations - before.evaluations
-    assert 0 < work["Evolution"] < work["Descent"]
+    assert 0 < work["Evolution"] < GRADIENT_PRICE * work["Descent"]
 
 
 @pytest.mark.parametrize("passes", range(150, 400, 50))
@@ -94,4 +95,5 @@ def test_a_time_limit_during_exploring_keeps_the_descents_progress(passes, monke
         cost = Cost(torch.full((60,), 9.0), lambda x, p: calls.append(1) or (p @ (x - 1)).abs() + 1)
         return tr.minimize(cost, p, tr.Expectation(), method=method, time_limit=limit, seed=0).value
 
-    assert value(None, passes) <= value(tr.Descent(), passes // 2)
+    # This clock counts passes, of which the population's small ones can be two in three.
+    assert value(None, passes) <= value(tr.Descent(), passes // 3)

@@ -50,13 +50,16 @@ class Problem:
             return self.training
         return self.training.subset(*self.shuffle(0).prefix(_SCREENING_SIZE), self.training.risk)
 
-    def minibatch(self, n: int, generator: torch.Generator, risk: RiskMeasure) -> Sample:
-        """`n` random scenarios under new noise, or all the training ones if they are no more."""
+    def minibatch(
+        self, n: int, generator: torch.Generator, risk: RiskMeasure, noisy: bool
+    ) -> Sample:
+        """`n` random scenarios, under new noise if the cost is `noisy`. At most, `training`."""
         if n >= self.training.size:
             return self.training.under(risk)
         source = self.pool or self.training
         batch = source.subset(*Shuffle(source, generator, self.start.device).prefix(n), risk)
-        return replace(batch, noise=int(torch.randint(2**30, (), generator=generator)))
+        noise = int(torch.randint(2**30, (), generator=generator)) if noisy else 0
+        return replace(batch, noise=noise)
 
     def shuffle(self, source: int | torch.Generator) -> Shuffle:
         """A random order of the training scenarios, from a generator or a seed."""

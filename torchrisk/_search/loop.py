@@ -330,7 +330,7 @@ class Search:
             )
         sentences += [*self._sampling.notes(), overfitting]
         sentences.append(thin_tail_note(sample.risk, sample.size, sample.weights))
-        sentences.append("" if overfitting else self.evaluator.engine.note(self.clock.seconds))
+        sentences.append(self.evaluator.engine.note(self.clock.seconds))
         return " ".join(filter(None, sentences))
 
     def _record(self, report: Report, observers: Sequence[Observer]) -> bool:

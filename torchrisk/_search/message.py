@@ -33,9 +33,9 @@ def overfitting(
     size = effective_size(sample.size, sample.weights)
     deciding = (tail_mass(sample.risk) or 1) * size
     thin = size < _PER_PARAMETER * free or deciding < _TAIL_PER_PARAMETER * free
-    counts = f"{max(round(deciding), 1):,} scenarios decide the risk of {free:,} parameters"
+    counts = f"{free:,} parameters are fitted to {max(round(deciding), 1):,} of the scenarios"
     if fresh is None:
-        doubt = f"Only {counts}, so it may be overfitted. Check with validation=, or give more."
+        doubt = f"It may be overfitted: {counts}. Check with validation=, or give more."
         return doubt if thin and fixed else ""
     if not fresh.low > point.value + _GAP * gain_scale(point.value, first):
         return ""

@@ -94,7 +94,9 @@ class Sampling:
         elif sampler and not sampler.dry:
             n = min(self._size, _MOST_FRESH)
             later += self._pace.seconds(n) + sampler.pace * n
-        self._clock.calibrate(later, seconds * min(self._evaluator.chunk_size / self._size, 1))
+        chunk = seconds * min(self._evaluator.chunk_size / self._size, 1)
+        # A slow cost's last chunk ends well after the clock was read.
+        self._clock.calibrate(later + (chunk if self.sizes.pairs else 0), chunk)
 
     def stepped(self, work: float, seconds: float) -> None:
         """Take what a step took, in case a slow cost has become slower since it was scored."""
@@ -106,7 +108,7 @@ class Sampling:
     def spares_a_scoring(self) -> bool:
         """Whether one more, and those kept back for, would end about on time."""
         end = self._clock.seconds + self._clock.reserve
-        return not self._ranks.any(end > _LAST_MOMENT**2 * self._clock.limit + self._pace.each)
+        return not self._ranks.any(end > _LAST_MOMENT * self._clock.limit)
 
     def due(self, context: Context) -> bool:
         """Whether the work so far calls for twice the scenarios."""

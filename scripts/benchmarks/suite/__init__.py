@@ -50,7 +50,7 @@ DEVELOPED_ON = {
     "Swimmer": _slow("no gradient", gym_simulator.swimmer),
     "MountainCar": _slow("no gradient, plateau", gym_simulator.mountain_car),
 }
-# No choice in the default's design was made on these.
+# First run once the default's design was settled.
 SET_ASIDE = {
     "crane": _of("partial observation", set_aside.Crane()),
     "bouncer": _of("contact", set_aside.Bouncer(), 0.9),

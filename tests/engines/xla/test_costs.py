@@ -11,8 +11,8 @@ from torch import nn
 
 import torchrisk as tr
 from examples import cart, noisy_cart
-from scripts.benchmarks import tasks
 from scripts.benchmarks.common import prepared
+from scripts.benchmarks.suite import TASKS
 from torchrisk._engines.xla.capture import OneStep, WholePass
 from torchrisk._engines.xla.graph import nodes
 from torchrisk._engines.xla.operations import TABLE
@@ -148,7 +148,7 @@ def test_layers_and_parameters_of_other_kinds():
 
 
 def test_a_chaotic_cost_passes_the_check():
-    cost, p = tasks.acrobot(), tasks.acrobot_scenarios(200)
+    cost, p = TASKS["acrobot"].make(), TASKS["acrobot"].draw(200)
     with torch.no_grad():
         cost.controller[0].weight.mul_(8)
     ours, eager = (tr.evaluate(cost, p, tr.Expectation(), compile=c) for c in (True, False))

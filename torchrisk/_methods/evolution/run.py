@@ -110,7 +110,8 @@ class EvolutionRun(Run):
         context, problem, gaussian = self._context, self._context.problem, self.gaussian
         noise = context.random.normal(gaussian.pairs, len(self.x))
         candidates = problem.box.reflect(gaussian.candidates(noise))
-        minibatch = problem.minibatch(self.batch, context.random.generator, self.risk)
+        noisy = not context.objective.separable
+        minibatch = problem.minibatch(self.batch, context.random.generator, self.risk, noisy)
         values, failures = context.objective.ranking(candidates, minibatch)
         if self._last_phase:
             context.incumbent.keep_lowest(candidates, values)
