@@ -97,7 +97,7 @@ def start(processes: int, on_cpu: bool) -> Executor:
     """A new pool. Forking saves seconds of imports, but is safe only beside no other thread."""
     others = [t for t in threading.enumerate() if not isinstance(t, TMonitor)][1:]
     options: dict[str, Any] = {"initializer": _prepare, "initargs": (os.getpid(),)}
-    if sys.platform == "linux" and on_cpu and not others and "jax" not in sys.modules:
+    if sys.platform == "linux" and on_cpu and not others and not _jax_runs():
         return ProcessPoolExecutor(processes, multiprocessing.get_context("fork"), **options)
     import loky  # Unlike "spawn", it does not run the user's script again.
 
@@ -120,6 +120,12 @@ def stop(pool: Any) -> None:
     for process in processes:
         process.kill()
     pool.shutdown(cancel_futures=True)
+
+
+def _jax_runs() -> bool:
+    """Gymnasium imports JAX without starting it, and that has no threads yet."""
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    return bridge is not None and bool(getattr(bridge, "_backends", True))
 
 
 def _unpacked(parcel: Parcel, job: Job, seed: int) -> Batched:
