@@ -1,8 +1,8 @@
 """The default search with one device taken out at a time, at equal evaluations."""
 
+import functools
 import math
 from contextlib import ExitStack
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -11,20 +11,43 @@ import torch
 import torchrisk as tr
 
 from . import peers
-from .common import header, row
-from .compare import Bench
+from .common import FRESH_SEED, header, prepared, row
+from .suite import TASKS, Task
 
-SEEDS = 4
+SEEDS, JUDGED_ON = 4, 20_000
 # About what an uncompiled run's short and long budgets allow.
 EVALUATIONS = (100_000, 400_000)
-NAMES = ("cart", "inventory", "steering", "pendulum", "balancing")
+
+
+class Rastrigin(torch.nn.Module):
+    """Three variables with a local minimum at every whole number, each shifted by a scenario."""
+
+    def __init__(self):
+        super().__init__()
+        self.x = torch.nn.Parameter(6 * torch.rand(3) - 3)
+
+    def forward(self, shifts):
+        x = self.x - shifts
+        return (x**2 + 10 - 10 * torch.cos(2 * math.pi * x)).sum(1)
+
+
+# The last two are there for the devices that act only with thousands of variables, or with few.
+NAMES = ("cart", "inventory", "steering", "pendulum", "balancing", "deep hedging")
+ABLATED = {name: TASKS[name] for name in NAMES} | {
+    "Rastrigin": Task("local optima", Rastrigin, lambda n: 0.03 * torch.randn(n, 3), tr.CVaR(0.5))
+}
 RACE, ENTRANT = "torchrisk._methods.race.run.", "torchrisk._methods.race.entrant."
 EVOLUTION = "torchrisk._methods.evolution."
 WITHOUT = {
     "nothing": {},
     "shares by rate": {RACE + "_LEAST_SHARE": 0.5},
     "the discount for being behind": {ENTRANT + "Entrant.merit": lambda self, best: self.rate},
+    "the head start": {RACE + "Race._head_start": lambda self, leader: False},
+    "descending from the population": {RACE + "Race._moved_up": lambda self, descent: descent},
     "trials": {RACE + "Race._start_trial_if_due": lambda self: None},
+    "restarts": {
+        RACE + "Race._explored": property(lambda self: self.populations > 0 and not self.population)
+    },
     "momentum": {EVOLUTION + "run._MOMENTUM": 0},
     "averaging": {EVOLUTION + "run._AVERAGED": math.inf},
     "the wide spread": {EVOLUTION + "gaussian._WEIGHTS": 1},
@@ -32,31 +55,43 @@ WITHOUT = {
 }
 
 
-def risks(bench, seed):
+def risks(task, seed):
     """The fresh risk after each of `EVALUATIONS`."""
     torch.manual_seed(seed)
-    task, answers = bench.task, []
-    module = task.make()
+    module, answers = task.make(), []
 
     def callback(record):
         if record.evaluations >= EVALUATIONS[len(answers)]:
-            answers.append(peers.flat(module).numpy())
+            answers.append(peers.flat(module))
         return len(answers) == len(EVALUATIONS)
 
     options = {"time_limit": 600, "seed": seed, "compile": True, "progress": False}
     tr.minimize(module, task.draw, task.risk, callback=callback, **options)
-    answers += [peers.flat(module).numpy()] * (len(EVALUATIONS) - len(answers))
-    return [bench.judge(x, blocks=10) for x in answers]
+    answers += [peers.flat(module)] * (len(EVALUATIONS) - len(answers))
+    return [judged(task, x) for x in answers]
+
+
+@functools.cache
+def _judge(task):
+    torch.manual_seed(FRESH_SEED)
+    with torch.no_grad():
+        return prepared(task.make(), task.draw(JUDGED_ON), task.risk, compile=True)
+
+
+@torch.no_grad()
+def judged(task, x):
+    problem, objective = _judge(task)
+    return objective.measure(x, problem.training).value
 
 
 def run():
-    benches, whole = [Bench(name, True, Path("runs/ablation")) for name in NAMES], None
-    header("Without", *NAMES, "All")
+    whole = None
+    header("Without", *ABLATED, "All")
     for device, patches in WITHOUT.items():
         with ExitStack() as stack:
             for target, value in patches.items():
                 stack.enter_context(mock.patch(target, value))
-            logs = np.log([[risks(bench, seed) for seed in range(SEEDS)] for bench in benches])
+            logs = np.log([[risks(t, seed) for seed in range(SEEDS)] for t in ABLATED.values()])
         if whole is None:
             whole = logs
             continue

@@ -19,7 +19,7 @@ from . import peers
 from .common import FRESH_SEED, header, in_new_processes, row, use_cores
 from .suite import SET_ASIDE, TASKS
 
-SEEDS, STAGE_SEEDS = 5, 3
+SEEDS = 5
 COMPILED_SECONDS = (4, 8)
 PEERS = {
     "Adam": (peers.adam, (0.003, 0.01, 0.03)),
@@ -32,6 +32,7 @@ FINALISTS = 2
 STAGES = {
     "Descent": [tr.Descent(10**9)],
     "Evolution": [tr.Evolution(max_generations=10**9)],
+    "HullSearch": [tr.HullSearch()],
     "two lines": [tr.Evolution(32, 24, 0.3, 10**9), tr.Descent(10**9)],
 }
 # These plan by their time limit. For the others, a short run is the beginning of a long one.
@@ -64,8 +65,14 @@ class Bench:
             self.path.write_text(json.dumps(self.results, indent=0))
         return self.results[f"{method} {setting} {seconds} {seed}"]
 
-    def risks(self, method, seconds, setting=None, seeds=SEEDS):
-        return [self.risk(method, setting, seconds, seed) for seed in range(seeds)]
+    def risks(self, method, seconds, setting=None):
+        return [self.risk(method, setting, seconds, seed) for seed in range(SEEDS)]
+
+    def best_stage(self, seconds):
+        """The name and the risks of the one that does best on the first seed."""
+        usable = [s for s in STAGES if s in ("Evolution", "two lines") or not self.task.slow]
+        stage = min(usable, key=lambda stage: self.risk(stage, None, seconds, 0))
+        return stage, self.risks(stage, seconds)
 
     def best_peer(self, seconds):
         """Its name and its risks."""
@@ -139,8 +146,8 @@ class Bench:
         blocks = [task.draw(size) for _ in range(task.judged_on // size)]
         return self.model(task.make(), not task.slow), blocks
 
-    def judge(self, x, blocks=None):
-        model, blocks = self.fresh[0], self.fresh[1][:blocks]
+    def judge(self, x):
+        model, blocks = self.fresh
         costs = np.concatenate([model.costs(x, block) for block in blocks])
         return float(self.task.risk(torch.tensor(costs).double().nan_to_num(math.inf)))
 
@@ -178,13 +185,11 @@ def rows(name, compiled, output):
         best, own = statistics.median(theirs), statistics.median(ours)
         cells = [f"{own:.4g}", f"{peer} {best:.4g}"]
         cells += [_percent(bench.excess(risk, best)) for risk in (own, max(ours))]
-        if not compiled and seconds == bench.task.seconds:
-            usable = [s for s in STAGES if s != "Descent" or not bench.task.slow]
-            stages = {s: bench.risks(s, seconds, seeds=STAGE_SEEDS) for s in usable}
-            stage = min(stages, key=lambda s: statistics.median(stages[s]))
-            middles = map(statistics.median, (ours[:STAGE_SEEDS], stages[stage]))
-            cells.append(f"{bench.excess(*middles):+.1%} ({stage})")
-        found.insert(0, [label, f"{seconds:g}", *cells, *[""] * (4 + (not compiled) - len(cells))])
+        cells.append("")
+        if seconds == bench.budgets[-1]:
+            stage, alone = bench.best_stage(seconds)
+            cells[-1] = f"{_percent(bench.excess(own, statistics.median(alone)))} ({stage})"
+        found.insert(0, [label, f"{seconds:g}", *cells])
     return found
 
 
@@ -200,7 +205,7 @@ def run(names, output: Path, jobs, compiled):
     shares = [(names[i::jobs], compiled, output, i) for i in range(jobs)]
     found = {name: r for share in in_new_processes(_share, *shares) for name, r in share.items()}
     columns = ["Task", "Seconds", "torchrisk", "Best peer", "Median / it", "Worst seed / it"]
-    header(*columns, *["Median / best stage"] * (not compiled))
+    header(*columns, "Median / best stage")
     for name in names:
         for cells in found[name]:
             row(*cells)

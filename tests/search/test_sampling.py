@@ -208,3 +208,17 @@ def test_growing_scenarios_end_without_a_gradient():
     cost = Cost([2.0, -1.0], lambda x, p: (x.detach() - p).square().sum(1))
     result = tr.minimize(cost, Sampler(), RISK, n_scenarios="auto", seed=0)
     assert result.status is tr.Status.CONVERGED and cost.x.abs().max() < 0.1
+
+
+def test_no_more_are_drawn_while_the_search_gains_more_than_their_error():
+    def draw(n):
+        return 1e-9 * torch.randn(n, 1, dtype=torch.float64)
+
+    def valley(x, p):
+        return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum() + p[:, 0]
+
+    cost = Cost(-torch.ones(60), valley, torch.float64)
+    options = {"n_scenarios": "auto", "method": tr.Descent(150, subsample=False), "seed": 0}
+    result = tr.minimize(cost, draw, tr.Expectation(), **options)
+    assert result.status is tr.Status.MAX_ITERATIONS
+    assert "trained on 1,000 scenarios" in result.message

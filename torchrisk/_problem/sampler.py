@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._errors import first_line
-from .scenarios import Tree, check_alike, count, leaves, load
+from .scenarios import Tree, check_alike, count, leaves, load, named_leaves, tree_map
 
 # The most that a sampler is asked for at a call, but for a number that the user gave.
 BLOCK = 1000
@@ -41,7 +41,8 @@ class Sampler:
             return None
         try:
             drawn = self._timed(n, self._seed + block * _BLOCK_STREAM + fresh * _FRESH_STREAM)
-            drawn = _in_order_of(self.first, check_alike("a later draw", drawn, self.first))
+            drawn = check_alike("a later draw", drawn, self.first)
+            drawn = _joinable(drawn, self.first)
         except Exception as error:
             # There is no one way for a source to say that it is used up.
             self.dry = f"{type(error).__name__}: {first_line(error)}"
@@ -72,13 +73,11 @@ def _shortfall(drawn: Tree, asked: int) -> str:
     return f"it gave {count(drawn)} when asked for {asked}" if count(drawn) < asked else ""
 
 
-def _in_order_of(model: Tree, tree: Tree) -> Tree:
-    """With the keys and the dtypes of `model`, so that the two can be joined."""
-    if isinstance(model, dict):
-        return {key: _in_order_of(part, tree[key]) for key, part in model.items()}
-    if isinstance(model, tuple):
-        parts = map(_in_order_of, model, tree)
-        return type(model)(*parts) if hasattr(model, "_fields") else tuple(parts)
-    if tree.dtype != model.dtype:
-        raise TypeError(f"a later draw is {tree.dtype}, and the first was {model.dtype}")
-    return tree
+def _joinable(new: Tree, old: Tree) -> Tree:
+    """With its keys in the order of `old`, whose dtypes it must have."""
+    parts, models = named_leaves(new), named_leaves(old)
+    for name, model in models.items():
+        if parts[name].dtype != model.dtype:
+            raise TypeError(f"a later draw is {parts[name].dtype}, and the first was {model.dtype}")
+    ordered = (parts[name] for name in models)
+    return tree_map(lambda _: next(ordered), old)

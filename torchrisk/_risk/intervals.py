@@ -27,6 +27,8 @@ _RESAMPLED_AT_ONCE = 2**22
 _FEW, _ENOUGH = 10, 50
 # Under this skew, Hall's correction is nothing but rounding error.
 _NEGLIGIBLE_SKEW = 1e-6
+# Enough for a standard error to within a quarter.
+_PARTS = 8
 
 
 def effective_size(n: int, weights: Tensor | None) -> float:
@@ -52,6 +54,14 @@ def thin_tail_note(risk: RiskMeasure, n: int, weights: Tensor | None) -> str:
 def is_resampled(risk: RiskMeasure) -> bool:
     """Whether its interval takes a bootstrap, which is slow on many scenarios."""
     return type(risk) not in BUILT_IN
+
+
+def rough_error(risk: RiskMeasure, costs: Tensor) -> float:
+    """The standard error of the risk of `(N,)` costs, from its spread over a few parts of them."""
+    if len(costs) < _PARTS:
+        return math.inf
+    parts = costs[: len(costs) // _PARTS * _PARTS].view(_PARTS, -1)
+    return float(apply_risk(risk, parts, None).std()) / math.sqrt(_PARTS)
 
 
 def estimate(

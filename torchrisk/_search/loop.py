@@ -254,8 +254,8 @@ class Search:
         pays = self._refined_from - best > _REFINED * size or not sampling.draws
         last = self._stage == len(self.stages) - 1
         solved = last and run.outcome is not None and run.outcome.status is Status.CONVERGED
-        wanted = solved or (run.outcome is None and sampling.due(self.context))
-        if wanted and pays and sampling.grow(self.context, _REFINEMENT if solved else 2):
+        wanted = pays and (solved or (not run.outcome and sampling.due(self.context, self.history)))
+        if wanted and sampling.grow(self.context, _REFINEMENT if solved else 2):
             self._refined_from = self.best.value
             self._rescored()
 
@@ -311,26 +311,20 @@ class Search:
         )
 
     def _message(self, outcome: Outcome, unseen: Estimate | None) -> str:
-        point, problem, sample = self.returned, self.problem, self.problem.training
-        overfitting = ""
+        context, point, overfitting = self.context, self.returned, ""
         if self._judged:
-            first, fixed = self.context.incumbent.start_value, self._sampling.complete
-            overfitting = message.overfitting(problem, point, first, unseen, fixed=fixed)
-        sentences = [message.ending(outcome, bool(overfitting)), *self._notes]
-        earlier = point.value > self.best.value
-        if torch.equal(point.x, problem.start) and outcome is not _FIXED:
-            has_gradient = self.context.objective.has_gradient
-            sentences.append(
-                message.unmoved(outcome, self.history, sample.size, earlier, has_gradient)
-            )
-        elif earlier:
-            sentences.append(
-                "Validation chose an earlier iterate than the best in training, whose risk "
-                f"there is {self.best.value:.6g}."
-            )
-        sentences += [*self._sampling.notes(), overfitting]
-        sentences.append(thin_tail_note(sample.risk, sample.size, sample.weights))
-        sentences.append(self.evaluator.engine.note(self.clock.seconds))
+            first, fixed = context.incumbent.start_value, self._sampling.complete
+            overfitting = message.overfitting(self.problem, point, first, unseen, fixed=fixed)
+        sample = self.problem.training
+        sentences = [
+            message.ending(outcome, bool(overfitting)),
+            *self._notes,
+            "" if outcome is _FIXED else message.choice(context, outcome, self.history, point),
+            *self._sampling.notes(),
+            overfitting,
+            thin_tail_note(sample.risk, sample.size, sample.weights),
+            self.evaluator.engine.note(self.clock.seconds),
+        ]
         return " ".join(filter(None, sentences))
 
     def _record(self, report: Report, observers: Sequence[Observer]) -> bool:

@@ -2,10 +2,13 @@
 
 import math
 
+import torch
+
 from .._problem.problem import Problem
 from .._result import Estimate, Progress, Status
 from .._risk.intervals import effective_size, estimate
 from .._risk.measures import tail_mass
+from .context import Context
 from .objective import Point
 from .sampling import CONFIDENCE
 from .stage import Outcome, gain_scale
@@ -60,15 +63,13 @@ def ending(outcome: Outcome, overfitted: bool) -> str:
     return outcome.message
 
 
-def unmoved(
-    outcome: Outcome, history: list[Progress], scenarios: int, improved: bool, has_gradient: bool
-) -> str:
-    """Why the parameters that are returned are those of the start.
-
-    Args:
-        improved: Whether some point was lower on the training scenarios.
-    """
-    last = history[-1]
+def choice(context: Context, outcome: Outcome, history: list[Progress], point: Point) -> str:
+    """Why the returned point is the start, or is not the best in training. Otherwise nothing."""
+    best, scenarios, last = context.incumbent.best, context.problem.training.size, history[-1]
+    improved = point.value > best.value
+    if not torch.equal(point.x, context.problem.start):
+        earlier = "Validation chose an earlier iterate than the best in training"
+        return f"{earlier}, whose risk there is {best.value:.6g}." if improved else ""
     if improved:
         why = "no point that was lower in training was lower in validation"
     elif last.stage == "Start" and outcome.status is Status.TIME_LIMIT:
@@ -78,7 +79,7 @@ def unmoved(
         )
     elif last.stage == "Start":
         why = "no step was taken"
-    elif not has_gradient and last.stage != "Evolution":
+    elif not context.objective.has_gradient and last.stage != "Evolution":
         why = f"the cost has no gradient, which {last.stage} needs"
     else:
         why = f"no point tried in {last.step:,} steps had a lower risk than the start"

@@ -1,5 +1,6 @@
 """How many scenarios a search trains on: ever more as its work grows, and fresh ones at its end."""
 
+import bisect
 import math
 from dataclasses import replace
 
@@ -9,19 +10,21 @@ from .._engines.evaluator import Evaluator
 from .._errors import first_line
 from .._problem.problem import Problem
 from .._problem.sampler import BLOCK, Sampler
-from .._result import Estimate
-from .._risk.intervals import estimate, is_resampled
+from .._result import Estimate, Progress
+from .._risk.intervals import estimate, is_resampled, rough_error
 from .budget import Clock
 from .context import Context
 from .sizing import Sizes, Sizing
 from .supply import Supply
 
 CONFIDENCE = 0.95
-# The scenarios double once the work so far is this many scorings on the doubled number, or the
-# second for a cost that was sized to its time limit,
-_SCORINGS_PER_SAMPLE, _SCORINGS_PER_SLOW_SAMPLE = 32, 64
+# The scenarios may double once the work so far is this many scorings on the doubled number, or
+# the second for a slow cost that has no gradient,
+_SCORINGS_PER_SAMPLE, _SCORINGS_PER_SLOW_SAMPLE = 12, 64
 # if there is time for this many more, and drawing has taken less than this share of the limit.
 _SCORINGS_LEFT, _DRAWING_SHARE = 8, 0.1
+# They do if the last third of the evaluations gained less than the risk's standard error.
+_EARLIER = 2 / 3
 # The answer is scored on all the given scenarios if that takes at most this share of the limit.
 _EXACT_SHARE = 1 / 3
 # A step of this much work shows a slow cost's pace.
@@ -30,6 +33,8 @@ _TIMED_WORK = 8
 _SLOW_DRAW = 0.01
 # Enough fresh scenarios for a narrow interval. Scoring them ends at this multiple of the limit.
 _MOST_FRESH, _LAST_MOMENT = 10_000, 1.02
+# They may take this share of the work.
+_FRESH_SHARE = 1 / 32
 
 
 class Sampling:
@@ -110,13 +115,19 @@ class Sampling:
         end = self._clock.seconds + self._clock.reserve
         return not self._ranks.any(end > _LAST_MOMENT * self._clock.limit)
 
-    def due(self, context: Context) -> bool:
-        """Whether the work so far calls for twice the scenarios."""
-        budget, slow = context.budget, self.sizes.pairs is not None
-        scorings = _SCORINGS_PER_SLOW_SAMPLE if slow else _SCORINGS_PER_SAMPLE
-        if budget.work <= scorings * budget.price(2 * self._size):
+    def due(self, context: Context, history: list[Progress]) -> bool:
+        """Whether it is now the scenarios, and not the search, that limit the true risk."""
+        budget, best = context.budget, context.incumbent.best
+        doubled = budget.price(2 * self._size)
+        if self.sizes.pairs and not context.objective.has_gradient:
+            # Its minibatches are from all the scenarios anyway, and a scoring only picks a point.
+            due = budget.work > _SCORINGS_PER_SLOW_SAMPLE * doubled
+            return due and not self._ranks.any(self._sizing.slow(2 * self._size))
+        if budget.work <= _SCORINGS_PER_SAMPLE * doubled or self._size >= self._supply.most:
             return False
-        return not (slow and self._ranks.any(self._sizing.slow(2 * self._size)))
+        then = bisect.bisect(history, _EARLIER * budget.evaluations, key=lambda r: r.evaluations)
+        gain = history[max(then - 1, 0)].best - best.value
+        return not gain > rough_error(context.problem.training.risk, best.costs)
 
     def grow(self, context: Context, factor: int) -> bool:
         """Score the best point on that many times the scenarios, if there are any and time too."""
@@ -151,7 +162,7 @@ class Sampling:
         if self._supply.sampler is None or self._ranks.any(self._too_late(self._supply.sampler)):
             return None
         risk = context.problem.training.risk
-        wanted = max(self._size, int(context.budget.work / _SCORINGS_PER_SAMPLE))
+        wanted = max(self._size, int(_FRESH_SHARE * context.budget.work))
         wanted = self._size if self.sizes.pairs else wanted
         wanted = min(wanted, BLOCK if is_resampled(risk) else _MOST_FRESH)
         # A slow cost gets little at a time, so that the clock is seen.

@@ -13,6 +13,7 @@ from .._result import Status
 from .._storage import Storable
 from .._tensors import Array
 from .context import Context
+from .objective import Point
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,10 @@ class Run(Storable, abc.ABC):
     def candidate(self) -> Tensor:
         """The point `(d,)` most worth scoring on all the scenarios."""
         return self.x
+
+    def score(self) -> Point:
+        """Its point after this step, on all the training scenarios. The incumbent is offered it."""
+        return self._context.incumbent.consider(self.x)
 
     def take_more(self) -> None:
         """Go on with the problem's new scenarios. One that had ended may take that back."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torchrisk as tr
 from examples import cart, deep_hedging, gym_simulator
 
-from . import plants, set_aside
+from . import more_plants, plants, set_aside
 from .plant import Plant
 
 
@@ -38,6 +38,10 @@ def _slow(kind, make):
     return Task(kind, make, gym_simulator.seeds, tr.CVaR(0.8), judged_on=200, slow=True)
 
 
+def _mujoco(kind, name, steps):
+    return _slow(kind, lambda: gym_simulator.Episodes(name, steps, gym_simulator.scale_masses))
+
+
 DEVELOPED_ON = {
     "cart": _of("smooth", plants.Cart(), make=cart.cart),
     "wide cart": _of("smooth", plants.Cart(221), make=lambda: cart.cart(221), judged_on=20_000),
@@ -47,15 +51,23 @@ DEVELOPED_ON = {
     "pendulum": _of("plateau", plants.Pendulum(), seconds=12),
     "balancing": _of("unstable, 300 steps", plants.Balancing(), 0.9, seconds=16),
     "acrobot": _of("chaotic, 300 steps", plants.Acrobot(), 0.9, seconds=25),
+    "crane": _of("partial observation", more_plants.Crane()),
+    "bouncer": _of("contact", more_plants.Bouncer(), 0.9),
+    "wells": _of("plateau, local optima", more_plants.Wells(), 0.9),
+    "Lorenz": _of("chaotic, 300 steps", more_plants.Lorenz(), 0.9, seconds=16),
     "Swimmer": _slow("no gradient", gym_simulator.swimmer),
     "MountainCar": _slow("no gradient, plateau", gym_simulator.mountain_car),
+    "Hopper": _mujoco("no gradient, contact", "Hopper-v5", 200),
 }
 # First run once the default's design was settled.
 SET_ASIDE = {
-    "crane": _of("partial observation", set_aside.Crane()),
-    "bouncer": _of("contact", set_aside.Bouncer(), 0.9),
-    "wells": _of("plateau, local optima", set_aside.Wells(), 0.9),
-    "Lorenz": _of("chaotic, 300 steps", set_aside.Lorenz(), 0.9, seconds=16),
-    "Hopper": _slow("no gradient, contact", set_aside.hopper),
+    "docking": _of("smooth", set_aside.Docking(), seconds=6),
+    "battery": _of("switching", set_aside.Battery(), seconds=6),
+    "shower": _of("partial observation", set_aside.Shower(), seconds=6),
+    "pusher": _of("contact, plateau", set_aside.Pusher(), 0.9),
+    "Duffing": _of("chaotic, 300 steps", set_aside.Duffing(), 0.9, seconds=12),
+    "Reacher": _mujoco("no gradient", "Reacher-v5", 50),
+    "InvertedPendulum": _mujoco("no gradient, steps", "InvertedPendulum-v5", 150),
+    "HalfCheetah": _mujoco("no gradient, contact", "HalfCheetah-v5", 80),
 }
 TASKS = DEVELOPED_ON | SET_ASIDE

@@ -12,6 +12,7 @@ from ..._problem.sample import Sample
 from ..._result import Status
 from ..._risk.measures import CVaR, Expectation, RiskMeasure, tail_mass
 from ..._search.context import Context
+from ..._search.objective import Point
 from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, gain_scale
 from ..._tensors import Array
 from .gaussian import FEW_VARIABLES, Gaussian, first_spread
@@ -76,6 +77,7 @@ class EvolutionRun(Run):
     ties: int
     highest: float
     _monitor: Sample | None = None
+    _scored: Point | None = None
 
     def __init__(
         self,
@@ -141,8 +143,13 @@ class EvolutionRun(Run):
         scalars = {"spread": float(width.mean()), "scenarios": min(self.batch, self._training.size)}
         return Report("Evolution", scalars, values)
 
+    def score(self) -> Point:
+        if self._scored and self._scored.x is self.x:
+            return self._scored
+        return super().score()
+
     def take_more(self) -> None:
-        self.checks, self._monitor = [], None
+        self.checks, self._monitor, self._scored = [], None, None
 
     @property
     def _training(self) -> Sample:
@@ -152,6 +159,13 @@ class EvolutionRun(Run):
     def _momentum(self) -> float:
         """With many variables a generation's move is mostly noise, which cancels over several."""
         return _MOMENTUM * _DECAY**self.phase if self.gaussian.shape.ndim == 1 else 0.0
+
+    @property
+    def checked(self) -> bool:
+        """Whether its progress is checked after this generation."""
+        root = math.sqrt(min(len(self.x), FEW_VARIABLES))
+        window = _LEAST_WINDOW + _WINDOW_PER_ROOT * root
+        return self.generation % math.ceil(window / _CHECKS_PER_WINDOW) == 0
 
     @property
     def tight(self) -> bool:
@@ -211,11 +225,9 @@ class EvolutionRun(Run):
             _ROUNDING_ULPS * self._context.problem.eps * self.x.abs()
             + _COLLAPSE * self.gaussian.spread
         )
-        root = math.sqrt(min(len(self.x), FEW_VARIABLES))
-        period = math.ceil((_LEAST_WINDOW + _WINDOW_PER_ROOT * root) / _CHECKS_PER_WINDOW)
         if self._last_phase and (level or (width <= resolution).all()):
             self.outcome = self._outcome_on_collapse(values)
-        elif self.generation % period == 0:
+        elif self.checked:
             # The median keeps falling while the population is still closing in on a known point.
             value = median if self._last_phase else self._centre_risk()
             self.checks = [*self.checks, min([float(value), *self.checks[-1:]])]
@@ -240,8 +252,7 @@ class EvolutionRun(Run):
         context, objective = self._context, self._context.objective
         size = 2 * self.gaussian.pairs * self.batch
         if self._training.size <= 2 * size:
-            point = context.incumbent.measure(self.x)
-            context.incumbent.offer(point)
+            point = self._scored = context.incumbent.consider(self.x)
             return float(objective.risks(point.costs[None], self._training.under(self.risk))[0])
         if self._monitor is None or self._monitor.size != size:
             self._monitor = self._training.subset(

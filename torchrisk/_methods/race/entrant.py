@@ -13,7 +13,7 @@ from ..evolution.run import EvolutionRun
 
 # Its point is scored when its work has grown by this share, and by so many scorings and steps.
 # A descent's first time waits for no steps, which on rough ground are dear.
-_GROWTH, _LEAST_SCORINGS, _LEAST_STEPS = 0.3, 6, 6
+_GROWTH, _LEAST_SCORINGS, _LEAST_STEPS = 0.3, 6, 5
 # Gains come in bursts, so a rate is taken to be at least this share of the one before.
 _REMEMBERED = 1 / 4
 
@@ -40,15 +40,9 @@ class Entrant(Storable):
     steps: int
 
     def __init__(
-        self,
-        context: Context,
-        run: DescentRun | EvolutionRun,
-        scored: Point | None = None,
-        value: float = math.inf,
+        self, context: Context, run: DescentRun | EvolutionRun, value: float = math.inf
     ) -> None:
-        """Its first point may have been `scored`. For a descent, its `value` is enough."""
-        self._context, self.run, self.x = context, run, run.x
-        self.value, self.level = (scored.value, self._level(scored)) if scored else (value, value)
+        self._context, self.run, self.x, self.value, self.level = context, run, run.x, value, value
         self.rates, self.spent, self.scored_at, self.steps = [], 0.0, 0.0, 0
 
     @property
@@ -66,7 +60,9 @@ class Entrant(Storable):
     def merit(self, best: float) -> float:
         """Its rate, which counts for little while the `best` risk is out of its reach."""
         reach, behind = self.rate * self.spent, self.value - best if self.value > best else 0
-        return self.rate * (reach / math.hypot(reach, behind)) ** 2 if reach else 0.0
+        # Gains shrink with the risk, so those made far above the best are scaled down to it.
+        scaled = self.rate * (best / self.value if behind and best > 0 else 1)
+        return scaled * (reach / math.hypot(reach, behind)) ** 2 if reach else 0.0
 
     def step(self, *, watched: bool = True) -> tuple[Report, bool]:
         """Take a step, and say whether its point was then scored. It always is if it stalled."""
@@ -78,13 +74,15 @@ class Entrant(Storable):
         due = self.spent - self.scored_at >= max(
             _GROWTH * self.scored_at, _LEAST_SCORINGS * scoring
         )
-        first = isinstance(run, DescentRun) and not self.rates
-        due = watched and due and (first or self.steps >= _LEAST_STEPS)
+        if isinstance(run, DescentRun):
+            due = due and (self.steps >= _LEAST_STEPS or not self.rates)
+        else:  # Its own check may have scored the point already.
+            due = watched and run.checked and (due or not self.rates) and self.steps >= _LEAST_STEPS
         if run.phase > phase:
             self.level = math.inf  # It now steps on another risk.
         elif not (due or run.outcome):
             return report, False
-        self._score()
+        self.record(run.score())
         return report, True
 
     def shift(self, change: float) -> None:
@@ -93,8 +91,8 @@ class Entrant(Storable):
         if isinstance(self.run, DescentRun) or self.run.tight:
             self.level += change
 
-    def _score(self) -> None:
-        point = self._context.incumbent.consider(self.run.x)
+    def record(self, point: Point) -> None:
+        """Take its present point, as scored on the training scenarios."""
         level = self._level(point)
         if self.level < math.inf:
             # A fall from a wild start says nothing of the gains to come.

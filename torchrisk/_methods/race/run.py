@@ -26,9 +26,6 @@ _MANY = 2000
 # A descent is spent if its outlook is under the first fraction of the risk. Under the second, it
 # can wait while the population's point is tried.
 _SPENT, _SLOW = 0.002, 0.01
-# That point is not worth it before so many generations, nor while the population's outlook is over
-# this fraction of its own risk.
-_FIRST_TRIAL, _SETTLED = 24, 0.3
 # A smooth problem takes at most about this many steps for each variable.
 _STEPS_PER_VARIABLE = 5
 # A probe takes about a hundred scorings, so it waits until the work so far is several times that.
@@ -49,7 +46,6 @@ class Race(Run):
         trial: A descent from the population's point. It steps in the leader's place until it is
             ahead, and becomes the leader, or will not get there.
         credit: The work that the population is owed.
-        next_trial: The generation from which its point is worth another trial.
         stalled: Whether it has stopped gaining, so that the next trial decides if it goes on.
         best, to_beat: The best risk after the last step, and when the population was last judged.
         populations, fruitless: How many have started, and how many in a row led to nothing better.
@@ -65,7 +61,6 @@ class Race(Run):
     population: Entrant | None
     trial: Entrant | None
     credit: float
-    next_trial: int
     stalled: bool
     best: float
     to_beat: float
@@ -80,8 +75,8 @@ class Race(Run):
         self.best = self.to_beat = context.incumbent.best.value
         self.leader = self.population = self.trial = None
         if context.objective.has_gradient:
-            self.leader = self._descent(x, self.best)
-        self.credit, self.next_trial, self.populations, self.fruitless = 0.0, 0, 0, 0
+            self.leader = self._descent(x, self.best, warm=False)
+        self.credit, self.populations, self.fruitless = 0.0, 0, 0
         self.stalled = self.rugged = self.evolved = False
 
     def positions(self) -> list[Position]:
@@ -94,7 +89,7 @@ class Race(Run):
             report = self._evolve()
             self.credit -= (1 - share) * (budget.work - work)
         else:
-            report = self._descend(descent)
+            report = self._descend(self._moved_up(descent))
             self.credit += share * (budget.work - work)
         self._start_trial_if_due()
         self._probe_if_due()
@@ -179,10 +174,11 @@ class Race(Run):
 
         With few variables it is soon done, and with thousands a population seldom keeps up.
         """
-        d, steps = len(self.x), leader.run.positions()[0].steps
-        alone = d >= _MANY or (d <= FEW_VARIABLES and steps <= _STEPS_PER_VARIABLE * d)
-        early = alone and not self.populations
-        return early and not leader.outlook < _SPENT * self._scale
+        run, d = leader.run, len(self.x)
+        if self.populations or not isinstance(run, DescentRun):
+            return False
+        alone = d >= _MANY or (d <= FEW_VARIABLES and run.iterations <= _STEPS_PER_VARIABLE * d)
+        return alone and not leader.outlook < _SPENT * self._scale
 
     def _evolve(self) -> Report:
         population = self.population = self.population or self._new_population()
@@ -191,10 +187,17 @@ class Race(Run):
         report, _ = population.step(watched=descends)
         self.x = run.x
         if run.phase > phase or run.outcome:
-            self.stalled, self.next_trial = True, 0
+            self.stalled = True
             if not descends:
                 self._judge_population(population, population.value)
         return report
+
+    def _moved_up(self, descent: Entrant) -> Entrant:
+        """A first descent that has yet to begin does so from the best point that is known."""
+        best = self._context.incumbent.best
+        if descent is self.leader and not descent.spent and best.value < descent.value:
+            descent = self.leader = self._descent(best.x, best.value, warm=False)
+        return descent
 
     def _descend(self, descent: Entrant) -> Report:
         report, scored = descent.step()
@@ -204,18 +207,13 @@ class Race(Run):
         return report
 
     def _start_trial_if_due(self) -> None:
-        """When the population has stalled, or has settled and doubled its generations."""
+        """When the population has stalled, and the leader has less to gain than its point may."""
         leader, population = self.leader, self.population
-        if self.trial or not (leader and population and self._context.objective.has_gradient):
+        if self.trial or not (self.stalled and leader and population):
             return
-        assert isinstance(population.run, EvolutionRun)
-        generation = population.run.generation
-        settled = self.stalled or population.outlook < _SETTLED * abs(population.level)
         lead = leader.value - population.value
-        free = leader.outlook < max(_SLOW * self._scale, lead if lead > 0 else 0)
-        if generation >= self.next_trial and settled and free:
+        if leader.outlook < max(_SLOW * self._scale, lead if lead > 0 else 0):
             self.trial = self._descent(population.x, population.value)
-            self.next_trial = 2 * generation
 
     def _probe_if_due(self) -> None:
         """Let a leader that has ended look around its point, once that is cheap or all there is."""
@@ -264,18 +262,18 @@ class Race(Run):
         centre = self.origin + (spread * context.random.normal(d) if restarts else 0)
         size = first_sizes(context)[0] * 2 ** min(restarts, 2 if d < _MANY else 0)
         settings = Evolution(size, max_generations=10**9) if self.patient else Evolution(size)
-        self.populations, self.next_trial = restarts + 1, _FIRST_TRIAL
-        self.to_beat = context.incumbent.best.value
-        run, best = (
-            EvolutionRun(settings, context, problem.box.reflect(centre)),
-            context.incumbent.best,
-        )
-        return Entrant(context, run, best if torch.equal(best.x, run.x) else None)
+        best = context.incumbent.best
+        self.populations, self.to_beat = restarts + 1, best.value
+        run = EvolutionRun(settings, context, problem.box.reflect(centre))
+        entrant = Entrant(context, run)
+        if torch.equal(best.x, run.x):
+            entrant.record(best)
+        return entrant
 
-    def _descent(self, x: Tensor, value: float) -> Entrant:
-        settings, warm = Descent(10**9) if self.patient else Descent(), self.leader is not None
+    def _descent(self, x: Tensor, value: float, *, warm: bool = True) -> Entrant:
+        settings = Descent(10**9) if self.patient else Descent()
         run = DescentRun(settings, self._context, x, warm=warm, probes=False)
-        return Entrant(self._context, run, value=value)
+        return Entrant(self._context, run, value)
 
 
 def _stuck(entrant: Entrant) -> bool:
