@@ -23,6 +23,14 @@ def dynamics(state, action, p):
     return torch.stack([x + 0.1 * v, v], 1)
 
 
+def effort(state, action, p):
+    return state[:, 0].square() + 0.05 * action[:, 0].square()
+
+
+def past_wall(state, action, p):
+    return state[:, 0] - WALL
+
+
 def stage_cost(state, action, p):
     x = state[:, 0]
     return x.square() + 0.05 * action[:, 0].square() + 200 * torch.relu(x - WALL).square()
@@ -38,6 +46,12 @@ def policy(inputs, outputs=1, width=16):
 def cart(width=16):
     controller = policy(2, width=width)
     return Rollout(controller, dynamics, stage_cost, horizon=40, initial_state=lambda p: p[:, 2:])
+
+
+def walled_cart():
+    """With no penalty at the wall. Its output "wall" is the furthest that it goes past."""
+    options = {"horizon": 40, "initial_state": lambda p: p[:, 2:], "outputs": {"wall": past_wall}}
+    return Rollout(policy(2), dynamics, effort, **options)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Train the cart three ways and compare the tails: python -m examples.demo [seconds each]"""
+"""What caution buys and what it costs, on the cart: python -m examples.demo [seconds each]"""
 
 import sys
 
@@ -6,59 +6,45 @@ import torch
 from matplotlib.figure import Figure
 
 import torchrisk as tr
-from examples.cart import WALL, cart, scenarios
+from examples.cart import WALL, scenarios, walled_cart
 
-seconds = float(sys.argv[1]) if sys.argv[1:] else 3
+seconds = float(sys.argv[1]) if sys.argv[1:] else 4
 torch.manual_seed(0)
-training, fresh = scenarios(8192), scenarios(20_000)
+fresh = scenarios(50_000)
 goals = {
-    "nominal": (torch.tensor([[1.0, 0.0, -1.0, 0.0]]), tr.Expectation()),
-    "mean": (training, tr.Expectation()),
-    "cvar": (training, tr.CVaR(0.95)),
+    "mean": ("Best on average", []),
+    "one-in-100": ("Crash at most 1%", [tr.Limit("wall", tr.VaR(0.99), 0, confidence=0.95)]),
+    "one-in-1000": ("Crash at most 0.1%", [tr.Limit("wall", tr.VaR(0.999), 0, confidence=0.95)]),
 }
-figure = Figure((13, 3.4), layout="constrained")
-*panels, tails = figure.subplots(1, 4)
+figure = Figure((12, 3.6), layout="constrained")
+panels, means = figure.subplots(1, 3, sharey=True), []
 
-print(
-    f"Three controllers, trained for at most {seconds:g} s each, on {len(fresh):,} fresh scenarios:"
-)
-print(f"\n{'trained for':12}{'mean':>10}{'VaR(0.95)':>12}{'CVaR(0.95)':>12}")
-for i, (name, (data, risk)) in enumerate(goals.items()):
+print(f"Three controllers, trained for {seconds:g} s each, on {len(fresh):,} fresh scenarios:\n")
+print(f"{'trained for':20}{'crashes':>10}{'mean cost':>12}{'CVaR(0.95) past the wall':>27}")
+for panel, (name, (title, limits)) in zip(panels, goals.items(), strict=True):
     torch.manual_seed(0)
-    cost = cart()
-    tr.minimize(
-        cost,
-        data,
-        risk,
-        time_limit=seconds,
-        seed=0,
-        compile=True,
-        log_dir=f"runs/demo/{name}",
-        progress=False,
-    )
+    cost = walled_cart()
+    options = {"seed": 0, "compile": True, "log_dir": f"runs/demo/{name}", "progress": False}
+    tr.minimize(cost, scenarios, tr.Expectation(), limits=limits, time_limit=seconds, **options)
     with torch.no_grad():
         path = cost.trajectory(fresh)
-    mean, var, cvar = (measure(path.costs) for measure in (tr.Expectation(), tr.VaR(), tr.CVaR()))
-    print(f"{name:12}{mean:10.2f}{var:12.2f}{cvar:12.2f}", flush=True)
+    positions = path.states[:, :, 0]
+    past = positions.amax(1) - WALL
+    crashes, depth = (past > 0).float().mean(), tr.CVaR(0.95)(past.relu())
+    means.append(path.costs.mean())
+    print(f"{title:20}{crashes:10.2%}{means[-1]:12.2f}{depth:27.3f}", flush=True)
 
-    positions, worst = path.states[:, :, 0], path.costs.topk(1000).indices[::25]
-    panels[i].plot(positions[:60].T, color="lightgrey", linewidth=0.6)
-    panels[i].plot(positions[worst].T, color=f"C{i}", linewidth=0.6)
-    panels[i].axhline(WALL, color="red", label="wall")
-    panels[i].set(title=f"Trained for: {name}", xlabel="step", ylim=(-1.6, 0.8))
-    beyond = torch.arange(len(fresh), 0, -1) / len(fresh)
-    tails.loglog(path.costs.sort().values, beyond, label=name)
+    shown, crashed = positions[:300], past[:300] > 0
+    panel.axhspan(WALL, 1, color="mistyrose")
+    panel.plot(shown[~crashed].T, color="steelblue", linewidth=0.4, alpha=0.4)
+    panel.plot(shown[crashed].T, color="red", linewidth=0.7, alpha=0.7)
+    panel.axhline(WALL, color="black")
+    price = f" ({means[-1] / means[0] - 1:+.1%})" if limits else ""
+    panel.set_title(f"{title}\n{crashes:.2%} crash, mean cost {means[-1]:.2f}{price}")
+    panel.set(xlabel="step", xlim=(0, 40), ylim=(-0.6, 0.6))
 
-panels[0].set_ylabel("position (coloured: the worst 5%)")
-panels[0].legend(loc="lower right")
-tails.set(
-    title="Cost tails",
-    xlabel="cost",
-    ylabel="share of scenarios above",
-    xlim=(5, 100),
-    ylim=(5e-4, 1),
-)
-tails.legend()
+panels[0].set_ylabel("position of 300 fresh carts")
+panels[0].text(1, WALL + 0.02, "wall")
 figure.savefig("runs/demo/cart.png")
 print("\nPlot: runs/demo/cart.png")
 print("Runs: .venv/bin/tensorboard --logdir runs/demo")

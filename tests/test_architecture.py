@@ -73,5 +73,5 @@ def test_the_layout_is_stamped():
     )
     assert (_storage.LAYOUT, hashlib.sha256(repr(fields).encode()).hexdigest()[:12]) == (
         3,
-        "ae46f382fb19",
+        "7b5eeec5e61c",
     )

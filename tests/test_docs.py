@@ -48,6 +48,7 @@ def test_links_lead_somewhere(page):
         (["gym_simulator", 1], "On fresh episodes: Estimate"),
         (["deep_hedging", 0.5], "Black-Scholes"),
         (["demo", 0.5], "tensorboard --logdir runs/demo"),
+        (["price_of_safety", 0.3], "Saved runs/price_of_safety.png"),
         (["reactor", 2], "Saved runs/reactor.png"),
         (["noisy_cart"], "Saved runs/noisy_cart.png"),
     ],

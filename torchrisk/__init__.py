@@ -15,7 +15,8 @@ from ._methods.descent.stage import Descent
 from ._methods.evolution.stage import Evolution
 from ._methods.hull.stage import HullSearch
 from ._minimize import minimize
-from ._result import Estimate, Progress, Result, Status
+from ._problem.limits import Limit, LinearLimit
+from ._result import Estimate, LimitResult, Progress, Result, Status
 from ._risk.measures import CVaR, Entropic, Expectation, MeanCVaR, RiskMeasure, VaR, WorstCase
 
 _moved.register()
@@ -32,6 +33,9 @@ __all__ = [
     "Expectation",
     "HullSearch",
     "InputError",
+    "Limit",
+    "LimitResult",
+    "LinearLimit",
     "MeanCVaR",
     "NonFiniteCostError",
     "Progress",

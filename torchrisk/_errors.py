@@ -50,6 +50,13 @@ def check_number(name: str, value: object) -> float:
     return number
 
 
+def check_name(name: str, value: object) -> str:
+    """Return `value`, if it is a string."""
+    if not isinstance(value, str):
+        raise InputError(f"{name} must be a name, as a string, got {type(value).__name__}.")
+    return value
+
+
 def check_positive(name: str, value: object, *, zero: bool = False) -> float:
     """Return `value` as a float, if it is finite and above zero (or zero, where allowed)."""
     number = check_number(name, value)

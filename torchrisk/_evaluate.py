@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import nn
 
-from ._errors import check_level
+from ._errors import check_level, check_name
+from ._problem.outputs import COST
 from ._problem.variables import Variables
 from ._random import choose_seed
 from ._result import Estimate
@@ -23,6 +24,7 @@ def evaluate(
     n_scenarios: int = 10_000,
     confidence: float = 0.95,
     seed: int | None = None,
+    output: str = COST,
     compile: bool = False,
     workers: int | Executor | None = None,
 ) -> Estimate:
@@ -38,6 +40,7 @@ def evaluate(
         confidence: The chance that the interval holds the true risk, if the scenarios are
             independent draws.
         seed: For the draws, and for any noise inside `cost`.
+        output: Which one to measure, if `cost` returns a dict.
         compile, workers: As for `minimize`.
     """
     variables = Variables(cost, trained=False)
@@ -51,6 +54,7 @@ def evaluate(
             weights=weights,
             n_scenarios=n_scenarios,
             seed=seed,
+            output=check_name("output", output),
             compile=compile,
             workers=workers,
         )

@@ -14,13 +14,15 @@ from ._errors import InputError, NonFiniteCostError, check_count
 from ._methods.race.stage import Default
 from ._observers.checkpoint import Checkpoint
 from ._observers.progress import Callback, ProgressBar
+from ._problem.limits import Limit, LinearLimit, described
 from ._problem.sampler import BLOCK, Sampler
-from ._problem.scenarios import is_sampler
+from ._problem.scenarios import column_labels, is_sampler
 from ._problem.variables import Variables
 from ._random import choose_seed
 from ._result import Progress, Result
 from ._risk.measures import RiskMeasure
 from ._search.budget import Clock, check_time_limit
+from ._search.constrained.search import ConstrainedSearch
 from ._search.loop import Observer, Search
 from ._search.stage import Stage, check_method
 from ._search.supply import Supply
@@ -35,6 +37,7 @@ def minimize(
     weights: Any = None,
     n_scenarios: int | Literal["auto"] | None = None,
     bounds: Any = None,
+    limits: Sequence[Limit | LinearLimit] = (),
     method: Stage | Sequence[Stage] | None = None,
     validation: Any = None,
     time_limit: float | None = None,
@@ -53,7 +56,8 @@ def minimize(
     However the call ends, the module holds the best parameters found and is otherwise unchanged.
 
     Args:
-        cost: Maps N scenarios to costs `(N,)`; lower is better.
+        cost: Maps N scenarios to costs `(N,)`; lower is better. It may return a dict of such
+            outputs, of which "cost" is minimised and the others can be limited.
         scenarios: A tensor, array or DataFrame of shape `(N, ...)`, or a tuple or dict of those;
             or a distribution or a callable `n -> scenarios` to draw them from.
         risk: For example `CVaR(0.95)`.
@@ -62,6 +66,7 @@ def minimize(
             as they pay. None is "auto" if there is a `time_limit`, and otherwise 1000.
         bounds: `(low, high)` for all parameters, or a dict from a parameter's or submodule's name
             to such a pair. None is an open side. The cost is never evaluated outside.
+        limits: Those that the result must keep. Trial points need only keep the bounds.
         method: A stage, or a list of stages to run in order. None is the default search.
         validation: Scenarios that no step is computed from. They choose the iterate returned,
             and on fixed data end the search once they stop improving.
@@ -87,13 +92,14 @@ def minimize(
     ranks = Ranks(process_group, None if first is None else first.device)
     with own_grad_mode(), ranks.watching(), ExitStack() as stack:
         # Any rank's limit ends the search for all, so all plan by the shortest.
-        limits = [s for s in ranks.gather(check_time_limit(time_limit)) if s is not None]
-        clock = Clock(min(limits, default=None))
+        seconds = [s for s in ranks.gather(check_time_limit(time_limit)) if s is not None]
+        clock = Clock(min(seconds, default=None))
         variables = Variables(cost)
         ranks.require_same(
             cost=[(p.shape, p.dtype) for p in variables.parameters],
             risk=repr(risk),
             method=repr(method),
+            limits=described(limits),
             validation=validation is None,
             checkpoint=checkpoint is None,
         )
@@ -123,14 +129,17 @@ def minimize(
             compile=compile,
             clock=clock,
             workers=workers,
+            limits=limits,
+            draws=sampler is not None,
         )
         supply = Supply(problem, ranks, sampler, auto)
-        search = Search(problem, evaluator, stages, clock, supply=supply)
+        kind = ConstrainedSearch if problem.limits else Search
+        search = kind(problem, evaluator, stages, clock, supply=supply)
         stack.callback(_leave_best, search, variables.read())
         if store:
             store.attach(search)
 
-        board, observers = _observe(search, stack, log_dir, store, progress)
+        board, observers = _observe(search, stack, log_dir, store, progress, scenarios)
         search.run([*observers, *hooks])
         return _result(search, board)
 
@@ -153,7 +162,12 @@ def _check_draws(n_scenarios: Any, scenarios: Any, weights: Any, clock: Clock) -
 
 
 def _observe(
-    search: Search, stack: ExitStack, log_dir: Any, store: Checkpoint | None, progress: bool | None
+    search: Search,
+    stack: ExitStack,
+    log_dir: Any,
+    store: Checkpoint | None,
+    progress: bool | None,
+    scenarios: Any,
 ) -> tuple[Any, list[Observer]]:
     """The TensorBoard log, if any, and all the observers that write. Only rank 0 has them."""
     board, observers = None, list[Observer]()
@@ -162,7 +176,8 @@ def _observe(
     if log_dir is not None:
         from ._observers.tensorboard import SearchBoard
 
-        board = stack.enter_context(SearchBoard(log_dir, search, store.run_dir if store else None))
+        resumed, labels = store.run_dir if store else None, column_labels(scenarios)
+        board = stack.enter_context(SearchBoard(log_dir, search, resumed, labels))
         observers.append(board)
     if store:
         observers.append(stack.enter_context(store.writing(board)))

@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -16,6 +17,7 @@ class Status(enum.Enum):
     STALLED = "stalled"
     UNBOUNDED = "unbounded"
     FAILED = "failed"
+    INFEASIBLE = "infeasible"
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,29 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class LimitResult:
+    """How the returned parameters stand to one limit.
+
+    For a `LinearLimit` of several rows, `value` and `multiplier` are tensors of that length.
+
+    Attributes:
+        limit: The `Limit` or the `LinearLimit`.
+        value: The limited risk on the training scenarios, or the matrix times the parameter.
+        holds: Whether it is kept there. With a `confidence`, also whether it was certified.
+        multiplier: The risk saved per unit that it is loosened. If the training scenarios break
+            a limit, it is infinite for that one, and NaN for the others.
+        estimate: The limited risk on unseen scenarios, if there are any. With a `confidence`,
+            `high` is the bound that was tested.
+    """
+
+    limit: Any
+    value: Any
+    holds: bool
+    multiplier: Any
+    estimate: Estimate | None = None
+
+
+@dataclass(frozen=True)
 class Progress:
     """One step of a search.
 
@@ -39,6 +64,7 @@ class Progress:
         stage: "Start", "HullSearch", "Descent" or "Evolution".
         seconds: Since the run began.
         best: The lowest risk so far, on all the training scenarios. It can rise when they grow.
+            Under limits it is that of the best point that keeps them, or else of the nearest.
         evaluations: Candidate-scenario pairs evaluated so far.
         validation: The validation risk of that best point, if there are validation scenarios.
     """
@@ -67,6 +93,7 @@ class Result:
             draws if there is a sampler.
         log_dir: The folder that holds this run's TensorBoard files, if any.
         engine: What ran the cost: "eager", or with `compile=True`, "xla" or "inductor".
+        limits: One entry for each limit, in the order given.
     """
 
     value: float
@@ -79,6 +106,7 @@ class Result:
     validation: Estimate | None = None
     log_dir: str | None = None
     engine: str = "eager"
+    limits: tuple[LimitResult, ...] = ()
 
     def __repr__(self) -> str:
         validation = f", validation={self.validation}" if self.validation else ""

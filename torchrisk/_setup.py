@@ -19,11 +19,15 @@ from ._engines.workers import Parcel, Workers, check_workers
 from ._errors import check_count
 from ._problem import scenarios as forms
 from ._problem.box import Box
+from ._problem.limits import Limits, check_limits
+from ._problem.outputs import COST
 from ._problem.problem import Problem
 from ._problem.sample import UNSEEN_NOISE, Sample
 from ._problem.variables import Variables
+from ._risk.intervals import effective_size
 from ._risk.measures import RiskMeasure, check_risk
 from ._search.budget import Clock
+from ._search.constrained.certificate import needed
 from ._search.stage import Stage
 
 # A prime, so that the survey can tell the scenario dimension from a layer's width.
@@ -58,6 +62,9 @@ def set_up(
     compile: bool = False,
     clock: Clock | None = None,
     workers: int | Executor | None = None,
+    limits: Any = None,
+    output: str = COST,
+    draws: bool = False,
 ) -> tuple[Problem, Evaluator]:
     """Check and load the arguments, and run the cost once. Its parameters keep their values.
 
@@ -65,11 +72,14 @@ def set_up(
 
     Args:
         clock: Whose time limit the survey and compiling must fit in.
+        draws: Whether there is a sampler that can give more scenarios.
     """
     ranks, model = ranks or Ranks(), variables.model
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
 
     workers, stream = check_workers(workers), stream_of(seed, ranks)
+    limits = check_limits(limits, variables)
+    outputs = limits.outputs if limits else (output,)
     training = load_sample(scenarios, risk, weights, model, n_scenarios, stream, ranks)
     if validation is not None:
         data = forms.load("validation", validation, model, n_scenarios, stream + _VALIDATION_STREAM)
@@ -77,6 +87,9 @@ def set_up(
         validation = replace(validation, noise=UNSEEN_NOISE)
     box, start = _box_and_start(variables, bounds, training, ranks)
     problem = Problem(variables, box, start, training, validation, seed)
+    if limits is not None:
+        problem = _limited(problem, limits, draws)
+        start = problem.start
     for stage in stages:
         stage._check(problem)
 
@@ -84,8 +97,8 @@ def set_up(
     few = padded(forms.take(training.local, slice(most)), most)
     limit = clock.limit if clock else math.inf
     # Before the first pass, which may leave in the module what cannot be pickled.
-    parcel = None if workers is None else Parcel.of(cost, variables)
-    module = CostModule(cost, variables, start, few, seed, limit, shared=workers is not None)
+    parcel = None if workers is None else Parcel.of(cost, variables, outputs)
+    module = CostModule(cost, variables, start, few, seed, limit, workers is not None, outputs)
     request = None
     if compile:
         seconds = _WARM_UP_SHARE * (clock.limit - clock.seconds) if clock else math.inf
@@ -119,6 +132,26 @@ def load_sample(
     data = forms.load("scenarios", scenarios, model, n_scenarios, seed)
     weights = forms.load_weights(weights, forms.count(data), forms.leaves(data)[0].device)
     return ranks.pool(data, weights, risk)
+
+
+def _limited(problem: Problem, limits: Limits, draws: bool) -> Problem:
+    """With a start that keeps the linear limits, and scenarios to certify the others on."""
+    box, sample = problem.box, problem.training
+    start = limits.linear.project(problem.start, box, box.scale(problem.start))
+    problem = replace(problem, limits=limits, start=start)
+    if not limits.certified or (draws and problem.validation is None):
+        return problem
+    if problem.validation is not None:
+        return replace(problem, validation=None, reserved=problem.validation)
+    order = torch.randperm(sample.size, generator=torch.Generator().manual_seed(problem.seed))
+    halves = [part.sort().values.to(start.device) for part in order.tensor_split(2)]
+    weights = [None if sample.weights is None else sample.weights[rows] for rows in halves]
+    # Too few to certify anything are better used for training.
+    if not all(effective_size(sample.size // 2, part) >= needed(limits) for part in weights):
+        return replace(problem, split=True)
+    training, reserved = map(sample.subset, halves, weights, [sample.risk] * 2)
+    reserved = replace(reserved, noise=UNSEEN_NOISE)
+    return replace(problem, training=training, reserved=reserved, split=True)
 
 
 def _box_and_start(

@@ -8,7 +8,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 import argparse
 from pathlib import Path
 
-from . import ablation, compare, compiled, control, intervals, paper, scale, speed
+from . import ablation, compare, compiled, control, intervals, limits, paper, scale, speed
 from .common import header
 
 SPEED = {
@@ -34,6 +34,12 @@ CONTROL = {
     "free-cooling": lambda: control.reactor_loops(0),
     "estimator": control.estimation,
 }
+LIMITS = {
+    "programs": limits.programs,
+    "size": limits.size,
+    "coverage": limits.coverage,
+    "cart": limits.carts,
+}
 SUITES = {
     "paper": (
         "the paper's four tables, and the default search on its example",
@@ -51,6 +57,10 @@ SUITES = {
     "speed": ("time against peers, and what size, logging and ranks cost", SPEED),
     "compiled": ("compile=True against eager PyTorch and hand-written JAX", COMPILED),
     "control": ("predictive control and estimation", CONTROL),
+    "limits": (
+        "limits against linear programs, and against penalties and primal-dual Adam",
+        LIMITS,
+    ),
     "intervals": ("the coverage of evaluate's confidence intervals", {"coverage": intervals.run}),
 }
 

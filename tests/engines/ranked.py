@@ -25,8 +25,25 @@ CASES = {name: {"name": name, "scenarios": DATA} for name in METHODS} | {
         "validation": LARGE[:900],
     },
     "nominal": {"name": "hull", "scenarios": DATA, "method": tr.HullSearch(5, nominal=[0, 0, 0])},
+    "limited": {
+        "name": "descent",
+        "scenarios": DATA,
+        "method": tr.Descent(),
+        "limits": [tr.Limit("side", tr.CVaR(0.9), 0.1), tr.LinearLimit("x", [1, 1, 1], 1, 1)],
+    },
+    "certified": {
+        "name": "descent",
+        "scenarios": LARGE[:4000],
+        "method": tr.Descent(),
+        "limits": [tr.Limit("side", tr.VaR(0.9), 0.1, confidence=0.9)],
+    },
     "large": {"name": "descent", "scenarios": LARGE, "risk": tr.CVaR(0.95)},
 }
+
+
+class Sided(Wavy):
+    def forward(self, p):
+        return {"cost": (self.x - p - 1).square().sum(1), "side": self.x[0] * (2 + p[:, 0])}
 
 
 def solve(case, rank=None, on_call=lambda: None, **options):
@@ -36,7 +53,7 @@ def solve(case, rank=None, on_call=lambda: None, **options):
         options["process_group"] = dist.group.WORLD
         for name in {"scenarios", "weights", "validation"} & set(options):
             options[name] = options[name].tensor_split([200])[rank]
-    result = run(cost=Wavy(on_call).double(), **options)
+    result = run(cost=(Sided if "limits" in options else Wavy)(on_call).double(), **options)
     return result.value, result.parameters["x"].tolist(), result.status.name, len(result.history)
 
 

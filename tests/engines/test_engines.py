@@ -47,10 +47,10 @@ def tabled(n):
     return Tabled().double(), {"at": torch.randn(n, 3).double(), "kind": torch.randint(2, (n,))}
 
 
-def started(kind, cost, p):
+def started(kind, cost, p, outputs=("cost",)):
     variables = Variables(cost)
     x, few = variables.read(), take(p, slice(7))
-    module = CostModule(cost, variables, x, few, 0)
+    module = CostModule(cost, variables, x, few, 0, outputs=outputs)
     if kind is Xla:
         return Xla(module, Request(x, variables.box(None), few, 4096, True, math.inf))
     return kind(module)
@@ -105,6 +105,21 @@ def test_it_agrees_with_plain_calls(kind, make):
     engine.resume({})
     assert torch.equal(engine.costs(x, scenarios), engine.costs(x, scenarios))
     assert all(p.grad is None for p in engine.module.cost.parameters())
+
+
+def test_several_outputs(kind):
+    torch.manual_seed(0)
+    options = {"horizon": 6, "initial_state": lambda p: p[:, 2:], "outputs": {"x": cart.past_wall}}
+    cost, p = Rollout(nn.Linear(2, 1), cart.dynamics, cart.effort, **options), cart.scenarios(40)
+    engine, x = started(kind, copy.deepcopy(cost), p, ("cost", "x")), points(cost, 3)
+    weights = torch.rand(40, 2) * (torch.rand(40, 2) < 0.3)
+    vector_to_parameters(x[1].clone(), cost.parameters())
+    wanted = torch.stack(list(cost(p).values()), 1)
+    gradient = torch.autograd.grad((wanted * weights).sum(), list(cost.parameters()))
+    close(engine.costs(x, p)[1], wanted.detach())
+    close(engine.differentiate(x[1], p)[1](weights), parameters_to_vector(gradient))
+    close(engine.paired_costs(x, p[:12].view(3, 4, -1))[1], wanted[4:8].detach())
+    assert engine.name == {Inductor: "inductor", Xla: "xla"}.get(kind, "eager")
 
 
 def test_the_check_can_cut_it_short(kind):

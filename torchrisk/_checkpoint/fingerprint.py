@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._engines.evaluator import padded
 from .._engines.looped import Looped
+from .._problem.outputs import column
 from .._problem.scenarios import Tree, count, take, tree_map
 from .._search.loop import Search
 from .._search.objective import Point
@@ -76,7 +77,7 @@ def scores_alike(search: Search, point: Point) -> bool:
         return objective.costs(x, replace(sample, local=scenarios))
 
     def same_risk(costs: Tensor) -> bool:
-        risk = objective.risks(costs, sample)[0]
+        risk = objective.unpenalised(costs, sample)[0]
         return math.isclose(risk, point.value, rel_tol=_RELATIVE, abs_tol=_floor(point.costs))
 
     x, stored = point.x[None], point.costs[None]
@@ -130,7 +131,7 @@ def _floor(costs: Tensor) -> float:
 def _rows(search: Search) -> Tensor:
     """Positions in rank 0's share, of scenarios that count and have a finite cost, if any do."""
     sample = search.problem.training
-    costs = sample.own(search.best.costs)
+    costs = sample.own(column(search.best.costs))
     usable = costs.isfinite()
     if sample.weights is not None:
         usable &= sample.own(sample.weights) > 0
@@ -169,5 +170,5 @@ def _costs_or_nan(engine: Looped, x: Tensor, scenarios: Tree) -> Tensor:
         try:
             engine.costs(x[None], scenarios)
         except Exception:
-            return x.new_full((count(scenarios),), math.nan)
+            return x.new_full((count(scenarios), *engine.module.shape), math.nan)
         raise  # It did not repeat, so the point was not the cause.

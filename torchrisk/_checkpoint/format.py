@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .. import _storage
 from .._problem.problem import Problem
-from .._result import Progress, Status
+from .._result import Estimate, Progress, Status
 from .._search.objective import Point
 from .._search.sizing import Sizes
-from .._search.snapshot import Snapshot
+from .._search.snapshot import Limited, Snapshot
 from .._search.stage import Outcome, Position
 from .._search.validation import Validated
 from .fingerprint import Fingerprint
@@ -73,6 +73,7 @@ def encode(content: Content, problem: Problem) -> dict[str, Any]:
             "chosen": _validated(snapshot.chosen),
             "latest": _validated(snapshot.latest),
         },
+        "limits": snapshot.limited and _limited(snapshot.limited),
         "unbounded_at": snapshot.unbounded_at,
         "counters": {
             "evaluations": snapshot.evaluations,
@@ -121,6 +122,7 @@ def decode(stored: dict[str, Any], problem: Problem) -> Content:
             for p in stored["running"]
         ],
         working=stored["working"]["state"] if same_layout else None,
+        limited=stored["limits"] and read.limited(stored["limits"]),
     )
     if stored["finished"] != (outcome is not None) or stored["value"] != snapshot.returned.value:
         raise ValueError("its summary contradicts the rest")
@@ -154,6 +156,15 @@ def _point(point: Point) -> dict[str, Any]:
     return {"x": point.x, "value": point.value, "costs": point.costs}
 
 
+def _limited(limited: Limited) -> dict[str, Any]:
+    verdict = limited.verdict and {
+        "passed": limited.verdict[0],
+        "scenarios": limited.verdict[1],
+        "estimates": [[e.value, e.low, e.high] for e in limited.verdict[2]],
+    }
+    return {"point": _point(limited.point), "multipliers": limited.multipliers, "verdict": verdict}
+
+
 def _validated(both: Validated | None) -> dict[str, Any] | None:
     if both is None:
         return None
@@ -179,6 +190,16 @@ class _Reader:
 
     def point(self, fields: dict[str, Any]) -> Point:
         return Point(self.vector(fields["x"]), float(fields["value"]), self.tensor(fields["costs"]))
+
+    def limited(self, fields: dict[str, Any]) -> Limited:
+        verdict = fields["verdict"] and (
+            bool(fields["verdict"]["passed"]),
+            int(fields["verdict"]["scenarios"]),
+            [Estimate(*map(float, each)) for each in fields["verdict"]["estimates"]],
+        )
+        return Limited(
+            self.point(fields["point"]), list(map(float, fields["multipliers"])), verdict
+        )
 
     def validated(self, fields: dict[str, Any] | None) -> Validated | None:
         if fields is None:

@@ -5,9 +5,11 @@ import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._engines.ranks import Ranks
+from .._problem.limits import Limit, LinearLimit
 from .._problem.problem import Problem
 from .._problem.sample import Sample
 from .._problem.scenarios import named_leaves
@@ -48,9 +50,10 @@ def identify(problem: Problem, stages: Sequence[Stage], ranks: Ranks) -> dict[st
         "process_group": ranks.size,
         "scenarios": ranks.gather(_digests(training)),
         "weights": digest([] if training.weights is None else [training.weights]),
-        "validation": ranks.gather(_digests(problem.validation)),
+        "validation": ranks.gather(_digests(problem.validation or problem.reserved)),
         "risk": _risk(training.risk),
         "bounds": digest([problem.box.low, problem.box.high]),
+        "limits": [_limit(limit) for limit in problem.limits.given] if problem.limits else [],
         "method": [{"kind": s._kind, "settings": _plain(s._settings(problem))} for s in stages],
     }
 
@@ -59,6 +62,7 @@ def difference(
     stored: dict[str, Any], present: dict[str, Any], stages: Sequence[Stage]
 ) -> str | None:
     """The first argument that differs, if any."""
+    stored = {"limits": [], **stored}
     if len(stored["method"]) == len(stages):
         pairs = zip(stored["method"], present["method"], stages, strict=True)
         stored = {**stored, "method": [_with_new_settings(*entries) for entries in pairs]}
@@ -84,6 +88,13 @@ def _with_new_settings(stored: dict[str, Any], present: dict[str, Any], stage: S
 def _digests(sample: Sample | None) -> dict[str, str]:
     parts = {} if sample is None else named_leaves(sample.local)
     return {name: digest([part]) for name, part in parts.items()}
+
+
+def _limit(limit: Limit | LinearLimit) -> dict[str, Any]:
+    if isinstance(limit, LinearLimit):
+        return {"parameter": limit.parameter, "rows": digest(map(torch.tensor, limit._arrays()))}
+    sides = {"at_most": limit.at_most, "confidence": limit.confidence}
+    return {"output": limit.output, "risk": _risk(limit.risk), **sides}
 
 
 def _risk(risk: RiskMeasure) -> dict[str, Any]:

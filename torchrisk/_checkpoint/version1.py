@@ -64,6 +64,7 @@ def upgrade(
             "chosen": _validated(search["choice"]),
             "latest": _validated(search["latest"]),
         },
+        "limits": None,
         "unbounded_at": search["seen"][1],
         "counters": {
             "evaluations": evaluations,

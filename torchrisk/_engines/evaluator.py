@@ -71,7 +71,7 @@ class Evaluator:
         ]
         found = iter(self.engine.run([job for column in jobs for job in column], check))
         columns = [_cat([next(found) for _ in column], 0) for column in jobs]
-        local = _cat(columns, 1) if columns else x.new_empty((len(x), 0))
+        local = _cat(columns, 1) if columns else x.new_empty((len(x), 0, *self.module.shape))
         return self._joined(local[:, : count(sample.local)], sample)
 
     def differentiate(
@@ -85,7 +85,7 @@ class Evaluator:
         check()
         costs, first = self.engine.differentiate(x, self._padded(sample.local), _noise(sample, 0))
         size = len(costs)
-        return self._joined(costs[:n], sample), partial(
+        return self._joined(costs[None, :n], sample)[0], partial(
             self._pull_back, x, sample, check, lambda weights: first(_pad(weights, size))
         )
 
@@ -93,12 +93,13 @@ class Evaluator:
         """Costs `(n, T)` of `(n, T, d)` candidates, row i on scenario i alone."""
         n, trials, _ = x.shape
         if n == 1:
-            return self.costs(x[0], sample, check).T
+            return self.costs(x[0], sample, check).transpose(0, 1)
         x = sample.own(x).flatten(0, 1)
         pairs = self._pairs(x, sample, trials, check)
         parts = [self.engine.paired_costs(points, own, check)[:, 0] for points, own in pairs]
-        local = _cat(parts, 0) if parts else x.new_empty(0)
-        return self._joined(local.reshape(-1, trials).T, sample).T
+        local = _cat(parts, 0) if parts else x.new_empty((0, *self.module.shape))
+        local = local.unflatten(0, (len(local) // trials, trials))
+        return self._joined(local.transpose(0, 1), sample).transpose(0, 1)
 
     def paired_gradients(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
         """Gradients `(n, d)` at `(n, d)` candidates, row i on scenario i alone."""
@@ -128,7 +129,7 @@ class Evaluator:
         """The gradient of `weights @ costs`, from the scenarios that have a weight."""
         local, total = sample.local, torch.zeros_like(x)
         if self.module.separable:
-            index = weights.nonzero()[:, 0]
+            index = (weights if weights.ndim == 1 else weights.any(1)).nonzero()[:, 0]
             local, weights = take(local, index), weights[index]
         for start, block in self._blocks(local, 1):
             check()
@@ -165,8 +166,10 @@ class Evaluator:
         return padded(scenarios, self.chunk_size)
 
     def _joined(self, local: Tensor, sample: Sample) -> Tensor:
+        """All the ranks' costs `(K, n)`, from this one's."""
         if sample.places:
-            local = self.ranks.join(local.to(self.module.dtype), sample.places)
+            local = local.to(self.module.dtype).movedim(1, -1)
+            local = self.ranks.join(local, sample.places).movedim(-1, 1)
         return local.nan_to_num(math.inf, math.inf, -math.inf)
 
 
@@ -193,4 +196,6 @@ def _cat(parts: list[Tensor], dim: int) -> Tensor:
 
 
 def _pad(weights: Tensor, n: int) -> Tensor:
-    return weights if len(weights) == n else torch.nn.functional.pad(weights, (0, n - len(weights)))
+    if len(weights) == n:
+        return weights
+    return torch.cat([weights, weights.new_zeros((n - len(weights), *weights.shape[1:]))])

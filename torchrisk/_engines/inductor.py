@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._errors import first_line
-from .._problem.scenarios import Tree, count, tree_map
+from .._problem.scenarios import Tree, tree_map
 from .advice import compile_advice
 from .compiled import Compiled
-from .module import CostModule, check_costs
+from .module import CostModule
 from .stepped import Stepped, plain_steps
 
 # Open-loop steps are compiled together up to this many operations, to spread the cost of a call.
@@ -86,7 +86,7 @@ class Inductor(Compiled):
             carry = advance(_symbolic(carry, lead + 1), block, inputs)
 
         def end(carry: Tree) -> Tensor:
-            return check_costs(cost.end(carry, p), count(p))
+            return self.module.checked(cost.end(carry, p), p)
 
         return end(carry) if x is None else self._over(end, parts, carry)
 

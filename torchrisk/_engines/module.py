@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._errors import InputError
+from .._problem.outputs import COST, differentiable, selected
 from .._problem.scenarios import Tree, count, leaves, take, tree_map
 from .._problem.variables import FlatParameters
 from .isolation import Isolation
@@ -30,12 +30,13 @@ class CostModule:
     Args:
         seconds: The time limit of the call.
         shared: Whether workers will run it, so that a simulator should do little here.
+        outputs: The names of those to take from what it returns.
 
     Attributes:
         survey: What that pass showed of its size.
         timings: The scenarios and the seconds of that pass, and of any smaller one before it.
-        has_gradient: Whether autograd led from its costs to anything.
-        dtype: That of the costs.
+        has_gradient: Whether autograd led from each output to anything.
+        dtype, shape: Those of one scenario's costs.
         separable: Whether a scenario costs the same in any batch. Noise and BatchNorm end that.
         writes_scenarios: Whether it changes its input, and so has to be given a copy.
     """
@@ -49,8 +50,9 @@ class CostModule:
         seed: int,
         seconds: float = math.inf,
         shared: bool = False,
+        outputs: tuple[str, ...] = (COST,),
     ) -> None:
-        self.cost, self.variables, self.seed = cost, variables, seed
+        self.cost, self.variables, self.seed, self.outputs = cost, variables, seed, outputs
         modules = all_modules(cost)
         self._isolation = Isolation(modules, x.device)
         position = {id(p): i for i, p in enumerate(variables.parameters)}
@@ -67,9 +69,11 @@ class CostModule:
         while n:
             few = take(scenarios, slice(n))
             given, before = tree_map(torch.clone, few), time.perf_counter()
-            costs, self.survey = self._surveyed(x, given)
+            returned, self.survey = self._surveyed(x, given)
             self.timings.append((n, time.perf_counter() - before))
-            self.dtype, self.has_gradient = costs.dtype, costs.requires_grad
+            costs = self.checked(returned, few)
+            self.dtype, self.shape = costs.dtype, costs.shape[1:]
+            self.has_gradient = differentiable(returned, outputs)
             n = self._next_survey(
                 min(most, _SMALL_SURVEYS[-1]) if shared and self.opaque else most, seconds
             )
@@ -91,7 +95,11 @@ class CostModule:
         """The checked costs `(n,)`, with whatever parameters the module holds."""
         if self.writes_scenarios:
             scenarios = tree_map(torch.clone, scenarios)
-        return check_costs(self.cost(scenarios), count(scenarios))
+        return self.checked(self.cost(scenarios), scenarios)
+
+    def checked(self, returned: Any, scenarios: Tree) -> Tensor:
+        """The costs `(n,)` in what the module returned for those scenarios."""
+        return selected(returned, self.outputs, count(scenarios))
 
     def isolated(self, noise: int, function: Callable[..., Tensor], *args: Any) -> Tensor:
         """`function(*args)` as one pass: with seeded noise, and the buffers left as found."""
@@ -143,38 +151,19 @@ class CostModule:
         sizes = (m for m in (*_SMALL_SURVEYS, most) if n < m <= most and m / n * seconds <= allowed)
         return max(sizes, default=0)
 
-    def _surveyed(self, x: Tensor, scenarios: Tree) -> tuple[Tensor, Survey]:
-        n = count(scenarios)
+    def _surveyed(self, x: Tensor, scenarios: Tree) -> tuple[Any, Survey]:
         with self.borrowed():
             self.variables.write(x)
-            with self._isolation.watching(), torch.enable_grad(), Survey(n) as survey:
-                costs = self.cost(scenarios)
-            return check_costs(costs, n), survey
+            with (
+                self._isolation.watching(),
+                torch.enable_grad(),
+                Survey(count(scenarios)) as survey,
+            ):
+                returned = self.cost(scenarios)
+            return returned, survey
 
 
 def _uses_batch_statistics(part: nn.Module) -> bool:
     return isinstance(part, nn.modules.batchnorm._BatchNorm) and (
         part.training or not part.track_running_stats
     )
-
-
-def check_costs(costs: Any, n: int) -> Tensor:
-    """What `forward` returned for `n` scenarios, as floating costs `(n,)`."""
-    if not isinstance(costs, Tensor):
-        raise InputError(
-            f"cost must return a tensor of shape (N,), got {type(costs).__name__}. Return one "
-            "cost per scenario."
-        )
-    if costs.shape != (n,):
-        if costs.shape != (n, 1) and not (n == 1 and costs.ndim == 0):
-            cure = "Return one cost per scenario"
-            if costs.ndim == 0:
-                cure += ", not their mean or sum: the risk measure reduces them"
-            elif costs.shape == (n, n):
-                cure += ": an (N, 1) tensor was probably broadcast against an (N,) one"
-            raise InputError(
-                f"cost must return shape (N,), but for N = {n} scenarios it returned "
-                f"{'a scalar' if costs.ndim == 0 else tuple(costs.shape)}. {cure}."
-            )
-        costs = costs.reshape(n)
-    return costs if costs.is_floating_point() else costs.double()

@@ -42,17 +42,19 @@ class Parcel:
     Attributes:
         cost: Its pickle. None once a worker is likely to have it.
         trained: Whether it has variables.
+        outputs: Those in use.
     """
 
     key: str
     cost: bytes | None
     trained: bool
+    outputs: tuple[str, ...]
 
     @classmethod
-    def of(cls, cost: nn.Module, variables: FlatParameters) -> "Parcel":
+    def of(cls, cost: nn.Module, variables: FlatParameters, outputs: tuple[str, ...]) -> "Parcel":
         """Classes and functions from a notebook or a script are sent by value."""
         try:
-            return cls(uuid.uuid4().hex, dumps(cost), bool(variables.parameters))
+            return cls(uuid.uuid4().hex, dumps(cost), bool(variables.parameters), outputs)
         except Exception as error:
             raise InputError(
                 f"With workers, cost must be picklable, and is not ({first_line(error)}). Make "
@@ -132,7 +134,8 @@ def _unpacked(parcel: Parcel, job: Job, seed: int) -> Batched:
     assert parcel.cost is not None
     cost, scenarios = pickle.loads(parcel.cost), job.scenarios
     variables = Variables(cost, trained=parcel.trained)
-    return Batched(CostModule(cost, variables, job.x[0], take(scenarios, slice(2)), seed))
+    few = take(scenarios, slice(2))
+    return Batched(CostModule(cost, variables, job.x[0], few, seed, outputs=parcel.outputs))
 
 
 def _prepare(parent: int) -> None:

@@ -34,19 +34,19 @@ class Stepped(nn.Module):
         """The next carry, with the same structure and shapes."""
         raise NotImplementedError
 
-    def end(self, carry: Tree, p: Tree) -> Tensor:
-        """The costs `(N,)`."""
+    def end(self, carry: Tree, p: Tree) -> Tree:
+        """The costs `(N,)`, or a dict of outputs."""
         raise NotImplementedError
 
-    def forward(self, p: Tree) -> Tensor:
-        """The costs `(N,)` of N scenarios."""
+    def forward(self, p: Tree) -> Tree:
+        """The costs `(N,)` of N scenarios, or a dict of outputs if it has several."""
         return self.uncompiled(p)
 
-    def uncompiled(self, p: Tree) -> Tensor:
+    def uncompiled(self, p: Tree) -> Tree:
         """The same costs as the steps give, by any faster route that a subclass knows."""
         return self.stepwise(p)
 
-    def stepwise(self, p: Tree) -> Tensor:
+    def stepwise(self, p: Tree) -> Tree:
         """The costs `(N,)`, one step after another."""
         carry, rows = self.begin(p)
         for t, row in enumerate([None] * self.horizon if rows is None else rows.unbind()):

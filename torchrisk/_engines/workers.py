@@ -104,7 +104,7 @@ class Workers(Engine):
         with self._local.lent():
             yield
         if self._pickled() != before:
-            self._parcel = Parcel.of(self.module.cost, self.module.variables)
+            self._parcel = Parcel.of(self.module.cost, self.module.variables, self.module.outputs)
             self._unsent = self.processes
 
     def state(self) -> dict[str, bool]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams, text
+from torch.utils.tensorboard.summary import custom_scalars, hparams, text
 
 from .._errors import InputError, TorchriskWarning
 from .._tensors import Array
@@ -78,6 +78,11 @@ class EventFile:
     def write_text(self, step: int, tag: str, words: str) -> None:
         """An entry for the Text tab."""
         self._add(text(tag, words), step)
+
+    def write_layout(self, category: str, charts: dict[str, list[str]]) -> None:
+        """For the Custom Scalars tab: charts of the curves whose tags match some patterns."""
+        lines = {title: ["Multiline", patterns] for title, patterns in charts.items()}
+        self._add(custom_scalars({category: lines}), None)
 
     def write_settings(self, settings: dict[str, Any], metrics: list[str]) -> None:
         """A row of the HParams tab. `add_hparams` would put it in a run of its own."""

@@ -2,16 +2,23 @@
 
 import math
 import os
+import re
+from collections.abc import Sequence
 from typing import Self
 
-from .._result import Result
-from .._risk.measures import CVaR, MeanCVaR, VaR
+import numpy as np
+
+from .._problem.limits import Limit, LinearLimit
+from .._problem.outputs import COST, column
+from .._result import LimitResult, Result
+from .._risk.measures import CVaR, MeanCVaR, VaR, tail_mass
 from .._risk.tails import mean, quantile, tail_mean, worst
 from .._search.loop import Observer, Search
 from .._search.objective import Point
 from .._search.stage import Report
 from .._tensors import host, wide
 from .events import EventFile
+from .tail import contrast
 
 _STAGES = ("HullSearch", "Descent", "Evolution")
 # The best candidate's figures and the histograms are taken at most this often, in steps, as a
@@ -19,14 +26,21 @@ _STAGES = ("HullSearch", "Descent", "Evolution")
 _DETAIL_SPACING = 0.05
 # The level of the tail that is shown for a risk measure that has none.
 _USUAL_LEVEL = 0.95
+# The tables on the tail are written after this long, whenever the time has doubled, and at the end.
+_FIRST_CONTRAST_SECONDS = 4.0
 
 
 class SearchBoard(Observer):
     """Logs each step, and at the end the settings and the outcome."""
 
     def __init__(
-        self, log_dir: str | os.PathLike[str], search: Search, resumed: str | None
+        self,
+        log_dir: str | os.PathLike[str],
+        search: Search,
+        resumed: str | None,
+        labels: dict[str, list[str]],
     ) -> None:
+        """`labels` name the columns of any parts of the scenarios, by their paths."""
         self._events = EventFile(log_dir, resumed, len(search.history))
         self.directory, self.flush = self._events.directory, self._events.flush
         problem, stages, clock = search.problem, search.stages, search.clock
@@ -49,6 +63,13 @@ class SearchBoard(Observer):
         for step in range(1, len(search.history)):
             self._credit(step)
         self._result: Result | None = None
+        self._labels, self._next_contrast = labels, _FIRST_CONTRAST_SECONDS
+        limits = problem.limits.given if problem.limits else ()
+        self._limits = _limit_names(limits)
+        if self._limits:
+            self._settings["limits"] = "; ".join(map(str, limits))
+            charts = {name: [f"^limits/{re.escape(name)}/(value|bound)$"] for name in self._limits}
+            self._events.write_layout("limits", charts)
 
     def __enter__(self) -> Self:
         return self
@@ -68,13 +89,18 @@ class SearchBoard(Observer):
         self._credit(record.step)
         scalars |= {f"stage_gain/{stage}": gain for stage, gain in self._gains.items()}
         scalars |= {f"step/{name}": value for name, value in report.scalars.items()}
+        for name, limit in zip(self._limits, search.standing(), strict=True):
+            scalars |= {f"limits/{name}/{k}": value for k, value in _figures(limit).items()}
         later = record.step * (1 + _DETAIL_SPACING)
         if report.risks is not None and record.step >= self._next_population:
             histograms["step/candidate_risks"], self._next_population = report.risks, later
         self._events.write(record.step, scalars, histograms)
-        if record.step >= self._next_best and search.best is not self._shown:
+        if record.step >= self._next_best and search.leading is not self._shown:
             self._write_best(record.step)
             self._next_best = later
+        if record.seconds >= self._next_contrast:
+            self._write_contrasts(record.step)
+            self._next_contrast = 2 * record.seconds
         return False
 
     def finish(self, result: Result) -> None:
@@ -90,8 +116,8 @@ class SearchBoard(Observer):
             self._gains[record.stage] = self._gains.get(record.stage, 0.0) + gain
 
     def _write_best(self, step: int) -> None:
-        self._shown, self._shown_at = self._search.best, step
-        costs, weights = wide(self._shown.costs), self._search.problem.training.weights
+        self._shown, self._shown_at = self._search.leading, step
+        costs, weights = wide(column(self._shown.costs)), self._search.problem.training.weights
         figures = {
             "mean": mean(costs, weights),
             "var": quantile(costs, weights, self._alpha),
@@ -102,10 +128,27 @@ class SearchBoard(Observer):
         scalars = {f"tail/{name}": float(value) for name, value in figures.items()}
         self._events.write(step, scalars, {"tail/scenario_costs": host(costs)})
 
+    def _write_contrasts(self, step: int) -> None:
+        """For the cost and each limited output, at the point that would be returned."""
+        problem, costs = self._search.problem, self._search.returned.costs
+        limits, tails = problem.limits, {COST: (0, 1 - self._alpha)}
+        for limit, i in zip(limits.risks, limits.columns, strict=True) if limits else ():
+            mass = tail_mass(limit.risk)
+            tails.setdefault(limit.output, (i, mass if 0 < mass < 1 else 1 - _USUAL_LEVEL))
+        for output, (i, mass) in tails.items():
+            found = contrast(problem.training, column(costs, i), mass, self._labels)
+            if found is not None:
+                tag = "tail" if output == COST else f"tail/{output}"
+                numbered = not (problem.pool or (problem.split and problem.reserved))
+                worst = found.worst_table(output, numbered)
+                self._events.write_text(step, f"{tag}/worst_scenarios", worst)
+                self._events.write_text(step, f"{tag}/inputs", found.inputs_table())
+
     def _write_ending(self, error: type[BaseException] | None) -> None:
         record, result = self._search.history[-1], self._result
-        if self._shown_at < record.step or self._shown is not self._search.best:
+        if self._shown_at < record.step or self._shown is not self._search.leading:
             self._write_best(record.step)
+        self._write_contrasts(record.step)
         status = result.status.name if result else getattr(error, "__name__", "")
         outcome = {
             "totals/value": result.value if result else record.best,
@@ -115,3 +158,19 @@ class SearchBoard(Observer):
         self._events.write_settings({**self._settings, "status": status}, list(outcome))
         self._events.write(record.step, outcome)
         self._events.write_text(record.step, "message", result.message if result else status)
+
+
+def _limit_names(limits: Sequence[Limit | LinearLimit]) -> list[str]:
+    """Its output or its parameter, and its place in the list if another limit has that too."""
+    names = [limit.output if isinstance(limit, Limit) else limit.parameter for limit in limits]
+    return [name if names.count(name) == 1 else f"{name}_{i}" for i, name in enumerate(names)]
+
+
+def _figures(found: LimitResult) -> dict[str, float]:
+    """Of a linear limit, those of the row and the side that are nearest to breaking, or worst."""
+    if isinstance(found.limit, Limit):
+        return {"value": found.value, "bound": found.limit.at_most, "multiplier": found.multiplier}
+    values, (_, low, high) = np.ravel(found.value), found.limit._arrays()
+    side, row = np.unravel_index(np.argmax([low - values, values - high]), (2, len(values)))
+    multiplier = np.ravel(found.multiplier)[row]
+    return {"value": values[row], "bound": (low, high)[side][row], "multiplier": multiplier}

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._risk.measures import RiskMeasure
 from .box import Box
+from .limits import Limits
 from .sample import Sample, Shuffle
 from .variables import Variables
 
@@ -28,6 +29,9 @@ class Problem:
         training: The scenarios that steps are computed from, under the requested risk.
         validation: Those that only choose among iterates, if any.
         pool: If there is time to score only a few as `training`, all those that they are from.
+        limits: Those that the answer must keep, if any.
+        reserved: Scenarios that choose nothing, and only certify the limits, if any.
+        split: Whether it is a share of the given scenarios that is to do that.
     """
 
     variables: Variables
@@ -37,6 +41,9 @@ class Problem:
     validation: Sample | None
     seed: int
     pool: Sample | None = None
+    limits: Limits | None = None
+    reserved: Sample | None = None
+    split: bool = False
 
     @cached_property
     def eps(self) -> float:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._risk.measures import RiskMeasure
-from .._tensors import wide
+from .._tensors import Array, wide
 from .scenarios import Tree, named_leaves, take, tree_map
 
 # Beyond the `noise` of any sample that is trained on.
@@ -22,6 +22,7 @@ class Sample:
         local: The scenarios that this rank holds.
         places: For each rank, the rising positions of its scenarios. Empty for a single process.
         noise: Added to the seed of a cost that draws random numbers.
+        offsets: Added to the limited risks, to make them those of a larger sample at some point.
     """
 
     local: Tree
@@ -31,6 +32,7 @@ class Sample:
     places: list[Tensor]
     rank: int
     noise: int = 0
+    offsets: Array | float = 0.0
 
     def own(self, values: Tensor) -> Tensor:
         """This rank's rows of `(size, ...)` values."""

@@ -40,10 +40,19 @@ def named_leaves(tree: Tree, path: str = "") -> dict[str, Tensor]:
     return {
         name: leaf
         for key, part in parts
-        for name, leaf in named_leaves(
-            part, f"{path}[{str(key) if isinstance(key, str) else key!r}]"
-        ).items()
+        for name, leaf in named_leaves(part, _path(path, key)).items()
     }
+
+
+def column_labels(scenarios: Any, path: str = "") -> dict[str, list[str]]:
+    """The names of the columns of any DataFrames in scenarios as given, by their paths."""
+    if hasattr(scenarios, "columns") and hasattr(scenarios, "to_numpy"):
+        return {path: [str(label) for label in scenarios.columns]}
+    if not isinstance(scenarios, Mapping | tuple):
+        return {}
+    parts = scenarios.items() if isinstance(scenarios, Mapping) else enumerate(scenarios)
+    found = (column_labels(part, _path(path, key)) for key, part in parts)
+    return {name: labels for each in found for name, labels in each.items()}
 
 
 def count(tree: Tree) -> int:
@@ -135,6 +144,10 @@ def load_weights(weights: Any, n: int, device: torch.device) -> Tensor | None:
     if tensor.ndim != 1:
         raise InputError(f"weights has shape {tuple(tensor.shape)}. Give it shape ({n},).")
     return tensor.detach().to(device, copy=True)
+
+
+def _path(path: str, key: Any) -> str:
+    return f"{path}[{str(key) if isinstance(key, str) else key!r}]"
 
 
 def _same_kind(model: Any, parts: list[Any]) -> tuple[Any, ...]:

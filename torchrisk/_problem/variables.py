@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._errors import InputError
+from .._tensors import Array
 from .box import Box, parse_pair
 
 
@@ -109,6 +111,18 @@ class Variables(FlatParameters):
                 index = torch.cat([places[id(p)].reshape(-1) for p in chosen])
                 low[index], high[index] = parse_pair(f"bounds[{name!r}]", bounds[name], chosen)
         return Box(low, high)
+
+    def positions(self, asker: str, name: str) -> Array:
+        """Where the numbers of the parameter of that name are among the variables."""
+        known = dict(self._cost.named_parameters(remove_duplicate=False))
+        sizes = [p.numel() for p in self.parameters]
+        for i, p in enumerate(self.parameters):
+            if p is known.get(name):
+                return sum(sizes[:i]) + np.arange(sizes[i])
+        raise InputError(
+            f"cost has no trainable parameter {name!r}, for {asker}. Use one of: "
+            f"{', '.join(self.names)}."
+        )
 
     def _under(self, name: str) -> list[nn.Parameter]:
         parameters = dict(self._cost.named_parameters(remove_duplicate=False))

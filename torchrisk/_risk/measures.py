@@ -8,7 +8,16 @@ from torch import Tensor, nn
 
 from .._errors import InputError, check_level, check_positive
 from .._tensors import to_tensor, wide
-from .tails import check_weights, equal_tail, mean, normalised, quantile, tail_mean, worst
+from .tails import (
+    check_weights,
+    equal_tail,
+    mean,
+    normalised,
+    quantile,
+    tail_mean,
+    upper_tail,
+    worst,
+)
 
 # Above the first, `log1p` is more exact than `log`. The second keeps it finite where it is unused.
 _NEAR_ONE, _LOG1P_FLOOR = 0.5, -0.75
@@ -127,6 +136,22 @@ class MeanCVaR(RiskMeasure):
         return average + self.weight * tail_mean(costs, weights, self.alpha)
 
 
+class SmoothedVaR(RiskMeasure):
+    """The mean of the costs between two probabilities, counted from the top.
+
+    Searches descend on it in place of a VaR. Results are never judged by it.
+    """
+
+    def __init__(self, low: float, high: float) -> None:
+        super().__init__()
+        self.low, self.high = low, high
+
+    def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
+        top, held, _ = upper_tail(costs, weights, self.high)
+        ends = held.cumsum(-1)
+        return mean(top, ends.clamp(self.low, self.high) - (ends - held).clamp(self.low, self.high))
+
+
 def _tail_level(alpha: float) -> float:
     if alpha == 1:
         raise InputError("alpha=1 leaves an empty tail. Use WorstCase(), or an alpha such as 0.95.")
@@ -154,7 +179,7 @@ def check_risk(risk: object) -> RiskMeasure:
 
 def apply_risk(risk: RiskMeasure, costs: Tensor, weights: Tensor | None) -> Tensor:
     """The risk `(...)` of `(..., N)` costs under checked weights, as a search computes it."""
-    if type(risk) in BUILT_IN or isinstance(risk, Surrogate):
+    if type(risk) in BUILT_IN or type(risk) is SmoothedVaR:
         return risk._reduce(wide(costs), weights)
     value = risk(costs) if weights is None else risk(costs, normalised(weights).to(costs.dtype))
     if not isinstance(value, Tensor) or value.shape != costs.shape[:-1]:
@@ -185,7 +210,3 @@ def risk_and_slopes(
         value = apply_risk(risk, leaf, weights)
     usable = value.requires_grad and math.isfinite(value.detach())
     return value.detach(), torch.autograd.grad(value, leaf)[0] if usable else None
-
-
-class Surrogate(RiskMeasure):
-    """A stand-in that a stage descends on. Results are never judged by one."""

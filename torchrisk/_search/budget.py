@@ -34,7 +34,7 @@ class Clock:
     def __init__(self, limit: float | None) -> None:
         self._started = time.perf_counter()
         self.limit = math.inf if limit is None else limit
-        self.reserve = 0.0
+        self.reserve = self._aside = 0.0
         self._asked: float | None = None
         self._gaps: deque[float] = deque([0.0], maxlen=_TIMED_CHUNKS)
 
@@ -59,6 +59,15 @@ class Clock:
         self._started -= seconds
         self.reserve = reserve
 
+    def set_aside(self, seconds: float) -> None:
+        """End the steps that much sooner, for work that comes after them."""
+        self._aside = seconds
+
+    @property
+    def left(self) -> float:
+        """The seconds until the steps and the final scoring are to be over."""
+        return self.limit - self._aside - self.seconds
+
     def extend(self, seconds: float) -> None:
         """Allow that much more time."""
         self.limit += seconds
@@ -73,7 +82,7 @@ class Clock:
         self._asked = now
         # Not the longest gap, which may be a compilation or a pause.
         usual = sorted(self._gaps)[-min(2, len(self._gaps))]
-        return now + max(usual, self.reserve) >= self.limit
+        return now + max(usual, self.reserve) >= self.limit - self._aside
 
 
 class Budget:

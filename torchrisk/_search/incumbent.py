@@ -1,6 +1,8 @@
 """The best point so far on the training scenarios."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -23,7 +25,12 @@ class Incumbent:
 
     def __init__(self, problem: Problem, objective: Objective) -> None:
         self.problem, self._objective = problem, objective
+        self._watchers: list[Callable[[Point], object]] = []
         self.best, self.start_value = Point(problem.start, math.inf, problem.start[:0]), math.inf
+
+    def tell(self, watcher: Callable[[Point], object]) -> None:
+        """Pass every point that is offered on to this function."""
+        self._watchers.append(watcher)
 
     def begin(self, problem: Problem) -> None:
         """Score the start on that problem's scenarios. It becomes the best point."""
@@ -48,8 +55,16 @@ class Incumbent:
 
     def offer(self, point: Point) -> None:
         """Keep a point that was scored on all the training scenarios, if it is the best so far."""
+        if point is not self.best:
+            for watcher in self._watchers:
+                watcher(point)
         if point.value < self.best.value:
             self.best = point
+
+    def revalued(self, point: Point) -> Point:
+        """A point that was scored on all the training scenarios, under the present penalty."""
+        value = self._objective.risks(point.x[None], point.costs[None], self.problem.training)
+        return Point(point.x, float(value[0]), point.costs)
 
     def consider(self, x: Tensor) -> Point:
         """The point `(d,)` on all the training scenarios. It is kept if it is the best so far."""
@@ -86,4 +101,4 @@ class Incumbent:
         if torch.equal(x, point.x):
             return point
         reset = self.measure(x)
-        return reset if torch.equal(reset.costs, point.costs) else point
+        return replace(point, x=x) if torch.equal(reset.costs, point.costs) else point

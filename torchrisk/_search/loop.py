@@ -9,7 +9,7 @@ import torch
 from .._engines.evaluator import Evaluator
 from .._engines.ranks import OutOfTime
 from .._problem.problem import Problem
-from .._result import Estimate, Progress, Result, Status
+from .._result import Estimate, LimitResult, Progress, Result, Status
 from .._risk.intervals import estimate, thin_tail_note
 from .._storage import pack, unpack
 from . import message
@@ -95,14 +95,19 @@ class Search:
 
     @property
     def best(self) -> Point:
-        """The lowest point on the training scenarios."""
+        """The lowest point on the training scenarios, by the value that the stages minimise."""
         return self.context.incumbent.best
+
+    @property
+    def leading(self) -> Point:
+        """The best answer on the training scenarios, with its risk for its value."""
+        return self.best
 
     @property
     def returned(self) -> Point:
         """The point to return if the search ended now."""
         chosen = self._validation.chosen
-        return chosen.training if chosen else self.best
+        return chosen.training if chosen else self.leading
 
     @property
     def saw_finite(self) -> bool:
@@ -129,19 +134,15 @@ class Search:
     def result(self, log_dir: str | None = None) -> Result:
         """What the search has come to, once it has run."""
         assert self.outcome is not None
-        point, validation = self.returned, self._unseen_risk()
-        return Result(
-            value=point.value,
-            parameters=self.problem.variables.named(point.x),
-            status=self.outcome.status,
-            message=self._message(self.outcome, validation),
-            history=tuple(self.history),
-            evaluations=self.context.budget.evaluations,
-            seconds=self.clock.seconds,
-            validation=validation,
-            log_dir=log_dir,
-            engine=self.evaluator.engine.name,
-        )
+        costs, problem = self._unseen_costs(), self.problem
+        if costs is None:
+            return self._result(self.outcome, None, log_dir)
+        unseen = estimate(problem.training.risk, costs, None, CONFIDENCE, problem.seed)
+        return self._result(self.outcome, unseen, log_dir)
+
+    def standing(self) -> tuple[LimitResult, ...]:
+        """How the leading point stands to each limit."""
+        return ()
 
     def snapshot(self) -> Snapshot:
         """The search after its last whole step."""
@@ -206,9 +207,15 @@ class Search:
 
     def _begin(self, observers: Sequence[Observer]) -> bool:
         """Score the start. No time limit cuts this short: a result needs an exact value."""
-        self._sampling.begin(self.context)
-        self._validation.update()
+        self._score_start()
+        self._validate()
         return self._record(Report("Start"), observers)
+
+    def _score_start(self) -> None:
+        self._sampling.begin(self.context)
+
+    def _validate(self) -> None:
+        self._validation.update(self.leading)
 
     def _step(self) -> Report:
         budget = self.context.budget
@@ -226,9 +233,8 @@ class Search:
                 self._score(run.candidate())
             if overdue or self.best is not best:
                 self._scored_at = budget.work
-            if run._grows:
-                self._take_more(run)
-        self._validation.update()
+            run = self._adjust(run)
+        self._validate()
         spent = self._sampling.complete and self._validation.exhausted(self.history)
         if run.outcome or spent:
             self.outcome = run.outcome or _VALIDATED
@@ -243,6 +249,12 @@ class Search:
             before = self.clock.seconds
             self.context.incumbent.consider(x)
             self._sampling.scored(self.clock.seconds - before)
+
+    def _adjust(self, run: Run) -> Run:
+        """Change the problem between two steps, and give the run that is to go on."""
+        if run._grows:
+            self._take_more(run)
+        return run
 
     def _take_more(self, run: Run) -> None:
         """More scenarios as the work grows, and when the last stage has solved those it has."""
@@ -283,49 +295,69 @@ class Search:
             self._score(self._run.candidate())
             if latest is not None and self.best is best and self._sampling.spares_a_scoring():
                 self._score(latest.clone())
-        self._validation.update()
+        self._validate()
         self._conclude()
-        if self.best.value != self.history[-1].best and outcome is _TIME_LIMIT:
+        if self.leading.value != self.history[-1].best and outcome is _TIME_LIMIT:
             self._record(Report(self.history[-1].stage), observers)
 
     def _conclude(self) -> None:
-        incumbent, unused = self.context.incumbent, self.evaluator.unused
+        incumbent = self.context.incumbent
         if self.outcome is not _STOPPED and self._sampling.finish(self.context):
             self._rescored()
-        if self.best.value == math.inf and self.outcome is not _STOPPED:
+        if self.leading.value == math.inf and self.outcome is not _STOPPED:
             self.outcome = NOT_FINITE
         elif self.complete and incumbent.unbounded():
             self.outcome = UNBOUNDED
         elif self.complete and self.problem.box.is_a_point():
             self.outcome = _FIXED
-        incumbent.reset_unused(unused)
-        self._validation.reset_unused(unused)
+        self._finish()
 
-    def _unseen_risk(self) -> Estimate | None:
-        """That of the returned point, on the validation scenarios or else on new draws."""
-        chosen, problem = self._validation.chosen, self.problem
+    def _finish(self) -> None:
+        """The last changes to the point that is returned."""
+        self.context.incumbent.reset_unused(self.evaluator.unused)
+        self._validation.reset_unused(self.evaluator.unused)
+
+    def _unseen_costs(self) -> torch.Tensor | None:
+        """Those of the returned point, on the validation scenarios or else on new draws."""
+        chosen = self._validation.chosen
         if chosen is None:
-            return self._sampling.fresh_estimate(self.context, self.returned.x)
-        return estimate(
-            problem.training.risk, chosen.validation.costs, None, CONFIDENCE, problem.seed
-        )
+            return self._sampling.fresh_costs(self.context, self.returned.x)
+        return chosen.validation.costs
 
-    def _message(self, outcome: Outcome, unseen: Estimate | None) -> str:
+    def _result(
+        self,
+        outcome: Outcome,
+        unseen: Estimate | None,
+        log_dir: str | None,
+        notes: Sequence[str] = (),
+    ) -> Result:
         context, point, overfitting = self.context, self.returned, ""
         if self._judged:
-            first, fixed = context.incumbent.start_value, self._sampling.complete
+            first, fixed = self.history[0].best, self._sampling.complete
             overfitting = message.overfitting(self.problem, point, first, unseen, fixed=fixed)
-        sample = self.problem.training
+        sample, fixed = self.problem.training, self.outcome is _FIXED
         sentences = [
             message.ending(outcome, bool(overfitting)),
+            *notes,
             *self._notes,
-            "" if outcome is _FIXED else message.choice(context, outcome, self.history, point),
+            "" if fixed else message.choice(context, outcome, self.history, point, self.leading),
             *self._sampling.notes(),
             overfitting,
             thin_tail_note(sample.risk, sample.size, sample.weights),
             self.evaluator.engine.note(self.clock.seconds),
         ]
-        return " ".join(filter(None, sentences))
+        return Result(
+            value=point.value,
+            parameters=self.problem.variables.named(point.x),
+            status=outcome.status,
+            message=" ".join(filter(None, sentences)),
+            history=tuple(self.history),
+            evaluations=context.budget.evaluations,
+            seconds=self.clock.seconds,
+            validation=unseen,
+            log_dir=log_dir,
+            engine=self.evaluator.engine.name,
+        )
 
     def _record(self, report: Report, observers: Sequence[Observer]) -> bool:
         latest = self._validation.latest
@@ -334,7 +366,7 @@ class Search:
                 len(self.history),
                 report.stage,
                 self.clock.seconds,
-                self.best.value,
+                self.leading.value,
                 self.context.budget.evaluations,
                 latest.validation.value if latest else None,
             )

@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from .._problem.outputs import column
 from .._problem.problem import Problem
 from .._result import Estimate, Progress, Status
 from .._risk.intervals import effective_size, estimate
@@ -46,7 +47,7 @@ def overfitting(
     if (
         not thin
         and fresh.low
-        <= estimate(sample.risk, point.costs, sample.weights, CONFIDENCE, problem.seed).high
+        <= estimate(sample.risk, column(point.costs), sample.weights, CONFIDENCE, problem.seed).high
     ):
         return ""
     return (
@@ -63,9 +64,11 @@ def ending(outcome: Outcome, overfitted: bool) -> str:
     return outcome.message
 
 
-def choice(context: Context, outcome: Outcome, history: list[Progress], point: Point) -> str:
+def choice(
+    context: Context, outcome: Outcome, history: list[Progress], point: Point, best: Point
+) -> str:
     """Why the returned point is the start, or is not the best in training. Otherwise nothing."""
-    best, scenarios, last = context.incumbent.best, context.problem.training.size, history[-1]
+    scenarios, last = context.problem.training.size, history[-1]
     improved = point.value > best.value
     if not torch.equal(point.x, context.problem.start):
         earlier = "Validation chose an earlier iterate than the best in training"
@@ -82,5 +85,6 @@ def choice(context: Context, outcome: Outcome, history: list[Progress], point: P
     elif not context.objective.has_gradient and last.stage != "Evolution":
         why = f"the cost has no gradient, which {last.stage} needs"
     else:
-        why = f"no point tried in {last.step:,} steps had a lower risk than the start"
+        better = "was better within the limits" if context.problem.limits else "had a lower risk"
+        why = f"no point tried in {last.step:,} steps {better} than the start"
     return f"The parameters never moved: {why}."

@@ -1,18 +1,21 @@
 """The risk as a function of candidates, with every evaluation charged to the budget."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._engines.base import PullBack
 from .._engines.evaluator import Evaluator, groups
+from .._problem.outputs import column, columns
 from .._problem.sample import Sample
-from .._risk.measures import apply_risk, risk_and_slopes
+from .._risk.measures import Expectation, apply_risk, risk_and_slopes
 from .._storage import Storable
 from .._tensors import Array, host
 from .budget import GRADIENT_PRICE, Budget
+from .penalty import Penalty
 
 # The most costs held at once, which bounds the memory of a population on many scenarios.
 _MOST_COSTS = 2**22
@@ -31,6 +34,7 @@ class Objective:
     """Values and gradients on any sample. A value that is not finite comes back as +inf.
 
     Attributes:
+        penalty: What limits add to the risk. None if there are none.
         separable: Whether a scenario costs the same in any sample.
         has_gradient: Whether autograd led from the costs to any variable, at the start.
         opaque: Whether the cost is a simulator outside PyTorch.
@@ -46,6 +50,7 @@ class Objective:
         self.has_gradient = evaluator.module.has_gradient
         self.opaque, self.block = evaluator.module.opaque, evaluator.engine.block
         self.latest: Tensor | None = None
+        self.penalty: Penalty | None = None
         self.saw_finite = False
         self.unbounded_at: Tensor | None = None
 
@@ -53,6 +58,15 @@ class Objective:
     def batches(self) -> bool:
         """Whether candidates share the fixed price of a pass."""
         return self._evaluator.engine.batches and not self.opaque
+
+    @property
+    def provisional(self) -> bool:
+        """Whether it is still to change, so that its minimum need not be found exactly."""
+        return self.penalty is not None and self.penalty.provisional
+
+    def penalise(self, penalty: Penalty) -> None:
+        """Add this to the risk from now on."""
+        self.penalty = penalty
 
     def resume(self, unbounded_at: Tensor | None) -> None:
         """Go on from a stored run, which has always seen a finite cost."""
@@ -64,15 +78,26 @@ class Objective:
         self._budget.charge(len(x) * sample.size, passes=1 if self.batches else len(x))
         return self._seen(costs)
 
-    def risks(self, costs: Tensor, sample: Sample, x: Tensor | None = None) -> Array:
+    def risks(self, x: Tensor, costs: Tensor, sample: Sample) -> Array:
+        """Risks `(K,)` of `(K, d)` candidates that have the costs `(K, n)`, with any penalty."""
+        risks = self.unpenalised(costs, sample, x)
+        return risks if self.penalty is None else risks + self.penalty.of(x, costs, sample)
+
+    def unpenalised(self, costs: Tensor, sample: Sample, x: Tensor | None = None) -> Array:
         """Risks `(K,)` of the costs `(K, n)` of any `(K, d)` candidates."""
         with torch.no_grad():
-            return self._ranked(apply_risk(sample.risk, costs, sample.weights), x)
+            return self._ranked(apply_risk(sample.risk, columns(costs), sample.weights), x)
+
+    def plain(self, point: Point, sample: Sample) -> Point:
+        """A point that was scored on that sample, with its risk alone for its value."""
+        if self.penalty is None:
+            return point
+        return replace(point, value=float(self.unpenalised(point.costs[None], sample)[0]))
 
     def measure(self, x: Tensor, sample: Sample) -> Point:
         """The risk and the costs at `(d,)`, from a pass of that candidate alone."""
         costs = self.costs(x[None], sample)
-        return Point(x, float(self.risks(costs, sample)[0]), costs[0])
+        return Point(x, float(self.risks(x[None], costs, sample)[0]), costs[0])
 
     def values(self, x: Tensor, sample: Sample) -> Array:
         """Risks `(K,)` of candidates `(K, d)`."""
@@ -86,33 +111,59 @@ class Objective:
         most = _MOST_COSTS if self._budget.allowed == math.inf else self._evaluator.at_once
         for part in groups(x, min(most, _MOST_COSTS) // sample.size):
             costs = self.costs(part, sample)
-            values.append(self.risks(costs, sample, part))
+            values.append(self.risks(part, costs, sample))
             if values[-1].min() < lowest:
                 self.latest, lowest = part[int(values[-1].argmin())], values[-1].min()
             infinite = values[-1] == math.inf
             diverged.append(
-                infinite * host(costs.isinf().sum(1)) if infinite.any() else 0 * infinite
+                infinite * host(costs.isinf().flatten(1).sum(1)) if infinite.any() else 0 * infinite
             )
         return np.concatenate(values), np.concatenate(diverged)
 
     def gradient(self, x: Tensor, sample: Sample) -> tuple[Point, Tensor]:
         """The point `(d,)` scored, and its gradient `(d,)`: zero where none is finite."""
+        costs, pull_back = self.differentiate(x, sample)
+        risk, weights = risk_and_slopes(sample.risk, column(costs), sample.weights)
+        value, linear = float(risk), None
+        if not math.isfinite(value):
+            return Point(x, float(self._ranked(risk[None], x[None])[0]), costs), torch.zeros_like(x)
+        if self.penalty is not None:
+            added, weights, linear = self.penalty.with_slopes(x, costs, sample, weights)
+            value += added
+        if weights is None or value == math.inf:
+            return Point(x, value, costs), torch.zeros_like(x)
+        gradient = pull_back(weights)
+        return Point(x, value, costs), gradient if linear is None else gradient + linear
+
+    def differentiate(self, x: Tensor, sample: Sample) -> tuple[Tensor, PullBack]:
+        """Costs `(n,)` at `(d,)`, and their pull-back, to be called once and before other work."""
         self._budget.charge(sample.size)
         costs, pull_back = self._evaluator.differentiate(x, sample, self._budget.check)
-        risk, weights = risk_and_slopes(sample.risk, self._seen(costs), sample.weights)
-        value = float(risk)
-        if weights is None or not math.isfinite(value):
-            return Point(x, float(self._ranked(risk[None], x[None])[0]), costs), torch.zeros_like(x)
-        self._budget.charge_backward(sample.size)
-        return Point(x, value, costs), pull_back(weights)
+
+        def charged(weights: Tensor) -> Tensor:
+            self._budget.charge_backward(sample.size)
+            return pull_back(weights)
+
+        return self._seen(costs), charged
 
     def paired_values(self, x: Tensor, sample: Sample) -> Array:
-        """Costs `(n, T)` of `(n, T, d)` candidates, row i on scenario i alone."""
+        """Costs `(n, T)` of `(n, T, d)` candidates, row i on scenario i alone.
+
+        Limits then count as if that scenario were the only one.
+        """
         self._budget.charge(x.shape[0] * x.shape[1])
-        return self._ranked(self._seen(self._evaluator.paired_costs(x, sample, self._budget.check)))
+        costs = self._seen(self._evaluator.paired_costs(x, sample, self._budget.check))
+        if self.penalty is None:
+            return self._ranked(costs)
+        alone = replace(sample, weights=None, risk=Expectation())
+        return self.risks(x.flatten(0, 1), costs.flatten(0, 1)[:, None], alone).reshape(x.shape[:2])
 
     def paired_gradients(self, x: Tensor, sample: Sample) -> Tensor:
-        """Gradients `(n, d)` at `(n, d)` candidates, row i on scenario i alone."""
+        """Gradients `(n, d)` of the same at `(n, d)` candidates."""
+        if self.penalty is not None:
+            rows = torch.arange(len(x), device=x.device)[:, None]
+            alone = (sample.subset(row, None, Expectation()) for row in rows)
+            return torch.stack([self.gradient(*pair)[1] for pair in zip(x, alone, strict=True)])
         self._budget.charge(len(x), GRADIENT_PRICE)
         return self._evaluator.paired_gradients(x, sample, self._budget.check)
 

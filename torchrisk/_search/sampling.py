@@ -8,10 +8,12 @@ import torch
 
 from .._engines.evaluator import Evaluator
 from .._errors import first_line
+from .._problem.outputs import column
 from .._problem.problem import Problem
+from .._problem.sample import Sample
 from .._problem.sampler import BLOCK, Sampler
-from .._result import Estimate, Progress
-from .._risk.intervals import estimate, is_resampled, rough_error
+from .._result import Progress
+from .._risk.intervals import is_resampled, rough_error
 from .budget import Clock
 from .context import Context
 from .sizing import Sizes, Sizing
@@ -23,6 +25,9 @@ CONFIDENCE = 0.95
 _SCORINGS_PER_SAMPLE, _SCORINGS_PER_SLOW_SAMPLE = 12, 64
 # if there is time for this many more, and drawing has taken less than this share of the limit.
 _SCORINGS_LEFT, _DRAWING_SHARE = 8, 0.1
+# Under limits, the point must be brought within them again: that takes this many times as long,
+# and so many scorings at the very end.
+_UNDER_LIMITS, _RESTORING = 4, 3
 # They do if the last third of the evaluations gained less than the risk's standard error.
 _EARLIER = 2 / 3
 # The answer is scored on all the given scenarios if that takes at most this share of the limit.
@@ -64,6 +69,11 @@ class Sampling:
         """Whether it has all the scenarios that it will ever have."""
         return self._size >= self._supply.most and self.sizes.validation is None
 
+    @property
+    def sets_aside(self) -> bool:
+        """Whether it is a share of the given scenarios that would certify limits."""
+        return self._supply.given.split
+
     def begin(self, context: Context) -> None:
         """Score the start, on as many scenarios as there is time for."""
         given, sizing = self._supply.given, self._sizing
@@ -92,11 +102,13 @@ class Sampling:
         """Take what the latest scoring took: a better controller's episodes may last longer."""
         self._pace.add(self._size, seconds, fit=False)
         given, sampler, later = self._supply.given, self._supply.sampler, seconds
+        if given.limits:
+            later += _RESTORING * seconds * (2 if given.limits.certified else 1)
         if self._finishes_on_all():
             later += self._pace.seconds(given.training.size)
         if given.validation is not None:
             later += self._pace.seconds(self.sizes.validation or given.validation.size)
-        elif sampler and not sampler.dry:
+        elif sampler and not sampler.dry and not (given.limits and given.limits.certified):
             n = min(self._size, _MOST_FRESH)
             later += self._pace.seconds(n) + sampler.pace * n
         chunk = seconds * min(self._evaluator.chunk_size / self._size, 1)
@@ -126,8 +138,10 @@ class Sampling:
         if budget.work <= _SCORINGS_PER_SAMPLE * doubled or self._size >= self._supply.most:
             return False
         then = bisect.bisect(history, _EARLIER * budget.evaluations, key=lambda r: r.evaluations)
-        gain = history[max(then - 1, 0)].best - best.value
-        return not gain > rough_error(context.problem.training.risk, best.costs)
+        sample, penalty = context.problem.training, context.objective.penalty
+        gain = history[max(then - 1, 0)].best - context.objective.plain(best, sample).value
+        error = rough_error(sample.risk, column(best.costs))
+        return not gain > error + (penalty.error(best.costs) if penalty else 0)
 
     def grow(self, context: Context, factor: int) -> bool:
         """Score the best point on that many times the scenarios, if there are any and time too."""
@@ -138,8 +152,8 @@ class Sampling:
             drawing = supply.sampler.seconds if supply.sampler else 0
             if self._ranks.any(drawing > _DRAWING_SHARE * clock.limit):
                 supply.stop_drawing(self._size)
-            needed = _SCORINGS_LEFT * self._pace.seconds(factor * self._size)
-            if self._ranks.any(clock.seconds + needed > clock.limit):
+            scorings = _SCORINGS_LEFT * (_UNDER_LIMITS if supply.given.limits else 1)
+            if self._ranks.any(scorings * self._pace.seconds(factor * self._size) > clock.left):
                 return False
         return self._resize(context, min(factor * self._size, supply.most))
 
@@ -157,14 +171,38 @@ class Sampling:
             return False
         return self._resize(context, self._supply.given.training.size)
 
-    def fresh_estimate(self, context: Context, x: torch.Tensor) -> Estimate | None:
-        """The risk at `(d,)` on new draws, if there is a sampler and it has any left."""
+    def pairs_in(self, seconds: float) -> float:
+        """How many candidate-scenario pairs the slowest rank would score in that time."""
+        n, taken = self._pace.last
+        fixed = min(self._pace.overhead, self._evaluator.overhead)
+        return min(self._ranks.gather(seconds / taken * (n + fixed)))
+
+    def fitting(self, seconds: float) -> float:
+        """How many passes that long fit in the time that is left, beside one more scoring."""
+        left = self._clock.limit - self._clock.seconds - self._pace.seconds(self._size)
+        return min(self._ranks.gather(max(left, 0) / max(seconds, 1e-9)))
+
+    def overdue(self) -> bool:
+        """Whether the time limit has passed, by more than the last scorings may take."""
+        return self._ranks.any(self._late())
+
+    def unseen(self, context: Context, n: int) -> Sample | None:
+        """About `n` scenarios that have chosen nothing: reserved ones, or else new draws."""
+        reserved = context.problem.reserved
+        if reserved is not None or self._supply.sampler is None:
+            return reserved and self._supply.cut(reserved, n)
+        n = min(n, max(self._supply.room, self._size))
+        return next(self._supply.fresh(n, n, self._late), None)
+
+    def fresh_costs(self, context: Context, x: torch.Tensor) -> torch.Tensor | None:
+        """The costs `(n,)` at `(d,)` on new draws, if there is a sampler and it has any left."""
         if self._supply.sampler is None or self._ranks.any(self._too_late(self._supply.sampler)):
             return None
-        risk = context.problem.training.risk
+        risk, limits = context.problem.training.risk, context.problem.limits
+        risks = [risk, *(limit.risk for limit in limits.risks)] if limits else [risk]
         wanted = max(self._size, int(_FRESH_SHARE * context.budget.work))
         wanted = self._size if self.sizes.pairs else wanted
-        wanted = min(wanted, BLOCK if is_resampled(risk) else _MOST_FRESH)
+        wanted = min(wanted, BLOCK if any(map(is_resampled, risks)) else _MOST_FRESH)
         # A slow cost gets little at a time, so that the clock is seen.
         piece = min(self._evaluator.at_once, self._size // 2) if self.sizes.pairs else wanted
         samples = self._supply.fresh(wanted, piece, self._late)
@@ -178,8 +216,7 @@ class Sampling:
                 f"Scoring fresh draws raised {type(error).__name__}: {first_line(error)}."
             )
             return None
-        seed = context.problem.seed
-        return estimate(risk, torch.cat(parts), None, CONFIDENCE, seed) if parts else None
+        return torch.cat(parts) if parts else None
 
     def notes(self) -> list[str]:
         """Sentences for the result's message, on scenarios that were left out or were lacking."""

@@ -5,10 +5,26 @@ from typing import Any
 
 from torch import Tensor
 
+from .._result import Estimate
 from .objective import Point
 from .sizing import Sizes
 from .stage import Outcome, Position
 from .validation import Validated
+
+
+@dataclass(frozen=True)
+class Limited:
+    """What a search under limits adds.
+
+    Attributes:
+        point: The best that keeps them, or else the nearest.
+        verdict: Of the last test for a certificate, if any: whether it passed, on how many
+            scenarios, and its estimates.
+    """
+
+    point: Point
+    multipliers: list[float]
+    verdict: tuple[bool, int, list[Estimate]] | None
 
 
 @dataclass(frozen=True)
@@ -42,8 +58,10 @@ class Snapshot:
     sizes: Sizes
     positions: list[Position]
     working: dict[str, Any] | None
+    limited: Limited | None = None
 
     @property
     def returned(self) -> Point:
         """The point that the search would return."""
-        return self.chosen.training if self.chosen else self.best
+        leading = self.limited.point if self.limited else self.best
+        return self.chosen.training if self.chosen else leading

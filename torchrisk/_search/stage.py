@@ -81,7 +81,7 @@ class Run(Storable, abc.ABC):
         outcome: None until it has ended.
     """
 
-    # Whether the training scenarios may grow between its steps.
+    # Whether the training scenarios may grow, and the penalty for limits change, between its steps.
     _grows: ClassVar[bool] = False
     _context: Context
     x: Tensor
@@ -110,6 +110,9 @@ class Run(Storable, abc.ABC):
 
     def take_more(self) -> None:
         """Go on with the problem's new scenarios. One that had ended may take that back."""
+
+    def reweigh(self) -> None:
+        """Go on under a new penalty for the limits. One that stays ended is started again."""
 
 
 class Stage(Storable, abc.ABC):

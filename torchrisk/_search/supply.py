@@ -30,17 +30,22 @@ class Supply:
         self.auto, self.most = auto and sampler is not None, given.training.size
         self._blocks, self._totals = [given.training.local], [given.training.size]
         if self.auto:
-            size = sum(part.nbytes for part in leaves(given.training.local))
-            fit = min(ranks.gather(_MOST_BYTES // max(size, 1))) * self.most
-            self.most = max(self.most, min(_MOST_DRAWS, fit))
+            self.most = max(self.most, self.room)
+
+    @property
+    def room(self) -> int:
+        """The most draws that may be held."""
+        training = self.given.training
+        size = sum(part.nbytes for part in leaves(training.local))
+        return min(
+            _MOST_DRAWS, min(self._ranks.gather(_MOST_BYTES // max(size, 1))) * training.size
+        )
 
     def problem(self, n: float, validated: float = math.inf, check: Check = no_check) -> Problem:
         """With about `n` scenarios to train on, or all that there are, and so many to validate."""
         given = self.given
-        training = (
-            self._drawn(n, check) if n > given.training.size else self._cut(given.training, n)
-        )
-        validation = given.validation and self._cut(given.validation, validated)
+        training = self._drawn(n, check) if n > given.training.size else self.cut(given.training, n)
+        validation = given.validation and self.cut(given.validation, validated)
         if training is given.training and validation is given.validation:
             return given
         pool = given.training if training.size < given.training.size else None
@@ -85,7 +90,8 @@ class Supply:
     def _pooled(self, local: Tree) -> Sample:
         return self._ranks.pool(local, None, self.given.training.risk)
 
-    def _cut(self, sample: Sample, n: float) -> Sample:
+    def cut(self, sample: Sample, n: float) -> Sample:
+        """At most `n` of the sample's scenarios, picked at random."""
         if n >= sample.size:
             return sample
         shuffle = Shuffle(sample, self.given.seed, self.given.start.device)

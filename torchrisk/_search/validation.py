@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from .._problem.sample import Sample
 from .._result import Progress
 from .context import Context
 from .objective import Point
@@ -36,14 +37,12 @@ class Validation:
         self._context, self.chosen, self.latest = context, chosen, latest
         self._read, self._lowest, self._since = 0, Progress(0, "", 0, math.inf, 0, math.inf), 0
 
-    def update(self) -> None:
+    def update(self, best: Point) -> None:
         """Validate the best point, if it is new."""
-        context, latest = self._context, self.latest
-        best, sample = context.incumbent.best, context.problem.validation
+        latest, sample = self.latest, self._context.problem.validation
         if sample is None or (latest and torch.equal(latest.training.x, best.x)):
             return
-        with context.budget.free():
-            self.latest = Validated(best, context.objective.measure(best.x, sample))
+        self.latest = Validated(best, self._measured(best, sample))
         if self.chosen is None or self.latest.validation.value <= self.chosen.validation.value:
             self.chosen = self.latest
 
@@ -53,11 +52,10 @@ class Validation:
         if self.chosen is not None:
             x = self.chosen.training.x
             point = incumbent.best if torch.equal(x, incumbent.best.x) else incumbent.measure(x)
+            point = self._context.objective.plain(point, incumbent.problem.training)
             self.chosen, sample = replace(self.chosen, training=point), incumbent.problem.validation
             if sample and sample.size != len(self.chosen.validation.costs):
-                with self._context.budget.free():
-                    self.chosen = Validated(point, self._context.objective.measure(x, sample))
-                self.latest = self.chosen
+                self.latest = self.chosen = Validated(point, self._measured(point, sample))
 
     def reset_unused(self, unused: list[int]) -> None:
         """Put the chosen point's unused parameters back at their start."""
@@ -84,3 +82,8 @@ class Validation:
             and now.evaluations >= _PATIENCE_FACTOR * self._lowest.evaluations
             and now.step >= _PATIENCE_FACTOR * max(self._lowest.step, _PATIENCE)
         )
+
+    def _measured(self, point: Point, sample: Sample) -> Point:
+        objective = self._context.objective
+        with self._context.budget.free():
+            return objective.plain(objective.measure(point.x, sample), sample)

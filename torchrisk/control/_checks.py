@@ -1,11 +1,13 @@
 """Checks on what the user's control functions take and return."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._errors import InputError
+from .._problem.outputs import COST
 from .._tensors import to_tensor
 
 _OPTIONAL = ("terminal_cost", "observe", "at_step", "initial_memory")
@@ -16,6 +18,30 @@ def check_functions(**functions: Any) -> None:
     for name, function in functions.items():
         if not (callable(function) or (function is None and name in _OPTIONAL)):
             raise InputError(f"{name} must be a function, got {function!r}.")
+
+
+def check_outputs(outputs: Any) -> dict[str, Any]:
+    """The `outputs` argument as a dict of functions."""
+    if outputs is None:
+        return {}
+    if not isinstance(outputs, Mapping) or not all(isinstance(name, str) for name in outputs):
+        raise InputError(f"outputs must be a dict from names to functions, got {outputs!r}.")
+    if COST in outputs:
+        raise InputError('outputs has one named "cost", which is the total cost. Rename it.')
+    check_functions(**{f"outputs[{name!r}]": function for name, function in outputs.items()})
+    return dict(outputs)
+
+
+def peaks(
+    outputs: Mapping[str, Any], highest: dict[str, Tensor], state: Tensor, action: Tensor, p: Any
+) -> dict[str, Tensor]:
+    """Each output's highest values `(N,)` so far, once this state and action are counted."""
+    return {
+        name: highest[name].maximum(
+            check_shape(f"outputs[{name!r}]", function(state, action, p), highest[name].shape)
+        )
+        for name, function in outputs.items()
+    }
 
 
 def check_shape(name: str, value: Any, shape: torch.Size | tuple[int, ...]) -> Tensor:

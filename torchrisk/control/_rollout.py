@@ -1,8 +1,9 @@
 """A controller in a loop with a model, as a cost module."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from functools import partial
-from types import SimpleNamespace
+from types import MappingProxyType, SimpleNamespace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -10,9 +11,10 @@ from torch import Tensor, nn
 
 from .._engines.stepped import Stepped
 from .._errors import InputError, check_count, check_positive
+from .._problem.outputs import COST
 from .._problem.scenarios import Tree, count
 from .._tensors import to_tensor
-from ._checks import check_functions, check_shape
+from ._checks import check_functions, check_outputs, check_shape, peaks
 
 Dynamics = Callable[[Tensor, Tensor, Any], Tensor]
 
@@ -43,7 +45,13 @@ class Rollout(Stepped):
             `dynamics`, `stage_cost` and `observe`.
         initial_memory: A function from scenarios to the controller's first memory: a tensor
             `(N, ...)`, or a tuple or dict of them.
+        outputs: Functions `(state, action, p)` to `(N,)`, by name. The module then returns a dict
+            with the "cost" and each one's highest value along the trajectory. The last state
+            counts too, with the last action.
     """
+
+    # One that was pickled before there were outputs has none.
+    _outputs: Mapping[str, Dynamics] = MappingProxyType({})
 
     def __init__(
         self,
@@ -57,6 +65,7 @@ class Rollout(Stepped):
         observe: Callable[[Tensor, Any], Tensor] | None = None,
         at_step: Callable[[Any, int], Any] | None = None,
         initial_memory: Callable[[Any], Any] | None = None,
+        outputs: Mapping[str, Dynamics] | None = None,
     ) -> None:
         super().__init__()
         functions = {
@@ -74,6 +83,7 @@ class Rollout(Stepped):
             initial_state = torch.atleast_1d(to_tensor("initial_state", initial_state)).clone()
         # Out of the module's sight, so that a learnt model is not trained along.
         self._plant = SimpleNamespace(initial_state=initial_state, **functions)
+        self._outputs = check_outputs(outputs)
 
     def trajectory(self, p: Tree) -> Trajectory:
         """The states, actions and costs of N scenarios, given as tensors."""
@@ -83,7 +93,7 @@ class Rollout(Stepped):
             carry, action = self._step(carry, *self.inputs(p, t))
             states.append(carry[0])
             actions.append(action)
-        return Trajectory(torch.stack(states, 1), torch.stack(actions, 1), self.end(carry, p))
+        return Trajectory(torch.stack(states, 1), torch.stack(actions, 1), self._total(carry, p))
 
     def begin(self, p: Tree) -> tuple[Tree, None]:
         plant, n = self._plant, count(p)
@@ -98,7 +108,13 @@ class Rollout(Stepped):
                 f"{getattr(state, 'shape', type(state).__name__)}."
             )
         memory = () if plant.initial_memory is None else plant.initial_memory(p)
-        return (state, state.new_zeros(n), memory), None
+        watched: tuple[Any, ...] = ()
+        if self._outputs:
+            # A compiled step needs a last action of the right shape from the start.
+            with torch.no_grad():
+                action = torch.zeros_like(self._act(state, memory, *self.inputs(p, 0))[0])
+            watched = action, {name: state.new_full((n,), -math.inf) for name in self._outputs}
+        return (state, state.new_zeros(n), memory, watched), None
 
     def inputs(self, p: Tree, t: int) -> tuple[Tree]:
         return (p if self._plant.at_step is None else self._plant.at_step(p, t),)
@@ -106,8 +122,15 @@ class Rollout(Stepped):
     def advance(self, carry: Tree, row: Tensor | None, inputs: Any) -> Tree:
         return self._step(carry, *inputs)[0]
 
-    def end(self, carry: Tree, p: Tree) -> Tensor:
-        state, total, _ = carry
+    def end(self, carry: Tree, p: Tree) -> Tree:
+        if not self._outputs:
+            return self._total(carry, p)
+        state, _, _, (action, highest) = carry
+        last = self.inputs(p, self.horizon - 1)[0]
+        return {COST: self._total(carry, p), **peaks(self._outputs, highest, state, action, last)}
+
+    def _total(self, carry: Tree, p: Tree) -> Tensor:
+        state, total, *_ = carry
         if self._plant.terminal_cost is None:
             return total
         return total + check_shape(
@@ -115,24 +138,31 @@ class Rollout(Stepped):
         )
 
     def _step(self, carry: Tree, p: Tree) -> tuple[Tree, Tensor]:
-        plant, (state, total, memory) = self._plant, carry
-        seen = state if plant.observe is None else plant.observe(state, p)
-        if plant.initial_memory is None:
-            action = self.controller(seen)
-            if isinstance(action, tuple):
-                raise InputError(
-                    "controller returned a tuple. If that is (action, memory), give Rollout an "
-                    "initial_memory."
-                )
-        else:
-            action, memory = self.controller(seen, memory)
+        plant, (state, total, memory, watched) = self._plant, carry
+        action, memory = self._act(state, memory, p)
         total = total + check_shape("stage_cost", plant.stage_cost(state, action, p), total.shape)
+        if watched:
+            watched = action, peaks(self._outputs, watched[1], state, action, p)
         # A copy, so that the dynamics may update it in place.
         state = check_shape("dynamics", plant.dynamics(state.clone(), action, p), state.shape)
-        return (state, total, memory), action
+        return (state, total, memory, watched), action
+
+    def _act(self, state: Tensor, memory: Tree, p: Tree) -> tuple[Tensor, Tree]:
+        plant = self._plant
+        seen = state if plant.observe is None else plant.observe(state, p)
+        if plant.initial_memory is not None:
+            return self.controller(seen, memory)
+        action = self.controller(seen)
+        if isinstance(action, tuple):
+            raise InputError(
+                "controller returned a tuple. If that is (action, memory), give Rollout an "
+                "initial_memory."
+            )
+        return action, memory
 
     def untrained(self) -> list[nn.Module]:
-        return [part for part in vars(self._plant).values() if isinstance(part, nn.Module)]
+        parts = [*vars(self._plant).values(), *self._outputs.values()]
+        return [part for part in parts if isinstance(part, nn.Module)]
 
     def train(self, mode: bool = True) -> Self:
         """Set the training mode, of the plant's modules too."""

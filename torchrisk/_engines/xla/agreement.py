@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._problem.scenarios import Tree, count, tree_map
+from ..._problem.scenarios import Tree, tree_map
 from ..base import PullBack
 from .graph import Unsupported
 
@@ -33,15 +33,14 @@ def require_agreement(
     wanted, pull_wanted = eager(x, scenarios)
     eps = max(torch.finfo(t.dtype).eps for t in (x, wanted) if t.numel())
     size = wanted.nan_to_num(0, 0, 0).abs()
-    slack = _COST_ULPS * eps * (size + size.median())
+    slack = _COST_ULPS * eps * (size + size.median(0).values)
     nudged = tree_map(
         lambda t: t * (1 - NUDGE_ULPS * eps) if t.is_floating_point() else t, scenarios
     )
 
     alike = _within(found, wanted, slack)
-    weights = torch.linspace(1, 2, count(scenarios), dtype=wanted.dtype) * (
-        alike & wanted.isfinite()
-    )
+    ramp = torch.linspace(1, 2, wanted.numel(), dtype=wanted.dtype).view(wanted.shape)
+    weights = ramp * (alike & wanted.isfinite())
     slopes = (pull_found(weights), pull_wanted(weights)) if gradient else None
     if alike.all() and (slopes is None or _parallel(*slopes, eps, 0)):
         return

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.graph import _engine_run_backward
 
-from ..._problem.scenarios import Tree, count, leaves, tree_map
-from ..module import CostModule, check_costs
+from ..._problem.scenarios import Tree, leaves, tree_map
+from ..module import CostModule
 from ..stepped import Stepped, all_modules, plain_steps
 from .graph import Carry, Loop, Node, Part, Program, Unsupported, hoisted, with_slots
 from .memory import spec_of
@@ -110,7 +110,9 @@ class WholePass(Capture):
         with self._recording():
             if stepped is None:
                 return self._module.forward(scenarios)
-            return check_costs(stepped.stepwise(tree_map(torch.clone, scenarios)), count(scenarios))
+            return self._module.checked(
+                stepped.stepwise(tree_map(torch.clone, scenarios)), scenarios
+            )
 
     def _parts(self, weights: Tensor | None) -> _Parts:
         roller, gradients = Roller(self._memory.values), []
@@ -164,7 +166,7 @@ class OneStep(Capture):
         self._carries = tuple(map(Carry, initial, before, after_values, final))
         with self._recording():
             costs = cost.end(_like(first, map(torch.clone, self._last)), scenarios)
-            return check_costs(costs, count(scenarios))
+            return self._module.checked(costs, scenarios)
 
     def _inputs(self, cost: Stepped, scenarios: Tree) -> Tree:
         """The step's inputs: those that all steps share, and stand-ins for the others."""

@@ -84,7 +84,7 @@ class Xla(Compiled):
         if self._request.gradient and self._takes(len(weights)):
             # The tail of a risk is a few of the scenarios, and the rest need no backward pass.
             shares = weights.numpy()
-            (rows,) = shares.nonzero()
+            (rows,) = np.nonzero(shares if shares.ndim == 1 else shares.any(1))
             parts = [part[rows] for part in _arrays(scenarios)]
             found = _finite(self._executor.gradients(x.numpy()[None], parts, shares[rows], False))
         return (

@@ -68,17 +68,16 @@ class Executor:
         Args:
             scenarios: Their parts, each `(n, ...)`, or `(K, n, ...)` if `paired`.
         """
-        n = scenarios[0].shape[paired]
-        costs = np.empty((len(x), n), self._weights.dtype)
+        n, outputs = scenarios[0].shape[paired], self.program.outputs
+        costs = np.empty((len(x), n, *outputs), self._weights.dtype)
+        size = self._block * math.prod(outputs)
         for candidates, rows, work in self._loaded(x, scenarios, paired, None):
             results = self._run(False, *work)
             if results is None:
                 return None
-            flat = np.concatenate(
-                [part[a * self._block : b * self._block] for part, a, b in results]
-            )
+            flat = np.concatenate([part[a * size : b * size] for part, a, b in results])
             target = costs[candidates, rows]
-            target[:] = flat.reshape(len(target), -1)[:, : target.shape[1]]
+            target[:] = flat.reshape(len(target), -1, *outputs)[:, : target.shape[1]]
         return costs
 
     def gradients(
@@ -122,7 +121,8 @@ class Executor:
                 ):
                     _fill(buffer, part[candidates, rows] if paired else part[None, rows], padded)
                 if weights is not None:
-                    table = self._weights[: padded * (k if paired else 1)].reshape(-1, padded)
+                    table = self._weights[: padded * (k if paired else 1)]
+                    table = table.reshape(-1, padded, *self.program.outputs)
                     table[:, : rows.stop - start], table[:, rows.stop - start :] = weights[rows], 0
                 yield candidates, rows, (k * blocks, blocks, padded * paired)
 

@@ -121,6 +121,11 @@ class Program(NamedTuple):
         """The number of scenarios."""
         return self.costs[1][0][0]
 
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        """The shape of one scenario's costs."""
+        return tuple(self.costs[1][0][1:])
+
 
 # Their one number is a position in memory. The code is faster if that is fixed.
 _POSITIONAL = ("view", "write")

@@ -1,5 +1,6 @@
 """Restates a program as a JAX function that works through a list of blocks."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -36,7 +37,7 @@ def signature(
         ((capacity.candidates, size), dtype),
         *(((capacity.rows, *shape[1:]), dtype) for _, (shape, dtype) in program.scenarios),
         *(spec for _, spec in program.constants),
-        *([((capacity.rows,), program.costs[1][1])] if gradient else []),
+        *([((capacity.rows, *program.outputs), program.costs[1][1])] if gradient else []),
     ]
     arrays = [((numbers[0],), np.dtype(np.float64)), ((numbers[1],), np.dtype(np.int64))]
     return [
@@ -55,6 +56,7 @@ def kernel(program: Program, capacity: Capacity, gradient: bool) -> Callable[...
     have raised no error, and the one before is spare.
     """
     block, dtype = program.block, program.costs[1][1]
+    size = math.prod(program.costs[1][0])
 
     def run(work: Array, floats: Array, integers: Array, candidates: Array, *rest: Array) -> Array:
         scenarios, constants = rest[: len(program.scenarios)], rest[len(program.scenarios) :]
@@ -72,9 +74,9 @@ def kernel(program: Program, capacity: Capacity, gradient: bool) -> Callable[...
             with requirements() as conditions:
                 runner.run(program.forward, values)
                 if gradient:
-                    values[program.weights] = _taken(rest[-1], start, block)
+                    values[program.weights] = _taken(rest[-1], start, block).T
                     runner.run(program.backward, values)
-            result, at = values[program.costs[0]], j * block
+            result, at = values[program.costs[0]].T.ravel(), j * size
             if gradient:
                 at = k * candidates.shape[1]
                 result = _taken(state[0], at, candidates.shape[1]) + _gradient(program, values)
@@ -85,7 +87,7 @@ def kernel(program: Program, capacity: Capacity, gradient: bool) -> Callable[...
         if gradient:
             empty = jnp.zeros(candidates.size + 2, candidates.dtype)
         else:
-            empty = jnp.zeros(capacity.jobs * block + 2, numpy_dtype(dtype))
+            empty = jnp.zeros(capacity.jobs * size + 2, numpy_dtype(dtype))
         results, held = lax.fori_loop(work[0], work[1], job, (empty, np.True_))
         return lax.dynamic_update_slice(
             results, held.astype(results.dtype)[None], [len(results) - 1]

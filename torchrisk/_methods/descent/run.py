@@ -13,6 +13,7 @@ from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Rep
 from ..._tensors import wide
 from .probe import probe
 from .quasi_newton import QuasiNewton
+from .strata import Strata
 from .working_set import ROUNDING_ULPS, STEPS_PER_CHECK, WorkingSet
 
 if TYPE_CHECKING:
@@ -93,8 +94,11 @@ class DescentRun(Run):
         iterations: int = 0,
     ) -> None:
         super().__init__(context, x)
-        self.settings, self.quick, self.warm, self.probes = settings, quick, warm, probes
-        self.working_set = WorkingSet(context, shortcuts=settings.subsample)
+        limited = bool(context.problem.limits and context.problem.limits.risks)
+        self.settings, self.quick, self.warm, self.probes = settings, quick, warm or limited, probes
+        self.working_set = (Strata if limited else WorkingSet)(
+            context, shortcuts=settings.subsample
+        )
         self.scale = context.problem.box.scale(x)
         self.solver, self.placed, self.checks = None, False, []
         self.restarted_at = math.inf
@@ -137,6 +141,12 @@ class DescentRun(Run):
         self.working_set.renew(math.inf if self.outcome and self.probes else self.work)
         self.placed, self.checks, self.fresh_from, self.outcome = False, [], 0, None
         self.restarted_at = math.inf
+
+    def reweigh(self) -> None:
+        if self.iterations < self.settings.max_iterations:
+            self.working_set.clear_tail()
+            self.placed, self.checks, self.fresh_from, self.outcome = False, [], 0, None
+            self.restarted_at, self.probe_restarts = math.inf, 0
 
     def allow_probes(self) -> None:
         """Go on from an end that was reached without them."""
@@ -205,7 +215,7 @@ class DescentRun(Run):
         if solver.model_failed and here.value < self.restarted_at - needed:
             self.restarted_at = here.value
             return self._restart(here.x)
-        if not self.probes or (self.quick and gradient.any()):
+        if not self.probes or ((self.quick or context.objective.provisional) and gradient.any()):
             return _CONVERGED
 
         found = probe(context, self.working_set.sample, here, gradient, self.scale, size)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._problem.sample import Sample
-from ..._risk.measures import CVaR, RiskMeasure, Surrogate, VaR, WorstCase, tail_mass
-from ..._risk.tails import mean, upper_tail
+from ..._risk.measures import CVaR, RiskMeasure, SmoothedVaR, VaR, WorstCase, tail_mass
+from ..._risk.tails import upper_tail
 from ..._search.budget import GRADIENT_PRICE
 from ..._search.context import Context
 from ..._search.objective import Point
@@ -35,19 +35,6 @@ _TAIL_MULTIPLE, _MULTIPLE_GROWTH, _MULTIPLE_DECAY = 3.0, 1.5, 0.9
 _NEARLY_FREE, _LEAST_KEPT = 1 / 16, 16
 # Keeping only the tail must bring the price of a step, checks included, under this fraction.
 _WORTHWHILE = 0.85
-
-
-class SmoothedVaR(Surrogate):
-    """A smoothed VaR: the mean of the costs between two probabilities, counted from the top."""
-
-    def __init__(self, low: float, high: float) -> None:
-        super().__init__()
-        self.low, self.high = low, high
-
-    def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
-        top, held, _ = upper_tail(costs, weights, self.high)
-        ends = held.cumsum(-1)
-        return mean(top, ends.clamp(self.low, self.high) - (ends - held).clamp(self.low, self.high))
 
 
 class WorkingSet(Storable):
@@ -81,7 +68,7 @@ class WorkingSet(Storable):
     def __init__(self, context: Context, *, shortcuts: bool) -> None:
         self._context = context
         risk, total = self._training.risk, self._training.size
-        self.shortcuts = shortcuts
+        self.shortcuts, self.multiple = shortcuts, _TAIL_MULTIPLE
         self.seed = context.random.seed()
         least = max(
             context.budget.overhead * _FILL,
@@ -91,7 +78,6 @@ class WorkingSet(Storable):
         )
         self.size = self._rounded(least) if shortcuts else total
         self.band = _FIRST_BAND * min(risk.alpha, 1 - risk.alpha) if type(risk) is VaR else 0.0
-        self.multiple = _TAIL_MULTIPLE
         self.tail = self.accepted = None
         self.outer = math.inf
 
@@ -119,7 +105,7 @@ class WorkingSet(Storable):
     def offer(self, point: Point) -> None:
         """Give the incumbent a point with its costs on all scenarios, and their smoothed risk."""
         if self.band:
-            exact = self._context.objective.risks(point.costs[None], self._training)
+            exact = self._context.objective.risks(point.x[None], point.costs[None], self._training)
             point = Point(point.x, float(exact[0]), point.costs)
         self._context.incumbent.offer(point)
 
@@ -212,7 +198,7 @@ class WorkingSet(Storable):
         if everything:
             self.offer(wider)
         costs = wider.costs if index is None else wider.costs[index]
-        return Point(x, float(objective.risks(costs[None], level)[0]), costs), wider.value
+        return Point(x, float(objective.risks(x[None], costs[None], level)[0]), costs), wider.value
 
     def _reset(self) -> None:
         self.accepted = self.tail = self._levels = self._sample = None
@@ -269,14 +255,14 @@ class WorkingSet(Storable):
         self.tail = self._sample = None
         if self.accepted is not None and self._tail_saves(level):
             mass = self._tail_size(level)
-            self.tail = _worst(self.accepted.costs, level.weights, mass)
+            self.tail = worst_rows(self.accepted.costs, level.weights, mass)
             if rejected is not None:
                 # The scenarios that spoiled the last steps are watched too.
-                violators = _worst(rejected, level.weights, mass / _TAIL_MULTIPLE)
+                violators = worst_rows(rejected, level.weights, mass / _TAIL_MULTIPLE)
                 self.tail = torch.cat([self.tail, violators]).unique()
 
 
-def _worst(costs: Tensor, weights: Tensor | None, mass: float) -> Tensor:
+def worst_rows(costs: Tensor, weights: Tensor | None, mass: float) -> Tensor:
     """The positions of the highest of `(n,)` costs that hold `mass` of the probability."""
     _, held, index = upper_tail(costs, weights, mass)
     return index[(held.cumsum(0) - held <= mass) & (held > 0)].sort().values

@@ -42,6 +42,8 @@ _THINNEST_MASS, _NEAR_MASS = 0.05, 1.5
 _ROUNDING_ULPS, _COLLAPSE = 16, 1e-20
 # It has gathered at the best point if its median risk is within this fraction of that one's.
 _SAME_RISK = 1e-4
+# One that had gathered is made this much wider when the penalty for limits changes.
+_REOPENED = 30
 # The sizes to try in turn, relative to the last useful one, while all candidates tie.
 _RESIZES = (0.3, 3, 0.1, 10, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8, 1e-12, 1e12, 1)
 _CONVERGED = Outcome(
@@ -151,6 +153,12 @@ class EvolutionRun(Run):
     def take_more(self) -> None:
         self.checks, self._monitor, self._scored = [], None, None
 
+    def reweigh(self) -> None:
+        self.checks, self._scored, self.highest = [], None, -math.inf
+        if self.outcome and self.generation < self.settings.max_generations:
+            self.gaussian.move(self._context.incumbent.best.x, _REOPENED * self.gaussian.size)
+            self.outcome = None
+
     @property
     def _training(self) -> Sample:
         return self._context.problem.training
@@ -253,7 +261,8 @@ class EvolutionRun(Run):
         size = 2 * self.gaussian.pairs * self.batch
         if self._training.size <= 2 * size:
             point = self._scored = context.incumbent.consider(self.x)
-            return float(objective.risks(point.costs[None], self._training.under(self.risk))[0])
+            milder = self._training.under(self.risk)
+            return float(objective.risks(point.x[None], point.costs[None], milder)[0])
         if self._monitor is None or self._monitor.size != size:
             self._monitor = self._training.subset(
                 *context.problem.shuffle(self.seed).prefix(size), self.risk

@@ -91,6 +91,14 @@ class Entrant(Storable):
         if isinstance(self.run, DescentRun) or self.run.tight:
             self.level += change
 
+    def reweigh(self) -> None:
+        """The penalty for limits has changed."""
+        value = self._context.incumbent.consider(self.x).value
+        if math.isfinite(value - self.value):
+            self.level += value - self.value
+        self.value = value
+        self.run.reweigh()
+
     def record(self, point: Point) -> None:
         """Take its present point, as scored on the training scenarios."""
         level = self._level(point)
@@ -106,4 +114,4 @@ class Entrant(Storable):
         if isinstance(self.run, DescentRun):
             return point.value
         milder = self._context.problem.training.under(self.run.risk)
-        return float(self._context.objective.risks(point.costs[None], milder)[0])
+        return float(self._context.objective.risks(point.x[None], point.costs[None], milder)[0])

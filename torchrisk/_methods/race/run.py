@@ -117,6 +117,15 @@ class Race(Run):
         if self.leader and self.leader.run.outcome is None:
             self.outcome = None
 
+    def reweigh(self) -> None:
+        for entrant in self._entrants:
+            entrant.reweigh()
+        best = self._context.incumbent.best.value
+        self.to_beat += best - self.best if math.isfinite(best - self.best) else 0.0
+        self.best = best
+        if self.leader and self.leader.run.outcome is None:
+            self.outcome = None
+
     @property
     def _entrants(self) -> list[Entrant]:
         return [entrant for entrant in (self.leader, self.trial, self.population) if entrant]
@@ -177,6 +186,8 @@ class Race(Run):
         run, d = leader.run, len(self.x)
         if self.populations or not isinstance(run, DescentRun):
             return False
+        if d <= FEW_VARIABLES and self._context.objective.provisional:
+            return True
         alone = d >= _MANY or (d <= FEW_VARIABLES and run.iterations <= _STEPS_PER_VARIABLE * d)
         return alone and not leader.outlook < _SPENT * self._scale
 
@@ -187,7 +198,7 @@ class Race(Run):
         report, _ = population.step(watched=descends)
         self.x = run.x
         if run.phase > phase or run.outcome:
-            self.stalled = True
+            self.stalled, self.phase = True, self.phase + self._blind
             if not descends:
                 self._judge_population(population, population.value)
         return report
@@ -202,6 +213,7 @@ class Race(Run):
     def _descend(self, descent: Entrant) -> Report:
         report, scored = descent.step()
         self.x = descent.run.x
+        self.phase += descent is self.leader and descent.run.outcome is not None
         if scored and self.trial and self.leader:
             self._judge_trial(self.trial, self.leader)
         return report

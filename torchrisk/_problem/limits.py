@@ -1,0 +1,205 @@
+"""Limits as users give them, and checked against a problem's variables."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._errors import InputError, check_level, check_name, check_number
+from .._risk.measures import RiskMeasure, WorstCase, check_risk
+from .._tensors import Array, host, to_tensor
+from .outputs import COST
+from .polytope import Rows
+from .variables import Variables
+
+
+@dataclass(frozen=True)
+class Limit:
+    """That risk of that output is at most `at_most`.
+
+    A chance limit is a `VaR`: `Limit("wall", VaR(0.99), 0)` lets "wall" exceed 0 in at most 1% of
+    the scenarios.
+
+    Attributes:
+        output: A key of the dict that the cost returns. A plain tensor is the "cost".
+        confidence: None limits the risk on the training scenarios. With a level such as 0.95, it
+            is the distribution's risk that is limited, and certified on scenarios set apart.
+    """
+
+    output: str
+    risk: RiskMeasure
+    at_most: float
+    _: KW_ONLY
+    confidence: float | None = None
+
+    def __post_init__(self) -> None:
+        check_name("output", self.output)
+        check_risk(self.risk)
+        object.__setattr__(self, "at_most", check_number("at_most", self.at_most))
+        if not math.isfinite(self.at_most):
+            raise InputError(f"at_most must be finite, got {self.at_most}. Leave the limit out.")
+        if self.confidence is None:
+            return
+        object.__setattr__(self, "confidence", check_level("confidence", self.confidence))
+        if self.confidence < 0.5:
+            raise InputError(
+                f"confidence is the chance that the claim is true, and {self.confidence:g} is "
+                f"under a half. Give {1 - self.confidence:g}, if that is the chance of an error."
+            )
+        if type(self.risk) is WorstCase:
+            raise InputError(
+                "confidence cannot be had for WorstCase(), which no sample bounds. Limit "
+                "VaR(0.999) or the like, or leave confidence out."
+            )
+
+    def __str__(self) -> str:
+        return f"{self.risk!r} of {self.output!r} at most {self.at_most:g}"
+
+
+@dataclass(frozen=True, eq=False)
+class LinearLimit:
+    """`low <= matrix @ parameter.flatten() <= high`.
+
+    Attributes:
+        parameter: Its name in `cost.named_parameters()`.
+        matrix: Shape `(r, k)` for a parameter of k numbers, or `(k,)` for one row.
+        low, high: Each a number, `(r,)` numbers, or None for an open side. Equal sides make an
+            equality.
+    """
+
+    parameter: str
+    matrix: Any
+    low: Any
+    high: Any
+
+    def __post_init__(self) -> None:
+        check_name("parameter", self.parameter)
+        object.__setattr__(self, "_checked", self._check())
+
+    def __str__(self) -> str:
+        return f"the linear limit on {self.parameter!r}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.parameter, self.matrix, self.low, self.high)
+
+    def _arrays(self) -> tuple[Array, Array, Array]:
+        """The matrix `(r, k)` and the sides `(r,)` in float64, as they were when it was made."""
+        return vars(self)["_checked"]
+
+    def _check(self) -> tuple[Array, Array, Array]:
+        given = self.matrix.toarray() if hasattr(self.matrix, "toarray") else self.matrix
+        matrix = torch.atleast_2d(to_tensor("matrix", given).detach().to_dense())
+        matrix = host(matrix.cpu().double()).copy()
+        if matrix.ndim != 2 or not matrix.size or not np.isfinite(matrix).all():
+            raise InputError(
+                f"matrix of {self} must be finite, with a row for each limit and a column for "
+                f"each number of the parameter; got shape {matrix.shape}."
+            )
+        low = self._side("low", self.low, -math.inf, len(matrix))
+        high = self._side("high", self.high, math.inf, len(matrix))
+        wrong = (low > high) | (low == math.inf) | (high == -math.inf)
+        wrong |= ~matrix.any(1) & ((low > 0) | (high < 0))
+        if wrong.any():
+            i = int(wrong.argmax())
+            raise InputError(
+                f"Nothing can keep row {i} of {self}: low is {low[i]:g} and high is {high[i]:g}. "
+                "Give low <= high, and a row of matrix that is not all zeros."
+            )
+        if not (np.isfinite(low) | np.isfinite(high)).any():
+            raise InputError(f"low and high of {self} are both open. Give one, or leave it out.")
+        return matrix, low, high
+
+    def _side(self, name: str, side: Any, open_side: float, rows: int) -> Array:
+        if isinstance(side, list | tuple):
+            side = [open_side if entry is None else entry for entry in side]
+        array = host(to_tensor(name, open_side if side is None else side).cpu().double())
+        if array.size not in (1, rows) or np.isnan(array).any():
+            raise InputError(
+                f"{name} of {self} must be None, a number, or one for each of the {rows} rows of "
+                f"matrix, and not NaN; got shape {array.shape}."
+            )
+        return np.broadcast_to(array.ravel(), rows).copy()
+
+
+@dataclass(frozen=True)
+class Limits:
+    """A problem's limits as one list of rows: those on risks, and then all the linear ones.
+
+    Attributes:
+        given: As the user listed them.
+        places: For each of those, its rows.
+        outputs: The names of the columns of the costs.
+        columns: For each of `risks`, which column it limits.
+    """
+
+    given: tuple[Limit | LinearLimit, ...]
+    places: tuple[slice, ...]
+    risks: tuple[Limit, ...]
+    outputs: tuple[str, ...]
+    columns: tuple[int, ...]
+    linear: Rows
+
+    @cached_property
+    def low(self) -> Array:
+        """The rows' low sides."""
+        return np.concatenate([np.full(len(self.risks), -math.inf), self.linear.low])
+
+    @cached_property
+    def high(self) -> Array:
+        """The rows' high sides."""
+        return np.concatenate([[limit.at_most for limit in self.risks], self.linear.high])
+
+    @property
+    def certified(self) -> list[int]:
+        """The rows that have a `confidence`."""
+        return [i for i, limit in enumerate(self.risks) if limit.confidence is not None]
+
+
+def check_limits(limits: Any, variables: Variables) -> Limits | None:
+    """The `limits` argument for these variables. None if there are none."""
+    given = listed(limits)
+    if not given:
+        return None
+    risks = tuple(limit for limit in given if isinstance(limit, Limit))
+    outputs = tuple(dict.fromkeys([COST, *(limit.output for limit in risks)]))
+    blocks, places, starts = [], [], {Limit: 0, LinearLimit: len(risks)}
+    for limit in given:
+        kind, rows = Limit if isinstance(limit, Limit) else LinearLimit, 1
+        if isinstance(limit, LinearLimit):
+            blocks.append(_block(limit, variables))
+            rows = len(blocks[-1].low)
+        places.append(slice(starts[kind], starts[kind] + rows))
+        starts[kind] += rows
+    columns = tuple(outputs.index(limit.output) for limit in risks)
+    return Limits(given, tuple(places), risks, outputs, columns, Rows.stacked(blocks))
+
+
+def listed(limits: Any) -> tuple[Limit | LinearLimit, ...]:
+    """The `limits` argument, which may be one limit or None, as a tuple."""
+    given = () if limits is None else limits if isinstance(limits, Sequence) else (limits,)
+    if not all(isinstance(limit, Limit | LinearLimit) for limit in given):
+        raise InputError(f"limits must be a list of Limit and LinearLimit, got {limits!r}.")
+    return tuple(given)
+
+
+def described(limits: Any) -> list[Any]:
+    """The `limits` argument as plain values, which are equal if the limits are."""
+    return [
+        repr(limit) if isinstance(limit, Limit) else [limit.parameter, *map(bytes, limit._arrays())]
+        for limit in listed(limits)
+    ]
+
+
+def _block(limit: LinearLimit, variables: Variables) -> Rows:
+    matrix, low, high = limit._arrays()
+    index = variables.positions(f"{limit}", limit.parameter)
+    if matrix.shape[1] != len(index):
+        raise InputError(
+            f"matrix of {limit} has shape {matrix.shape}, but the parameter has {len(index)} "
+            f"numbers. Give it shape (rows, {len(index)})."
+        )
+    return Rows(index, matrix, low, high)

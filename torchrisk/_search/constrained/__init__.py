@@ -1,0 +1,1 @@
+"""A search under limits: the method of multipliers around any stages."""

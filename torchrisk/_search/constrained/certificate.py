@@ -1,0 +1,182 @@
+"""Shows, on scenarios that chose nothing, that limits hold for the whole distribution.
+
+The candidates lie on the line from a point that was trained to be safe to one that only just keeps
+the limits. They are tested in that order until one fails. The first that breaks a limit then has
+to pass that limit's test for the claim to be wrong, so neither the number of candidates nor that of
+limits calls for a correction (fixed-sequence testing, as in Angelopoulos et al., "Learn then Test",
+2021). Further tries do, and share the chance of an error.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._problem.limits import Limits
+from ..._problem.outputs import column
+from ..._problem.sample import Sample
+from ..._result import Estimate
+from ..._risk.bounds import bounded, fewest
+from ..._risk.intervals import effective_size, estimate, is_resampled
+from ..._risk.measures import tail_mass
+from ..._storage import Storable
+from ..._tensors import Array
+from ..context import Context
+from ..objective import Point
+from ..sampling import CONFIDENCE, Sampling
+from .feasible import Feasible
+from .restoration import inside
+
+# The share of the chance of an error that each try gets.
+_SHARES = (0.8, 0.1, 0.1)
+# It may take this share of a time limit, or the second if fewer scenarios would show nothing.
+TIME_SHARE, _MOST_TIME_SHARE = 0.12, 0.3
+# There are at most this many candidates, and this many for each that there is time to test.
+_CANDIDATES, _TRIED = 16, 1.2
+# A sampler is asked for enough to put this many in the tail, within these bounds. A measure that
+# needs the bootstrap gets the last.
+_IN_THE_TAIL, _LEAST, _MOST, _MOST_RESAMPLED = 2000, 20_000, 200_000, 4000
+# With less than this multiple of the fewest that could do, a limit is tightened by much.
+ROOMY = 10
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What a test found at one point.
+
+    Attributes:
+        estimates: Of the minimised risk, and then of each limited one.
+    """
+
+    passed: bool
+    scenarios: int
+    estimates: list[Estimate]
+
+
+class Certificate(Storable):
+    """The tries so far.
+
+    Attributes:
+        bold, prices: The point `(d,)` that only just keeps the limits, and its multipliers. None
+            until it has been trained.
+        aimed: Whether the targets are those of the next try's safe point.
+        tries: How many have been made.
+    """
+
+    _context: Context
+    bold: Tensor | None
+    prices: Array | None
+    aimed: bool
+    tries: int
+    _sample: Sample | None = None
+
+    def __init__(self, context: Context) -> None:
+        self._context, self.tries, self.aimed = context, 0, False
+        self.bold = self.prices = None
+
+    def size(self, sampling: Sampling) -> int:
+        """The number of scenarios that a test would have now."""
+        context, limits = self._context, self._limits
+        risks, reserved = [limits.risks[i].risk for i in limits.certified], context.problem.reserved
+        wanted = min(max(_IN_THE_TAIL / min(map(tail_mass, risks)), _LEAST), _MOST)
+        wanted = _MOST_RESAMPLED if any(map(is_resampled, risks)) else wanted
+        passes, least = _CANDIDATES / 2, ROOMY * needed(limits)
+        if context.budget.clock.limited:
+            pairs = sampling.pairs_in(context.budget.clock.limit)
+            afforded = max(TIME_SHARE * pairs / passes, min(least, _MOST_TIME_SHARE * pairs))
+        else:
+            afforded = math.inf if reserved else max(context.budget.work / passes, least)
+        return max(int(min(reserved.size if reserved else max(wanted, least), afforded)), 2)
+
+    def can_try(self, sampling: Sampling) -> bool:
+        """Whether another test could pass."""
+        if self.tries >= len(_SHARES):
+            return False
+        size = self._sample.size if self._sample else self.size(sampling)
+        return size >= needed(self._limits, _SHARES[self.tries] if self.tries else 1)
+
+    def aim(self, x: Tensor, prices: Array) -> None:
+        """A safe point is about to be made from this one `(d,)`. The first such is the bold one."""
+        self.aimed = True
+        if self.bold is None:
+            self.bold, self.prices = x, prices
+
+    def test(self, sampling: Sampling, feasible: Feasible, safe: Tensor) -> Verdict:
+        """Test the line from a safe point `(d,)`, and give `feasible` the last that passed.
+
+        If none did, it gets the safe one, as long as that keeps the limits in training.
+        """
+        context, sample = self._context, self._scenarios(sampling)
+        share, self.tries, self.aimed = _SHARES[self.tries], self.tries + 1, False
+        bold = safe if self.bold is None else self.bold
+        if sample is None:
+            self.tries = len(_SHARES)
+            return Verdict(False, 0, [])
+        if effective_size(sample.size, sample.weights) < needed(self._limits, share):
+            share, self.tries = 1 if self.tries == 1 else share, len(_SHARES)
+        before = context.budget.clock.seconds
+        found = [(safe, self._verdict(safe, sample, share))]
+        count = int(
+            min(_TRIED * sampling.fitting(context.budget.clock.seconds - before), _CANDIDATES)
+        )
+        for i in range(1, count + 1):
+            if not found[0][1].passed or torch.equal(safe, bold) or sampling.overdue():
+                break
+            x = inside(context, safe.lerp(bold, i / count))
+            verdict = self._verdict(x, sample, share)
+            if not verdict.passed:
+                break
+            found.append((x, verdict))
+        return self._choose(feasible, found)
+
+    @property
+    def _limits(self) -> Limits:
+        assert self._context.problem.limits is not None
+        return self._context.problem.limits
+
+    def _scenarios(self, sampling: Sampling) -> Sample | None:
+        """The same for every try, since no try's candidates depend on what an earlier one saw."""
+        if self._sample is None:
+            self._sample = sampling.unseen(self._context, self.size(sampling))
+        return self._sample
+
+    def _verdict(self, x: Tensor, sample: Sample, share: float) -> Verdict:
+        limits, seed = self._limits, self._context.problem.seed
+        with self._context.budget.free():
+            costs = self._context.objective.costs(x[None], sample)[0]
+        estimates, passed = [], True
+        for limit, i in zip(limits.risks, limits.columns, strict=True):
+            if limit.confidence is None:
+                found = estimate(limit.risk, column(costs, i), sample.weights, CONFIDENCE, seed)
+            else:
+                error = share * (1 - limit.confidence)
+                found = bounded(limit.risk, column(costs, i), sample.weights, error, seed)
+                passed &= found.high <= limit.at_most
+            estimates.append(found)
+        own = column(costs)[: _MOST_RESAMPLED if is_resampled(sample.risk) else None]
+        weights = None if sample.weights is None else sample.weights[: len(own)]
+        first = estimate(sample.risk, own, weights, CONFIDENCE, seed)
+        return Verdict(passed, sample.size, [first, *estimates])
+
+    def _choose(self, feasible: Feasible, found: list[tuple[Tensor, Verdict]]) -> Verdict:
+        """All that passed are certified together, so any of them may be taken."""
+        measure, best = self._context.incumbent.measure, list[tuple[Point, Verdict]]()
+        for i in dict.fromkeys([len(found) - 1, max(len(found) - 2, 0), len(found) // 2, 0]):
+            # Between two points in different valleys, the risk can be higher than at either.
+            if not best or i == 0:
+                known = feasible.best and feasible.best.point
+                x = found[i][0]
+                judged = feasible.judged(known if known and known.x is x else measure(x))
+                best += [(judged.point, found[i][1])] * judged.holds
+        if not best:
+            return replace(found[0][1], passed=False, estimates=[])
+        point, verdict = min(best, key=lambda pair: pair[0].value)
+        feasible.choose(point)
+        return verdict
+
+
+def needed(limits: Limits, share: float = 1) -> int:
+    """The fewest scenarios with which a test can pass, if it has that share of the error."""
+    certified = [limits.risks[i] for i in limits.certified]
+    return max(fewest(limit.risk, share * (1 - (limit.confidence or 0))) for limit in certified)

@@ -1,0 +1,124 @@
+"""The best point that keeps the limits, or else the one that comes nearest."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from ..._problem.limits import Limits
+from ..._storage import Storable
+from ..._tensors import Array
+from ..context import Context
+from ..objective import Point
+from ..penalty import risks_of
+from .targets import Targets
+
+# A risk is on target once it is this many units in the last place under its limit.
+_ROUNDING_ULPS = 2
+
+
+@dataclass(frozen=True)
+class Judged(Storable):
+    """A point on all the training scenarios, with its risk alone for its value.
+
+    Attributes:
+        values: Those of the limits' rows.
+        excess: How far each row is outside its sides. For a linear one, rounding does not count.
+        missed: How far each limited risk is over its target, or less than zero if it is under.
+    """
+
+    point: Point
+    values: Array
+    excess: Array
+    missed: Array
+
+    @property
+    def holds(self) -> bool:
+        """Whether it keeps the limits."""
+        return not self.excess.any()
+
+    @property
+    def on_target(self) -> bool:
+        """Whether it keeps the tightened ones too."""
+        return self.holds and not (self.missed > 0).any()
+
+
+class Feasible(Storable):
+    """Sees every point that is scored on all the training scenarios.
+
+    Attributes:
+        best: The one to return. None until the start has been scored.
+        deepest: Of the points `(d,)` that were on target, the one with the most room, if any.
+        room, risk: That point's least distance from a target, in `units`, and its risk.
+        units: For each row, a distance that counts as much as the others'.
+    """
+
+    _context: Context
+    best: Judged | None
+    deepest: Tensor | None
+    room: float
+    risk: float
+    targets: Targets
+    units: Array
+
+    def __init__(self, context: Context, limits: Limits) -> None:
+        self._context, self.best, self.deepest, self.room, self.risk = context, None, None, 0.0, 0.0
+        self.targets, self.units = Targets.as_given(limits), np.ones(len(limits.high))
+
+    def judged(self, point: Point) -> Judged:
+        """How a point, scored on all the training scenarios, stands to the limits."""
+        problem = self._context.problem
+        limits, weights = problem.limits, problem.training.weights
+        assert limits is not None
+        risks = [limit.risk for limit in limits.risks]
+        values = risks_of(risks, limits, point.costs[None], weights)[0]
+        aimed = self.targets.values(limits, point.costs, weights) if limits.certified else values
+        high = limits.high[: len(risks)]
+        # Another order of summing must not find the limit broken. A tie has nothing to round.
+        rounding = _ROUNDING_ULPS * problem.eps * np.abs(high) * (aimed != high)
+        return Judged(
+            self._context.objective.plain(point, problem.training),
+            np.concatenate([values, limits.linear.values(point.x)]),
+            np.concatenate([(values - high).clip(min=0), limits.linear.excess(point.x)]),
+            aimed - high + rounding,
+        )
+
+    def offer(self, point: Point) -> Judged:
+        """Keep the point if it is the best so far."""
+        judged = self.judged(point)
+        if self.best is None or self._rank(judged) < self._rank(self.best):
+            self.best = judged
+        room = self.room_of(judged)
+        if judged.on_target and room > self.room and judged.point.value < math.inf:
+            self.deepest, self.room, self.risk = point.x, room, judged.point.value
+        return judged
+
+    def room_of(self, judged: Judged) -> float:
+        """Its least distance from a target, in `units`. That is negative if it misses one."""
+        return -float((judged.missed / self.units[: len(judged.missed)]).max(initial=-math.inf))
+
+    def distance(self, judged: Judged) -> float:
+        """How far it is from keeping all the limits and targets, in `units`."""
+        return sum(self._rank(judged)[1:4])
+
+    def aim(self, targets: Targets, units: Array) -> None:
+        """Judge by these from now on."""
+        self.targets, self.units = targets, units
+        if self.best is not None:
+            self.best = self.judged(self.best.point)
+
+    def choose(self, point: Point) -> None:
+        """Take this point, whatever was best."""
+        self.best = self.judged(point)
+
+    def _rank(self, judged: Judged) -> tuple[float, ...]:
+        """Linear limits come first, since no scenario can make them hard to keep."""
+        excess, risks = judged.excess / self.units, len(judged.missed)
+        return (
+            judged.point.value == math.inf,
+            float(excess[risks:].sum()),
+            float(excess[:risks].sum()),
+            float((judged.missed / self.units[:risks]).clip(min=0).sum()),
+            judged.point.value,
+        )
