@@ -227,3 +227,12 @@ def test_the_projection_is_the_nearest_point(seed, d, r):
     sides = optimize.LinearConstraint(matrix, rows.low, rows.high)
     furthest = optimize.milp(x.numpy() - y, constraints=sides, bounds=optimize.Bounds(-1, 1))
     assert furthest.fun >= (x.numpy() - y) @ x.numpy() - 1e-5
+
+
+def test_outputs_that_are_not_finite():
+    p, limits = loads(), [tr.Limit("load", tr.VaR(0.9), 0)]
+    result = tr.minimize(reach(0.0, torch.log1p), p, MEAN, bounds=(0, 5), limits=limits, seed=0)
+    assert -result.value == pytest.approx(1 / float(tr.VaR(0.9)(p)), rel=2e-3)
+    never = reach(0.0, lambda load: load * math.nan)
+    result = tr.minimize(never, p, MEAN, bounds=(0, 5), limits=limits, method=tr.Descent())
+    assert result.status is tr.Status.INFEASIBLE and "with NaN or infinity" in result.message

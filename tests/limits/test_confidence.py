@@ -27,7 +27,7 @@ def test_the_allowed_count_is_the_binomials(n, chance, error):
 
 @pytest.mark.parametrize("bad", [0, 7, 400])
 def test_the_mean_of_an_indicator_has_clopper_and_pearsons_bound(bad):
-    found = bounded(MEAN, (torch.arange(400) < bad).float(), None, 0.05, 0)
+    found = bounded(MEAN, (torch.arange(400) < bad).float(), None, 0.05, 0, event=True)
     assert found.high == pytest.approx(stats.beta.ppf(0.95, bad + 1, 400 - bad) if bad < 400 else 1)
 
 
@@ -137,3 +137,36 @@ def test_a_stopped_run_is_still_certified():
     result = loading(Loading.draw, CHANCE, 0.999, callback=stop_after(12), **QUICK)
     assert result.status is tr.Status.STOPPED and result.limits[0].holds
     assert Loading.true_risk(result.parameters["x"], CHANCE) <= 1
+
+
+def rarely(output, risk, at_most, n):
+    cost = Cost([1.0], lambda x, p: {"cost": x**2 + p, "rare": output(p)})
+    limits, p = [tr.Limit("rare", risk, at_most, confidence=0.95)], torch.rand(n) / 2 + 0.5
+    return tr.minimize(cost, p, MEAN, validation=p.flip(0), limits=limits, seed=0)
+
+
+@pytest.mark.parametrize("risk", [MEAN, tr.CVaR(0.9)], ids=repr)
+def test_a_sample_without_its_rare_events_certifies_no_mean(risk):
+    result = rarely(lambda p: 100.0 * (p < 0.01), risk, 0.5, 300)
+    assert not result.limits[0].holds and "Nearly all of them tie" in result.message
+
+
+def test_an_event_that_never_happens_takes_the_binomials_number():
+    assert "at least 2,995" in rarely(lambda p: p < 0, MEAN, 0.001, 200).message
+    assert rarely(lambda p: p < 0, MEAN, 0.001, 2995).limits[0].holds
+
+
+def test_a_limit_that_was_never_tested_is_not_said_to_hold():
+    limits = [tr.Limit("load", MEAN, 9, confidence=0.95), tr.Limit("cost", MEAN, -9)]
+    result = tr.minimize(Loading(), Loading.draw, MEAN, bounds=(0, 1), limits=limits, **QUICK)
+    assert [limit.holds for limit in result.limits] == [False, False]
+
+
+def test_the_certified_point_is_returned_when_more_scenarios_are_scored_at_the_end(monkeypatch):
+    cost, rows, unseen = Loading(), [], Loading.draw(1000)
+    cost.register_forward_pre_hook(lambda _, given: rows.append(len(given[0])))
+    monkeypatch.setattr("time.perf_counter", lambda: 1e-5 * sum(rows))
+    limits = [tr.Limit("load", CHANCE, 1, confidence=0.95)]
+    options = {"validation": unseen, "time_limit": 12, "method": tr.Descent(3), "seed": 0}
+    result = tr.minimize(cost, Loading.draw(250_000), MEAN, bounds=(0, 1), limits=limits, **options)
+    assert result.limits[0].holds and result.validation.value == pytest.approx(result.value)

@@ -72,6 +72,7 @@ def test_a_rollouts_outputs_are_the_highest_along_the_trajectory():
         (lambda: tr.LinearLimit("x", [0, 0, 0], 1, 1), "not all zeros"),
         (lambda: tr.LinearLimit("x", np.eye(3), [0, 0], 1), "each of the 3 rows"),
         (lambda: tr.LinearLimit("x", np.eye(3), None, None), "both open"),
+        (lambda: tr.LinearLimit("x", np.ones((2, 3)), [None, 2], [1, None]), "contradict one"),
         (lambda: ("load", RISK, 1), "list of Limit and LinearLimit"),
     ],
 )

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._problem.outputs import COST, differentiable, selected
+from .._problem.outputs import COST, differentiable, logical, selected
 from .._problem.scenarios import Tree, count, leaves, take, tree_map
 from .._problem.variables import FlatParameters
 from .isolation import Isolation
@@ -37,6 +37,7 @@ class CostModule:
         timings: The scenarios and the seconds of that pass, and of any smaller one before it.
         has_gradient: Whether autograd led from each output to anything.
         dtype, shape: Those of one scenario's costs.
+        logical: Which outputs are true or false.
         separable: Whether a scenario costs the same in any batch. Noise and BatchNorm end that.
         writes_scenarios: Whether it changes its input, and so has to be given a copy.
     """
@@ -73,6 +74,7 @@ class CostModule:
             self.timings.append((n, time.perf_counter() - before))
             costs = self.checked(returned, few)
             self.dtype, self.shape = costs.dtype, costs.shape[1:]
+            self.logical = logical(returned, outputs)
             self.has_gradient = differentiable(returned, outputs)
             n = self._next_survey(
                 min(most, _SMALL_SURVEYS[-1]) if shared and self.opaque else most, seconds

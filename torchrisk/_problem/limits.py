@@ -175,7 +175,13 @@ def check_limits(limits: Any, variables: Variables) -> Limits | None:
         places.append(slice(starts[kind], starts[kind] + rows))
         starts[kind] += rows
     columns = tuple(outputs.index(limit.output) for limit in risks)
-    return Limits(given, tuple(places), risks, outputs, columns, Rows.stacked(blocks))
+    linear = Rows.stacked(blocks)
+    if linear.contradictory():
+        raise InputError(
+            "The rows of the linear limits contradict one another, so that no parameters keep "
+            "them all. Check their sides."
+        )
+    return Limits(given, tuple(places), risks, outputs, columns, linear)
 
 
 def listed(limits: Any) -> tuple[Limit | LinearLimit, ...]:

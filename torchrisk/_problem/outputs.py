@@ -53,6 +53,12 @@ def differentiable(returned: Any, names: tuple[str, ...]) -> bool:
     return all(part.requires_grad for part in parts)
 
 
+def logical(returned: Any, names: tuple[str, ...]) -> list[bool]:
+    """Which of those outputs are true or false."""
+    parts = [returned[name] for name in names] if isinstance(returned, Mapping) else [returned]
+    return [part.dtype == torch.bool for part in parts]
+
+
 def column(costs: Tensor, i: int = 0) -> Tensor:
     """Output `i` of one candidate's costs, as `(n,)`."""
     return costs if costs.ndim == 1 else costs[:, i]

@@ -14,6 +14,8 @@ from .box import Box
 
 # A row is kept if it is off by no more than this many units in the last place of its terms.
 _ROUNDING_ULPS = 4
+# Rows that no point comes nearer to than this fraction of their sides contradict one another.
+_CONTRADICTION = 1e-3
 # The projection's penalties, in turn. Stiffer ones would lose its equations to rounding.
 _PENALTIES = (1e2, 1e4, 1e6, 1e7, *[1e8] * 12)
 # For each, Newton's method takes a step for each change of the active set.
@@ -65,6 +67,19 @@ class Rows:
         full = np.zeros(len(x))
         full[self.index] = multipliers @ self.matrix
         return like(full, x)
+
+    def contradictory(self) -> bool:
+        """Whether the rows leave no point at all, by much more than rounding."""
+        if len(self) < 2:
+            return False
+        lengths = np.linalg.norm(self.matrix, axis=0)
+        matrix = self.matrix / np.where(lengths > 0, lengths, 1)
+        norms, open_side = np.linalg.norm(matrix, axis=1), np.full(len(lengths), np.inf)
+        norms[norms == 0] = 1
+        matrix, low, high = matrix / norms[:, None], self.low / norms, self.high / norms
+        values = matrix @ _least_move(matrix, low, high, -open_side, open_side)
+        size = np.abs(np.clip(0, low, high)).max()
+        return np.abs(values - values.clip(low, high)).max() > _CONTRADICTION * size > 0
 
     def project(self, x: Tensor, box: Box, scale: Tensor) -> Tensor:
         """The point nearest to `(d,)` that keeps the rows and the box, if there is any.

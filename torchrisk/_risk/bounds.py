@@ -7,19 +7,26 @@ import numpy as np
 from torch import Tensor
 
 from .._result import Estimate
+from .._tensors import wide
 from .intervals import effective_size, estimate
 from .measures import Expectation, RiskMeasure, VaR, tail_mass
 from .tails import mean, quantile
 
-# An interval from the normal law is believed with this many scenarios in the tail.
-_LEAST_TAIL = 30
+# An interval from the normal law is believed with this many scenarios in the tail, and this many
+# that do not tie with most of the others.
+_LEAST_TAIL, _LEAST_UNTIED = 30, 10
 _BISECTIONS = 40
 
 
-def fewest(risk: RiskMeasure, error: float) -> int:
-    """The least number of scenarios that give a bound which is wrong with that chance."""
-    if type(risk) is VaR:
-        return math.ceil(math.log(error) / math.log(risk.alpha))
+def fewest(risk: RiskMeasure, error: float, chance: float | None = None) -> int:
+    """The least number of scenarios that give a bound which is wrong with the chance `error`.
+
+    Args:
+        chance: For the mean of an event, the bound that is wanted.
+    """
+    chance = 1 - risk.alpha if type(risk) is VaR else chance
+    if chance is not None and 0 < chance < 1:
+        return math.ceil(math.log(error) / math.log1p(-chance))
     return math.ceil(round(_LEAST_TAIL / tail_mass(risk), 6))
 
 
@@ -33,22 +40,32 @@ def allowed(n: int, chance: float, error: float) -> int:
 
 
 def bounded(
-    risk: RiskMeasure, costs: Tensor, weights: Tensor | None, error: float, seed: int
+    risk: RiskMeasure,
+    costs: Tensor,
+    weights: Tensor | None,
+    error: float,
+    seed: int,
+    *,
+    event: bool = False,
 ) -> Estimate:
     """The risk of `(N,)` costs, with a `high` that the true risk exceeds with that chance.
 
     With weights, the binomial bounds take the effective number of scenarios, and are approximate.
+
+    Args:
+        event: Whether the costs are known to be 0 or 1. A sample of zeros does not show that.
     """
     found = estimate(risk, costs, weights, 1 - 2 * error, seed)
     n, high = math.floor(effective_size(len(costs), weights) + 1e-6), found.high
-    if n < fewest(risk, error):
+    if event and type(risk) is Expectation and bool(((costs == 0) | (costs == 1)).all()):
+        bad = math.ceil(n * float(mean(wide(costs), weights)) - 1e-6)
+        high = _clopper_pearson(n, bad, error)
+    elif n < fewest(risk, error):
         high = math.inf
     elif type(risk) is VaR:
         high = float(quantile(costs, weights, 1 - allowed(n, 1 - risk.alpha, error) / n))
-    elif type(risk) is Expectation and bool(((costs == 0) | (costs == 1)).all()):
-        high = _clopper_pearson(
-            n, math.ceil(n * float(mean(costs.double(), weights)) - 1e-6), error
-        )
+    elif int((costs != costs.median()).sum()) < _LEAST_UNTIED:
+        high = math.inf  # The rare scenarios decide it, and these say nothing of their size.
     return Estimate(found.value, found.low, high)
 
 

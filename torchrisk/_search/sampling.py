@@ -69,11 +69,6 @@ class Sampling:
         """Whether it has all the scenarios that it will ever have."""
         return self._size >= self._supply.most and self.sizes.validation is None
 
-    @property
-    def sets_aside(self) -> bool:
-        """Whether it is a share of the given scenarios that would certify limits."""
-        return self._supply.given.split
-
     def begin(self, context: Context) -> None:
         """Score the start, on as many scenarios as there is time for."""
         given, sizing = self._supply.given, self._sizing

@@ -10,6 +10,7 @@ limits calls for a correction (fixed-sequence testing, as in Angelopoulos et al.
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,7 +20,7 @@ from ..._problem.sample import Sample
 from ..._result import Estimate
 from ..._risk.bounds import bounded, fewest
 from ..._risk.intervals import effective_size, estimate, is_resampled
-from ..._risk.measures import tail_mass
+from ..._risk.measures import Expectation, tail_mass
 from ..._storage import Storable
 from ..._tensors import Array
 from ..context import Context
@@ -62,6 +63,8 @@ class Certificate(Storable):
             until it has been trained.
         aimed: Whether the targets are those of the next try's safe point.
         tries: How many have been made.
+        tops: For each limited mean, 1 if its output has been an event, and NaN if it has been
+            anything but 0 and 1. Otherwise 0.
     """
 
     _context: Context
@@ -69,19 +72,36 @@ class Certificate(Storable):
     prices: Array | None
     aimed: bool
     tries: int
+    tops: Array
     _sample: Sample | None = None
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, logical: list[bool]) -> None:
+        """`logical` says which columns of the costs are true or false."""
         self._context, self.tries, self.aimed = context, 0, False
         self.bold = self.prices = None
+        self.tops = np.array([float(logical[i]) for i in self._limits.columns])
+
+    def watch(self, point: Point) -> None:
+        """Learn from a point's costs which outputs are events."""
+        limits, tops = self._limits, self.tops.copy()
+        for i in limits.certified:
+            if type(limits.risks[i].risk) is Expectation and not math.isnan(tops[i]):
+                output = column(point.costs, limits.columns[i])
+                binary = bool(((output == 0) | (output == 1)).all())
+                tops[i] = max(tops[i], float(output.max())) if binary else math.nan
+        self.tops = tops
+
+    def needed(self, share: float = 1) -> int:
+        """The fewest scenarios with which a test can pass, if it has that share of the error."""
+        return needed(self._limits, share, self.tops == 1)
 
     def size(self, sampling: Sampling) -> int:
         """The number of scenarios that a test would have now."""
         context, limits = self._context, self._limits
         risks, reserved = [limits.risks[i].risk for i in limits.certified], context.problem.reserved
-        wanted = min(max(_IN_THE_TAIL / min(map(tail_mass, risks)), _LEAST), _MOST)
+        wanted = min(max(round(_IN_THE_TAIL / min(map(tail_mass, risks))), _LEAST), _MOST)
         wanted = _MOST_RESAMPLED if any(map(is_resampled, risks)) else wanted
-        passes, least = _CANDIDATES / 2, ROOMY * needed(limits)
+        passes, least = _CANDIDATES / 2, ROOMY * self.needed()
         if context.budget.clock.limited:
             pairs = sampling.pairs_in(context.budget.clock.limit)
             afforded = max(TIME_SHARE * pairs / passes, min(least, _MOST_TIME_SHARE * pairs))
@@ -94,7 +114,7 @@ class Certificate(Storable):
         if self.tries >= len(_SHARES):
             return False
         size = self._sample.size if self._sample else self.size(sampling)
-        return size >= needed(self._limits, _SHARES[self.tries] if self.tries else 1)
+        return size >= self.needed(_SHARES[self.tries] if self.tries else 1)
 
     def aim(self, x: Tensor, prices: Array) -> None:
         """A safe point is about to be made from this one `(d,)`. The first such is the bold one."""
@@ -113,7 +133,7 @@ class Certificate(Storable):
         if sample is None:
             self.tries = len(_SHARES)
             return Verdict(False, 0, [])
-        if effective_size(sample.size, sample.weights) < needed(self._limits, share):
+        if effective_size(sample.size, sample.weights) < self.needed(share):
             share, self.tries = 1 if self.tries == 1 else share, len(_SHARES)
         before = context.budget.clock.seconds
         found = [(safe, self._verdict(safe, sample, share))]
@@ -146,12 +166,14 @@ class Certificate(Storable):
         with self._context.budget.free():
             costs = self._context.objective.costs(x[None], sample)[0]
         estimates, passed = [], True
-        for limit, i in zip(limits.risks, limits.columns, strict=True):
+        for limit, i, top in zip(limits.risks, limits.columns, self.tops, strict=True):
             if limit.confidence is None:
                 found = estimate(limit.risk, column(costs, i), sample.weights, CONFIDENCE, seed)
             else:
                 error = share * (1 - limit.confidence)
-                found = bounded(limit.risk, column(costs, i), sample.weights, error, seed)
+                found = bounded(
+                    limit.risk, column(costs, i), sample.weights, error, seed, event=top == 1
+                )
                 passed &= found.high <= limit.at_most
             estimates.append(found)
         own = column(costs)[: _MOST_RESAMPLED if is_resampled(sample.risk) else None]
@@ -176,7 +198,12 @@ class Certificate(Storable):
         return verdict
 
 
-def needed(limits: Limits, share: float = 1) -> int:
-    """The fewest scenarios with which a test can pass, if it has that share of the error."""
-    certified = [limits.risks[i] for i in limits.certified]
-    return max(fewest(limit.risk, share * (1 - (limit.confidence or 0))) for limit in certified)
+def needed(limits: Limits, share: float = 1, events: Array | None = None) -> int:
+    """The fewest scenarios that could certify the limits, whose outputs may be `events`."""
+
+    def of(i: int) -> int:
+        limit, event = limits.risks[i], events is not None and events[i]
+        chance = limit.at_most if event and type(limit.risk) is Expectation else None
+        return fewest(limit.risk, share * (1 - (limit.confidence or 0)), chance)
+
+    return max(map(of, limits.certified))

@@ -90,7 +90,11 @@ class Feasible(Storable):
         if self.best is None or self._rank(judged) < self._rank(self.best):
             self.best = judged
         room = self.room_of(judged)
-        if judged.on_target and room > self.room and judged.point.value < math.inf:
+        if (
+            judged.on_target
+            and room > (self.room if self.room < math.inf else 0)
+            and judged.point.value < math.inf
+        ):
             self.deepest, self.room, self.risk = point.x, room, judged.point.value
         return judged
 

@@ -10,7 +10,7 @@ from ..._problem.problem import Problem
 from ..._result import Estimate, LimitResult, Status
 from ..._tensors import Array
 from ..stage import Outcome
-from .certificate import ROOMY, Verdict, needed
+from .certificate import ROOMY, Verdict
 from .feasible import Judged
 
 _CUT_SHORT = {
@@ -25,7 +25,7 @@ def results(
     best: Judged,
     multipliers: Array,
     estimates: list[Estimate],
-    certified: bool,
+    tested: bool,
     *,
     final: bool = True,
 ) -> tuple[LimitResult, ...]:
@@ -33,6 +33,8 @@ def results(
 
     Args:
         estimates: One for each limit on a risk, or none.
+        tested: Whether those are a certificate's.
+        final: Whether the search has ended.
     """
     multipliers, found = np.abs(multipliers), []
     if not best.holds and final:
@@ -42,8 +44,8 @@ def results(
         holds, estimate = not best.excess[rows].any(), None
         if isinstance(limit, Limit):
             estimate = estimates[rows.start] if estimates else None
-            if limit.confidence is not None and not certified:
-                holds = holds and estimate is not None and estimate.high <= limit.at_most
+            if limit.confidence is not None and final:
+                holds = holds and tested and estimate is not None and estimate.high <= limit.at_most
         value, multiplier = (
             float(part[0]) if len(part) == 1 else torch.tensor(part)
             for part in (best.values[rows], multipliers[rows])
@@ -55,12 +57,14 @@ def results(
 def infeasible(limits: Limits, best: Judged, ended: Outcome) -> Outcome:
     """The outcome of a search that found no point which keeps the limits in training."""
     misses = []
-    for limit, rows in zip(limits.given, limits.places, strict=True):
+    for k, (limit, rows) in enumerate(zip(limits.given, limits.places, strict=True)):
         excess, values = best.excess[rows], best.values[rows]
         if excess.any():
             i = int(excess.argmax())
             row = f" in row {i}" * (len(excess) > 1)
-            misses.append(f"misses {limit} by {excess[i]:.3g}, with {values[i]:.6g}{row}")
+            place = f" (limits[{k}])" * (len(limits.given) > 1)
+            how = f"{values[i]:.6g}{row}" if values[i] < math.inf else "NaN or infinity"
+            misses.append(f"misses {limit}{place} by {excess[i]:.3g}, with {how}")
     advice = _CUT_SHORT.get(
         ended.status, "Loosen a limit or the bounds, or start from a point that keeps them."
     )
@@ -70,31 +74,35 @@ def infeasible(limits: Limits, best: Judged, ended: Outcome) -> Outcome:
     )
 
 
-def uncertified(problem: Problem, verdict: Verdict, split: bool) -> Outcome:
+def uncertified(problem: Problem, verdict: Verdict, least: int) -> Outcome:
     """The outcome of a search whose point keeps the limits in training, and was not certified.
 
     Args:
-        split: Whether a share of the scenarios is what certifies.
+        least: The fewest scenarios that could have done it.
     """
     limits, n = problem.limits, verdict.scenarios
     assert limits is not None
-    rows, enough = limits.certified, ROOMY * needed(limits)
-    if n < needed(limits):
-        why = (
-            f"That takes at least {needed(limits):,} scenarios that chose nothing, and there were "
-        )
-        why += f"{n:,}." if n else "none."
+    rows, enough, cure = limits.certified, ROOMY * least, ""
+    if n < least:
+        given = f"half of the {problem.training.size:,} given is too few"
+        had = f"there were {n:,}" if n else given if problem.split else "there were none"
+        why = f"That takes at least {least:,} scenarios that chose nothing, and {had}."
     elif verdict.estimates:
         rows = [i for i in rows if not verdict.estimates[1 + i].high <= limits.risks[i].at_most]
         found, at_most = verdict.estimates[1 + rows[0]], limits.risks[rows[0]].at_most
         why = f"On {n:,} unseen scenarios it is {found.value:.4g}, and may be {found.high:.4g}."
-        # An interval narrows as the root of the scenarios, and luck must be allowed for again.
-        ratio = (found.high - found.value) / max(at_most - found.value, 1e-300)
-        enough = max(enough, math.ceil(4 * n * ratio**2)) if ratio < 1e3 else max(enough, 4 * n)
+        if found.high == math.inf > found.value:
+            cure = "Nearly all of them tie, which bounds nothing. Limit a VaR of that output."
+        elif found.value < at_most:
+            # An interval narrows as the root of the scenarios, and luck must be allowed for again.
+            ratio = (found.high - found.value) / (at_most - found.value)
+            enough = max(enough, math.ceil(4 * n * ratio**2))
+        else:
+            cure = "Train on more scenarios, drawn as those are, or with fewer parameters."
     else:
         why = "No point that was safe enough to try kept all the limits in training."
-    cure = f"About {enough:,} would do: give that many as validation, or "
-    cure += f"{2 * enough:,} as scenarios." if split else "a sampler and the time to score them."
+    other = f"{2 * enough:,} as scenarios" if problem.split else "a sampler and time to score them"
+    cure = cure or f"About {enough:,} would do: give that many as validation, or {other}."
     names = " and ".join(str(limits.risks[i]) for i in rows)
     return Outcome(
         Status.INFEASIBLE,

@@ -92,7 +92,9 @@ def _towards_room(
     if not ends or not 0 < short < math.inf:
         return
     # Without any room to go by, the crossing is as likely anywhere.
-    guesses = [(x, short / (short + room) if room else 0.5, risk) for x, room, risk in ends]
+    guesses = [
+        (x, short / (short + room) if 0 < room < math.inf else 0.5, risk) for x, room, risk in ends
+    ]
     end, share, risk = min(guesses, key=lambda g: g[1] * (g[2] - start.point.value))
     low, high, share = 0.0, 1.0, min(_FURTHER * share, 0.5 + share / 2)
     for _ in range(tries):

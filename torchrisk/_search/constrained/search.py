@@ -43,9 +43,9 @@ class ConstrainedSearch(Search):
         assert problem.limits is not None
         self.limits: Limits = problem.limits
         self._steering = Steering(self.context, self.limits)
-        self._certificate = Certificate(self.context)
+        self._certificate = Certificate(self.context, self.evaluator.module.logical)
         self._verdict: Verdict | None = None
-        self._steering.attach()
+        self._attach()
         if self.limits.certified and self.clock.limited:
             self.clock.set_aside(TIME_SHARE * self.clock.limit)
 
@@ -63,19 +63,19 @@ class ConstrainedSearch(Search):
         assert self.outcome is not None
         steering, verdict, outcome = self._steering, self._verdict, self.outcome
         best, estimates = steering.feasible.judged(self.returned), self._estimates()
-        if not best.holds and outcome.status is not Status.FAILED:
+        if not best.holds and best.point.value < math.inf:
             outcome = report.infeasible(self.limits, best, outcome)
         elif verdict and not verdict.passed:
-            outcome = report.uncertified(self.problem, verdict, self._sampling.sets_aside)
+            outcome = report.uncertified(self.problem, verdict, self._certificate.needed())
         elif outcome.status is Status.CONVERGED and steering.gap > _WIDE_GAP * steering.scale:
             outcome = outcome if verdict else _UNSETTLED
         notes = report.caveats(self.problem, verdict, estimates[1:]) if best.holds else []
-        if self._sampling.sets_aside and self.problem.reserved:
+        if self.problem.split and self.problem.reserved:
             notes.append(f"Those set aside leave {self.problem.training.size:,} for training.")
-        passed = bool(verdict and verdict.passed)
+        tested = bool(verdict and verdict.estimates)
         return replace(
             self._result(outcome, estimates[0] if estimates else None, log_dir, notes),
-            limits=report.results(self.limits, best, self._prices, estimates[1:], passed),
+            limits=report.results(self.limits, best, self._prices, estimates[1:], tested),
         )
 
     def snapshot(self) -> Snapshot:
@@ -105,14 +105,20 @@ class ConstrainedSearch(Search):
             self._steering = unpack(own["steering"], device, context)
             self._certificate = unpack(own["certificate"], device, context)
             context.incumbent.move_to(self.problem, replace(self.best, value=float(own["best"])))
-            self._steering.attach()
+            self._attach()
         else:
-            self._steering, self._certificate = Steering(context, self.limits), Certificate(context)
-            self._steering.attach()
+            self._steering = Steering(context, self.limits)
+            self._certificate = Certificate(context, self.evaluator.module.logical)
+            self._attach()
             self._steering.resume(limited.point, np.array(limited.multipliers))
+
+    def _attach(self) -> None:
+        self._steering.attach()
+        self.context.incumbent.tell(self._certificate.watch)
 
     def _score_start(self) -> None:
         super()._score_start()
+        self._certificate.watch(self.best)
         self._steering.feasible.choose(self.best)
 
     def _validate(self) -> None:
@@ -149,8 +155,11 @@ class ConstrainedSearch(Search):
         return run
 
     def _rescored(self) -> None:
+        tested = self.leading.x
         with self.context.budget.exempt():
             self._steering.rescore()
+            if self._verdict:  # It is about that point, and no other.
+                self._steering.feasible.choose(self.context.incumbent.measure(tested))
         super()._rescored()
         chosen = self._validation.chosen
         if chosen and not self._steering.feasible.judged(chosen.training).holds:
@@ -190,7 +199,7 @@ class ConstrainedSearch(Search):
     def _finish(self) -> None:
         steering = self._steering
         ended = self.outcome.status if self.outcome else None
-        unfinished = ended is Status.TIME_LIMIT or not steering.best.holds
+        unfinished = not self._verdict and (ended is Status.TIME_LIMIT or not steering.best.holds)
         if unfinished and ended is not Status.STOPPED and steering.multipliers.unit is not None:
             tries = _LAST_TRIES if steering.best.holds else THOROUGH
             steering.restore(steering.feasible.judged(self.best), tries)
