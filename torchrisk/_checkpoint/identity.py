@@ -62,7 +62,6 @@ def difference(
     stored: dict[str, Any], present: dict[str, Any], stages: Sequence[Stage]
 ) -> str | None:
     """The first argument that differs, if any."""
-    stored = {"limits": [], **stored}
     if len(stored["method"]) == len(stages):
         pairs = zip(stored["method"], present["method"], stages, strict=True)
         stored = {**stored, "method": [_with_new_settings(*entries) for entries in pairs]}

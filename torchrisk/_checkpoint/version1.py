@@ -159,7 +159,7 @@ def _identity(
     methods = itertools.zip_longest(old["method"], present["method"][: len(old["method"])])
     return (
         old
-        | {"method": [_method(*pair) for pair in methods]}
+        | {"limits": [], "method": [_method(*pair) for pair in methods]}
         | {name: present[name] for name in fits if fits[name]}
     )
 
