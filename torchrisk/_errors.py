@@ -2,6 +2,13 @@
 
 import math
 import numbers
+import re
+import sys
+import warnings
+from types import FrameType
+
+# A warning points at the first frame outside these.
+_LIBRARIES = ("torchrisk", "torch", "contextlib", "functools")
 
 
 class TorchriskError(Exception):
@@ -29,7 +36,16 @@ class WorkerError(TorchriskError, RuntimeError):
 
 
 class TorchriskWarning(UserWarning):
-    """The run goes on, but more slowly or with less saved than was asked for."""
+    """The run goes on, but not as asked, or on input that may not mean what was intended."""
+
+
+def warn(message: str) -> None:
+    """Give a `TorchriskWarning` that points at the user's line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TorchriskWarning, stacklevel=level)
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
@@ -55,6 +71,15 @@ def check_name(name: str, value: object) -> str:
     if not isinstance(value, str):
         raise InputError(f"{name} must be a name, as a string, got {type(value).__name__}.")
     return value
+
+
+def check_local(name: str, path: object) -> None:
+    """Refuse a URL, which would become a local folder of that name."""
+    if re.match(r"[A-Za-z][\w+.-]+:/", str(path)):
+        raise InputError(
+            f"{name}={str(path)!r} is a URL, and only local files are written. Give a local path, "
+            "and copy or mount it."
+        )
 
 
 def check_positive(name: str, value: object, *, zero: bool = False) -> float:

@@ -12,7 +12,7 @@ from ._random import choose_seed
 from ._result import Estimate
 from ._risk.intervals import estimate
 from ._risk.measures import RiskMeasure
-from ._setup import own_grad_mode, set_up
+from ._setup import own_modes, set_up
 
 
 def evaluate(
@@ -45,7 +45,7 @@ def evaluate(
     """
     variables = Variables(cost, trained=False)
     confidence, seed = check_level("confidence", confidence), choose_seed(seed)
-    with own_grad_mode():
+    with own_modes(keep_autocast=True):
         problem, evaluator = set_up(
             cost,
             variables,

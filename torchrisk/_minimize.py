@@ -16,7 +16,7 @@ from ._observers.checkpoint import Checkpoint
 from ._observers.progress import Callback, ProgressBar
 from ._problem.limits import Limit, LinearLimit, described
 from ._problem.sampler import BLOCK, Sampler
-from ._problem.scenarios import column_labels, is_sampler
+from ._problem.sources import is_sampler
 from ._problem.variables import Variables
 from ._random import choose_seed
 from ._result import Progress, Result
@@ -26,7 +26,7 @@ from ._search.constrained.search import ConstrainedSearch
 from ._search.loop import Observer, Search
 from ._search.stage import Stage, check_method
 from ._search.supply import Supply
-from ._setup import own_grad_mode, set_up, stream_of
+from ._setup import own_modes, set_up, stream_of
 
 
 def minimize(
@@ -90,7 +90,7 @@ def minimize(
     """
     first = next(cost.parameters(), None) if isinstance(cost, nn.Module) else None
     ranks = Ranks(process_group, None if first is None else first.device)
-    with own_grad_mode(), ranks.watching(), ExitStack() as stack:
+    with own_modes(), ranks.watching(), ExitStack() as stack:
         # Any rank's limit ends the search for all, so all plan by the shortest.
         seconds = [s for s in ranks.gather(check_time_limit(time_limit)) if s is not None]
         clock = Clock(min(seconds, default=None))
@@ -130,7 +130,7 @@ def minimize(
             clock=clock,
             workers=workers,
             limits=limits,
-            draws=sampler is not None,
+            sampler=sampler,
         )
         supply = Supply(problem, ranks, sampler, auto)
         kind = ConstrainedSearch if problem.limits else Search
@@ -139,7 +139,7 @@ def minimize(
         if store:
             store.attach(search)
 
-        board, observers = _observe(search, stack, log_dir, store, progress, scenarios)
+        board, observers = _observe(search, stack, log_dir, store, progress)
         search.run([*observers, *hooks])
         return _result(search, board)
 
@@ -167,7 +167,6 @@ def _observe(
     log_dir: Any,
     store: Checkpoint | None,
     progress: bool | None,
-    scenarios: Any,
 ) -> tuple[Any, list[Observer]]:
     """The TensorBoard log, if any, and all the observers that write. Only rank 0 has them."""
     board, observers = None, list[Observer]()
@@ -176,8 +175,7 @@ def _observe(
     if log_dir is not None:
         from ._observers.tensorboard import SearchBoard
 
-        resumed, labels = store.run_dir if store else None, column_labels(scenarios)
-        board = stack.enter_context(SearchBoard(log_dir, search, resumed, labels))
+        board = stack.enter_context(SearchBoard(log_dir, search, store.run_dir if store else None))
         observers.append(board)
     if store:
         observers.append(stack.enter_context(store.writing(board)))

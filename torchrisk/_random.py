@@ -2,8 +2,9 @@
 
 import random
 import secrets
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ import torch
 from torch import Tensor
 
 from ._errors import check_count
+
+# Searches in several threads take turns with the generators that they share.
+_SEEDING = threading.RLock()
 
 
 def choose_seed(seed: int | None) -> int:
@@ -71,14 +75,15 @@ def seeded(
 ) -> Iterator[None]:
     """Seed the streams, and the device's own, for the block. Then put them back."""
     streams = [*streams, *device_streams(device)]
-    saved = [stream.save() for stream in streams]
-    try:
-        for stream in streams:
-            stream.seed(_folded(seed))
-        yield
-    finally:
-        for stream, state in zip(streams, saved, strict=True):
-            stream.restore(state)
+    with _SEEDING if streams else nullcontext():
+        saved = [stream.save() for stream in streams]
+        try:
+            for stream in streams:
+                stream.seed(_folded(seed))
+            yield
+        finally:
+            for stream, state in zip(streams, saved, strict=True):
+                stream.restore(state)
 
 
 def _folded(seed: int) -> int:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -16,16 +16,19 @@ from ._engines.evaluator import Evaluator, padded
 from ._engines.module import CostModule
 from ._engines.ranks import Ranks
 from ._engines.workers import Parcel, Workers, check_workers
-from ._errors import check_count
+from ._errors import InputError, check_count
 from ._problem import scenarios as forms
 from ._problem.box import Box
+from ._problem.labels import Labels
 from ._problem.limits import Limits, check_limits
 from ._problem.outputs import COST
 from ._problem.problem import Problem
 from ._problem.sample import UNSEEN_NOISE, Sample
+from ._problem.sampler import Sampler
+from ._problem.sources import is_shuffled
 from ._problem.variables import Variables
 from ._risk.intervals import effective_size
-from ._risk.measures import RiskMeasure, check_risk
+from ._risk.measures import RiskMeasure, check_risk, warn_of_level
 from ._search.budget import Clock
 from ._search.constrained.certificate import needed
 from ._search.stage import Stage
@@ -36,12 +39,25 @@ _SURVEY_SIZE = 61
 _WARM_UP_SHARE = 0.7
 # Added to the seed, these give each rank, and the validation scenarios, a stream of their own.
 _RANK_STREAM, _VALIDATION_STREAM = 1 << 33, 1 << 32
+_AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
+# The contract is checked this fraction of each variable's size away from the start.
+_CHECKED_DISTANCE = 0.05
 
 
 @contextmanager
-def own_grad_mode() -> Iterator[None]:
-    """No graph unless a pass asks for one, whatever mode the caller is in."""
-    with torch.inference_mode(False), torch.no_grad():
+def own_modes(*, keep_autocast: bool = False) -> Iterator[None]:
+    """No graph unless a pass asks for one, whatever mode the caller is in.
+
+    Autocast is off, since a line search cannot tell apart values of three digits.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.no_grad())
+        # The caller's next pass must not use casts of the weights from before.
+        stack.callback(torch.clear_autocast_cache)
+        for kind in () if keep_autocast else _AUTOCAST_DEVICES:
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
         yield
 
 
@@ -64,7 +80,7 @@ def set_up(
     workers: int | Executor | None = None,
     limits: Any = None,
     output: str = COST,
-    draws: bool = False,
+    sampler: Sampler | None = None,
 ) -> tuple[Problem, Evaluator]:
     """Check and load the arguments, and run the cost once. Its parameters keep their values.
 
@@ -72,7 +88,7 @@ def set_up(
 
     Args:
         clock: Whose time limit the survey and compiling must fit in.
-        draws: Whether there is a sampler that can give more scenarios.
+        sampler: The one that drew `scenarios`, if it can draw more.
     """
     ranks, model = ranks or Ranks(), variables.model
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
@@ -80,15 +96,24 @@ def set_up(
     workers, stream = check_workers(workers), stream_of(seed, ranks)
     limits = check_limits(limits, variables)
     outputs = limits.outputs if limits else (output,)
-    training = load_sample(scenarios, risk, weights, model, n_scenarios, stream, ranks)
+    ranks.check_module(cost)
+    training, labels = load_sample(scenarios, risk, weights, model, n_scenarios, stream, ranks)
+    labels = (sampler and sampler.labels) or labels
+    forms.warn_of_infinities("scenarios", training.local)
+    for measure in (
+        [risk, *(limit.risk for limit in (limits.risks if limits else ()))] if stages else []
+    ):
+        warn_of_level(measure)
     if validation is not None:
-        data = forms.load("validation", validation, model, n_scenarios, stream + _VALIDATION_STREAM)
+        stream += _VALIDATION_STREAM
+        data, _ = forms.load("validation", validation, model, n_scenarios, stream, labels)
+        forms.warn_of_infinities("validation", data)
         validation = ranks.pool(forms.check_alike("validation", data, training.local), None, risk)
         validation = replace(validation, noise=UNSEEN_NOISE)
     box, start = _box_and_start(variables, bounds, training, ranks)
-    problem = Problem(variables, box, start, training, validation, seed)
+    problem = Problem(variables, box, start, training, validation, seed, labels=labels)
     if limits is not None:
-        problem = _limited(problem, limits, draws)
+        problem = _limited(problem, limits, sampler is not None)
         start = problem.start
     for stage in stages:
         stage._check(problem)
@@ -99,6 +124,8 @@ def set_up(
     # Before the first pass, which may leave in the module what cannot be pickled.
     parcel = None if workers is None else Parcel.of(cost, variables, outputs)
     module = CostModule(cost, variables, start, few, seed, limit, workers is not None, outputs)
+    # The start may be special, as when all the variables are zero.
+    module.check(box.near(start, _CHECKED_DISTANCE), few)
     request = None
     if compile:
         seconds = _WARM_UP_SHARE * (clock.limit - clock.seconds) if clock else math.inf
@@ -126,12 +153,20 @@ def load_sample(
     n_scenarios: int,
     seed: int,
     ranks: Ranks,
-) -> Sample:
-    """A checked, private copy of scenarios and weights, with the dtype and device of `model`."""
+    like: Labels | None = None,
+) -> tuple[Sample, Labels]:
+    """A checked, private copy of scenarios and weights, with the dtype and device of `model`.
+
+    Args:
+        like: The labels of other scenarios, whose order of columns these are to have.
+    """
     check_risk(risk)
-    data = forms.load("scenarios", scenarios, model, n_scenarios, seed)
+    if weights is not None and is_shuffled(scenarios):
+        raise InputError("weights cannot be matched to a shuffled loader's rows. Pass its dataset.")
+    data, labels = forms.load("scenarios", scenarios, model, n_scenarios, seed, like)
+    weights = labels.with_rows("weights", weights)
     weights = forms.load_weights(weights, forms.count(data), forms.leaves(data)[0].device)
-    return ranks.pool(data, weights, risk)
+    return ranks.pool(data, weights, risk), labels
 
 
 def _limited(problem: Problem, limits: Limits, draws: bool) -> Problem:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ._errors import InputError, check_positive
+from ._errors import InputError, check_positive, warn
 from ._methods.linesearch import Iterates
 from ._problem.box import Box, parse_pair
 from ._problem.problem import diverged
@@ -23,6 +23,8 @@ _VERSION = 1
 _ARRAYS = ("value", "window", "unit", "steepest", "failures", "slope", "step", "acceleration")
 # Steps have died down once they are this fraction of the largest variable.
 _STEP_TOLERANCE = 1e-6
+# Schedulers and loggers expect every optimiser to have an "lr".
+_RATE = 1.0
 
 
 class SearchAccelerate(torch.optim.Optimizer):
@@ -38,9 +40,11 @@ class SearchAccelerate(torch.optim.Optimizer):
             largest one met, and the steps have died down.
     """
 
+    _warned = False
+
     def __init__(self, params: ParamsT, bounds: Any = None, *, tolerance: float = 1e-8) -> None:
         tolerance = check_positive("tolerance", tolerance, zero=True)
-        super().__init__(params, {"bounds": bounds, "tolerance": tolerance})
+        super().__init__(params, {"bounds": bounds, "tolerance": tolerance, "lr": _RATE})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. The search starts afresh from where it is."""
@@ -82,8 +86,18 @@ class SearchAccelerate(torch.optim.Optimizer):
         flat, box = self._flat(), self._box()
         x = box.project(flat.read())
 
-        def loss_at(point: Tensor) -> Any:
+        def write(point: Tensor) -> None:
             flat.write(point)
+            torch.clear_autocast_cache()  # It holds casts of the last point's weights.
+
+        if any(group["lr"] != _RATE for group in self.param_groups) and not self._warned:
+            self._warned = True
+            warn(
+                "SearchAccelerate searches for its step size, so lr and schedulers have no effect."
+            )
+
+        def loss_at(point: Tensor) -> Any:
+            write(point)
             with torch.enable_grad():
                 return closure()
 
@@ -108,12 +122,12 @@ class SearchAccelerate(torch.optim.Optimizer):
                 gradient[None],
                 box,
                 state["scale"],
-                lambda *shape: torch.randn(shape, generator=generator).to(x),
+                lambda *shape: torch.randn(shape, generator=generator, device="cpu").to(x),
             )
             state["moved"], x = float((iterates.y[0] - x).abs().max()), iterates.y[0]
             state.update(steps=state.get("steps", 0) + 1, walk=_stored(iterates))
         finally:
-            flat.write(x)
+            write(x)
         return loss
 
     def state_dict(self) -> dict[str, Any]:
@@ -123,9 +137,15 @@ class SearchAccelerate(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on exactly as the optimiser that gave `state_dict` would have."""
-        if state_dict.get("version") != _VERSION:
+        if "version" not in state_dict:
             raise InputError(
-                f"state_dict has format version {state_dict.get('version')}, and this "
+                'state_dict lacks "version" and "search". It is another optimiser\'s, or went '
+                "through a tool that drops them, such as torch.distributed.checkpoint's "
+                "get_state_dict. Store SearchAccelerate.state_dict() whole, as torch.save does."
+            )
+        if state_dict["version"] != _VERSION:
+            raise InputError(
+                f"state_dict has format version {state_dict['version']}, and this "
                 f"SearchAccelerate reads {_VERSION}. Pass one of its own, or upgrade torchrisk."
             )
         search, model = dict(state_dict["search"]), self._flat().read()
@@ -137,6 +157,11 @@ class SearchAccelerate(torch.optim.Optimizer):
             search["scale"] = search["scale"].to(model)
         super().load_state_dict(state_dict)
         self._state.update(search)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for group in self.param_groups:
+            group.setdefault("lr", _RATE)
 
     @property
     def _state(self) -> dict[str, Any]:

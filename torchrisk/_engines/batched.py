@@ -1,13 +1,12 @@
 """The default engine: many candidates in one pass, through `vmap`."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._errors import TorchriskWarning, first_line
+from .._errors import first_line, warn
 from .._problem.scenarios import Tree, take
 from .advice import compile_advice
 from .base import Check, no_check, row
@@ -97,9 +96,7 @@ class Batched(Looped):
         function, args = (
             (self._at, (x, scenarios)) if paired else (partial(self._at, scenarios=scenarios), (x,))
         )
-        with torch.set_grad_enabled(graph), warnings.catch_warnings():
-            # An operation without a batching rule is looped over by vmap, which says so each time.
-            warnings.filterwarnings("ignore", "There is a performance drop")
+        with torch.set_grad_enabled(graph):
             return self.module.isolated(noise, torch.vmap(function, randomness="same"), *args)
 
     def _at(self, x: Tensor, scenarios: Tree) -> Tensor:
@@ -129,14 +126,14 @@ class Batched(Looped):
                 raise RuntimeError("it draws other random numbers when batched")
             return costs
 
-        self._attempt(check, partial(self.costs, x[:1], scenarios))
+        self._attempt(check, partial(super().costs, x, scenarios))
         self._verified = True
 
     def _warn(self, message: str) -> None:
         """Only the first time: what cannot be compiled often cannot be batched, for one cause."""
         if not self._warned:
             self._warned = True
-            warnings.warn(message, TorchriskWarning, stacklevel=2)
+            warn(message)
 
     def _attempt(self, batched: Callable[[], Tensor], looped: Callable[[], Tensor]) -> Tensor:
         """The batched result, or the looped one if batching is what fails."""

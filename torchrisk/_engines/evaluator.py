@@ -10,7 +10,9 @@ from torch import Tensor
 from .._problem.sample import Sample
 from .._problem.scenarios import Tree, count, leaves, take, tree_map
 from .._tensors import wide
-from .base import Check, Engine, Job, PullBack, no_check
+from .base import Check, Engine, Job, PullBack, no_check, row
+from .contract import Breach
+from .failures import NUMERICAL, Failures
 from .ranks import Ranks
 
 # A population is split by candidates, and not by scenarios, below this many of them in a pass:
@@ -20,6 +22,8 @@ _LEAST_BLOCK = 1024
 _OPAQUE_OVERHEAD = 2.0
 # A noisy one's scenarios are scored in about this many chunks, of at least so many.
 _SHARED_PIECES, _LEAST_SHARED = 32, 8
+# The chunk of a cost that has to see all its scenarios at once.
+_WHOLE = 2**40
 
 
 class Evaluator:
@@ -28,22 +32,30 @@ class Evaluator:
     Attributes:
         chunk_size: The most candidate-scenario pairs in one pass.
         overhead: The fixed price of a pass, as the number of pairs that take as long.
+        failures: Decides which errors of the cost count as a diverged trial.
         unused: The positions of the parameters that the cost was not seen to use.
     """
 
     def __init__(self, engine: Engine, ranks: Ranks, chunk_size: int | None = None) -> None:
         self.engine, self.module, self.ranks = engine, engine.module, ranks
+        self.failures = Failures(type(self.module.cost).__name__)
         survey, parameters = self.module.survey, self.module.variables.parameters
         unused = [i for i, p in enumerate(parameters) if id(p) not in survey.seen]
         # Rank 0's findings hold for all, so that all plan alike.
         overhead = _OPAQUE_OVERHEAD if self.module.opaque else engine.overhead
-        findings = (chunk_size or survey.chunk_size, overhead, unused)
+        usual = _WHOLE if self.module.breach is Breach.MIXES_ROWS else survey.chunk_size
+        findings = (chunk_size or usual, overhead, unused)
         self.chunk_size, self.overhead, self.unused = ranks.gather(findings)[0]
 
     @property
     def at_once(self) -> int:
         """The pairs that keep the engine busy for one chunk's time."""
         return self.chunk_size * self.engine.processes
+
+    @property
+    def _roomy(self) -> int:
+        """The pairs of a population that fit in memory, if that is not `chunk_size`."""
+        return self.module.survey.chunk_size if self.chunk_size == _WHOLE else self.chunk_size
 
     def shareable_chunk(self, n: int) -> int | None:
         """For a noisy simulator, a chunk by which workers can share `n` scenarios."""
@@ -52,7 +64,8 @@ class Evaluator:
 
     def resize(self, chunk_size: int | None, overhead: float | None) -> None:
         """Take any figures that were measured, in place of the survey's."""
-        self.chunk_size = min(chunk_size or self.chunk_size, self.chunk_size)
+        if self.chunk_size < _WHOLE:
+            self.chunk_size = min(chunk_size or self.chunk_size, self.chunk_size)
         self.overhead = self.overhead if overhead is None else overhead
 
     def close(self) -> None:
@@ -65,11 +78,11 @@ class Evaluator:
         jobs = [
             [
                 Job(part, block, _noise(sample, start))
-                for part in groups(x, self.chunk_size // count(block))
+                for part in groups(x, min(self.chunk_size, self._roomy) // count(block))
             ]
             for start, block in self._blocks(sample.local, len(x))
         ]
-        found = iter(self.engine.run([job for column in jobs for job in column], check))
+        found = iter(self._run([job for column in jobs for job in column], check))
         columns = [_cat([next(found) for _ in column], 0) for column in jobs]
         local = _cat(columns, 1) if columns else x.new_empty((len(x), 0, *self.module.shape))
         return self._joined(local[:, : count(sample.local)], sample)
@@ -77,13 +90,26 @@ class Evaluator:
     def differentiate(
         self, x: Tensor, sample: Sample, check: Check = no_check
     ) -> tuple[Tensor, PullBack]:
-        """Costs `(n,)` at `(d,)` and their pull-back, which is zero where it is not finite."""
+        """Costs `(n,)` at `(d,)` and their pull-back, which is zero where it is not finite.
+
+        It is all NaN if the backward pass raised an error that counts as a diverged trial.
+        """
         n = count(sample.local)
         if not 0 < n <= self.chunk_size:
             costs = self.costs(x[None], sample, check)[0]
             return costs, partial(self._pull_back, x, sample, check, None)
         check()
-        costs, first = self.engine.differentiate(x, self._padded(sample.local), _noise(sample, 0))
+        try:
+            costs, first = self.engine.differentiate(
+                x, self._padded(sample.local), _noise(sample, 0)
+            )
+        except NUMERICAL as error:
+            (costs,) = self._singly(
+                [Job(x[None], self._padded(sample.local), _noise(sample, 0))], check, error
+            )
+            return self._joined(costs[:, :n], sample)[0], partial(
+                self._pull_back, x, sample, check, None
+            )
         size = len(costs)
         return self._joined(costs[None, :n], sample)[0], partial(
             self._pull_back, x, sample, check, lambda weights: first(_pad(weights, size))
@@ -96,7 +122,7 @@ class Evaluator:
             return self.costs(x[0], sample, check).transpose(0, 1)
         x = sample.own(x).flatten(0, 1)
         pairs = self._pairs(x, sample, trials, check)
-        parts = [self.engine.paired_costs(points, own, check)[:, 0] for points, own in pairs]
+        parts = [self._paired(points, own, check)[:, 0] for points, own in pairs]
         local = _cat(parts, 0) if parts else x.new_empty((0, *self.module.shape))
         local = local.unflatten(0, (len(local) // trials, trials))
         return self._joined(local.transpose(0, 1), sample).transpose(0, 1)
@@ -104,7 +130,7 @@ class Evaluator:
     def paired_gradients(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
         """Gradients `(n, d)` at `(n, d)` candidates, row i on scenario i alone."""
         x = sample.own(x)
-        parts = [self.engine.paired_gradients(*pair) for pair in self._pairs(x, sample, 1, check)]
+        parts = [self._paired_gradients(*pair) for pair in self._pairs(x, sample, 1, check)]
         local = _cat(parts, 0) if parts else x
         return self.ranks.join(local.T, sample.places).T.nan_to_num(0, 0, 0)
 
@@ -119,11 +145,60 @@ class Evaluator:
     ) -> Tensor:
         """Through the `first` pass's graph if there is one, and otherwise by a second sweep."""
         weights = sample.own(weights)
-        gradient = None if first is None else first(weights)
-        # A scenario outside the tail can spoil the gradient with 0 * inf.
-        if gradient is None or not math.isfinite(gradient.sum()):
-            gradient = self._sweep(x, sample, weights, check).nan_to_num(0, 0, 0)
+        sweep = partial(self._sweep, sample=sample, weights=weights, check=check)
+        try:
+            gradient = None if first is None else first(weights)
+            # A scenario outside the tail can spoil the gradient with 0 * inf.
+            if gradient is None or not math.isfinite(gradient.sum()):
+                gradient = sweep(x).nan_to_num(0, 0, 0)
+        except NUMERICAL as error:
+            if self.failures.attempt(sweep, x) is not None:
+                raise error  # It did not repeat, so the point was not the cause.
+            gradient = torch.full_like(x, math.nan)
         return self.ranks.sum(gradient)
+
+    def _run(self, jobs: list[Job], check: Check) -> list[Tensor]:
+        try:
+            return self.engine.run(jobs, check)
+        except NUMERICAL as error:
+            return self._singly(jobs, check, error)
+
+    def _paired(self, x: Tensor, scenarios: Tree, check: Check) -> Tensor:
+        try:
+            return self.engine.paired_costs(x, scenarios, check)
+        except NUMERICAL as error:
+            jobs = [Job(x[i : i + 1], row(scenarios, i), 0) for i in range(len(x))]
+            return torch.cat(self._singly(jobs, check, error))
+
+    def _paired_gradients(self, x: Tensor, scenarios: Tree) -> Tensor:
+        def alone(i: int, point: Tensor) -> Tensor:
+            return self.engine.paired_gradients(point[None], take(scenarios, slice(i, i + 1)))[0]
+
+        try:
+            return self.engine.paired_gradients(x, scenarios)
+        except NUMERICAL:
+            found = [self.failures.attempt(partial(alone, i), point) for i, point in enumerate(x)]
+            if all(gradient is not None for gradient in found):
+                raise
+            return torch.stack([0 * x[0] if gradient is None else gradient for gradient in found])
+
+    def _singly(self, jobs: list[Job], check: Check, error: Exception) -> list[Tensor]:
+        """The jobs' costs, a candidate at a time, after they raised that error together."""
+        if not self.failures.excusable(error):
+            raise error
+
+        def alone(job: Job, point: Tensor) -> Tensor:
+            return self.engine.costs(point[None], job.scenarios, job.noise, check)[0]
+
+        found = [[self.failures.attempt(partial(alone, job), x) for x in job.x] for job in jobs]
+        if all(costs is not None for rows in found for costs in rows):
+            raise error  # It did not repeat, so no point was the cause.
+        results = []
+        for job, rows in zip(jobs, found, strict=True):
+            shape = count(job.scenarios), *self.module.shape
+            failed = job.x.new_full(shape, math.inf, dtype=self.module.dtype)
+            results.append(torch.stack([failed if costs is None else costs for costs in rows]))
+        return results
 
     def _sweep(self, x: Tensor, sample: Sample, weights: Tensor, check: Check) -> Tensor:
         """The gradient of `weights @ costs`, from the scenarios that have a weight."""

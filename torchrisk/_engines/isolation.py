@@ -1,6 +1,7 @@
 """Keeps a cost's side effects in: its random draws, its buffers and the tensors it stores."""
 
 import random
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._random import GLOBAL_STREAMS, Stream, device_streams, numpy_stream, seeded, torch_stream
+from .survey import Survey
 
 
 def _same_state(a: Any, b: Any) -> bool:
@@ -42,6 +44,8 @@ class Isolation:
             elif type(value) is random.Random:
                 self._streams.append(Stream(value.getstate, value.setstate, value.seed))
         self._used: list[Stream] = []
+        self._seeded: list[Stream] = []
+        self._doubts = 0
 
     @property
     def noisy(self) -> bool:
@@ -49,26 +53,57 @@ class Isolation:
         return bool(self._used)
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
-        """Run a pass, and learn which streams it draws from. Those are seeded later."""
-        with seeded(self._streams, 0):
-            before = [stream.save() for stream in self._streams]
-            try:
-                yield
-            finally:
-                self._reset_buffers()
-            pairs = zip(self._streams, before, strict=True)
-            self._used = [stream for stream, old in pairs if not _same_state(old, stream.save())]
+    def watching(self, survey: Survey, again: Callable[[], Tensor]) -> Iterator[None]:
+        """Run a pass, and learn which streams it draws from. Only those are ever seeded.
+
+        Args:
+            survey: Which the pass is made in.
+            again: Makes another such pass, and gives its costs.
+        """
+        before = [stream.save() for stream in self._streams]
+        try:
+            yield
+        finally:
+            self._reset_buffers()
+        pairs = zip(self._streams, before, strict=True)
+        moved = [(stream, old) for stream, old in pairs if not _same_state(old, stream.save())]
+        if moved and threading.active_count() > 1 and not survey.draws:
+            # It may be another thread that drew.
+            first, second = (self._with_buffers_kept(again) for _ in range(2))
+            moved = [] if torch.equal(first.nan_to_num(), second.nan_to_num()) else moved
+        for stream, old in moved:
+            stream.restore(old)
+        self._used = self._seeded = [stream for stream, _ in moved]
 
     def run(self, seed: int, function: Callable[..., Tensor], *args: Any) -> Tensor:
         """One pass: the same `seed` gives the same noise, and buffers are left as found."""
+        # Under autocast, the casts of the last candidate's weights would be used again.
+        torch.clear_autocast_cache()
+        own = self._streams[0]
+        state = None if own in self._seeded else own.save()
+        with seeded(self._seeded, seed + _NOISE):
+            result = self._with_buffers_kept(function, *args)
+        if state is None or torch.equal(state, own.save()) or not self._drew(function, *args):
+            return result
+        # Its noise has only started now, as in a branch that the start did not take.
+        own.restore(state)
+        self._seeded = [own, *self._seeded]
+        return self.run(seed, function, *args)
+
+    def _drew(self, function: Callable[..., Tensor], *args: Any) -> bool:
+        """Whether it was this pass that moved PyTorch's stream, and not another thread."""
+        if threading.active_count() == 1:
+            return True
+        self._doubts += 1
+        if self._doubts & (self._doubts - 1):  # Ever less often, since it takes another pass.
+            return False
+        with Survey(1) as survey:
+            self._with_buffers_kept(function, *args)
+        return survey.draws
+
+    def _with_buffers_kept(self, function: Callable[..., Tensor], *args: Any) -> Tensor:
         try:
-            # PyTorch's own stream is always seeded: noise may start later in the search.
-            with seeded(
-                self._used if self._streams[0] in self._used else [self._streams[0], *self._used],
-                seed + _NOISE,
-            ):
-                return function(*args)
+            return function(*args)
         finally:
             if self._buffers and self._buffer_versions() != self._versions:
                 self._reset_buffers()

@@ -3,15 +3,18 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._errors import warn
 from .._problem.outputs import COST, differentiable, logical, selected
 from .._problem.scenarios import Tree, count, leaves, take, tree_map
 from .._problem.variables import FlatParameters
+from .contract import Breach, breach
+from .failures import NUMERICAL
 from .isolation import Isolation
 from .stepped import all_modules
 from .survey import Survey
@@ -39,6 +42,7 @@ class CostModule:
         dtype, shape: Those of one scenario's costs.
         logical: Which outputs are true or false.
         separable: Whether a scenario costs the same in any batch. Noise and BatchNorm end that.
+        breach: What `check` found wrong with it, if anything.
         writes_scenarios: Whether it changes its input, and so has to be given a copy.
     """
 
@@ -82,6 +86,24 @@ class CostModule:
         pairs = zip(leaves(given), leaves(few), strict=True)
         self.writes_scenarios = not all(torch.equal(a, b) and not a.requires_grad for a, b in pairs)
         self.separable = not self.noisy and not any(map(_uses_batch_statistics, modules))
+        self.breach: Breach | None = None
+
+    def check(self, x: Tensor, scenarios: Tree) -> None:
+        """Warn if, at `(d,)`, a pass does not repeat or its rows are not independent."""
+
+        def costs(rows: Tree) -> Tensor:
+            with torch.set_grad_enabled(self.survey.differentiates):
+                return self.isolated(0, self.forward, rows).detach().clone()
+
+        # A simulator's scenarios are dear, and the survey has shown how many there is time for.
+        n = min(self.timings[-1][0], _SMALL_SURVEYS[0] if self.opaque else count(scenarios))
+        # The cost may refuse a point that the search would never have tried.
+        with self.borrowed(), suppress(*NUMERICAL):
+            self.variables.write(x)
+            self.breach = breach(costs, take(scenarios, slice(n)), rows=self.separable)
+        if self.breach is not None:
+            self.separable = False
+            warn(f"{type(self.cost).__name__} {self.breach.value}")
 
     @property
     def opaque(self) -> bool:
@@ -154,13 +176,13 @@ class CostModule:
         return max(sizes, default=0)
 
     def _surveyed(self, x: Tensor, scenarios: Tree) -> tuple[Any, Survey]:
-        with self.borrowed():
+        def again() -> Tensor:
+            return self.checked(self.cost(tree_map(torch.clone, given)), given).detach().clone()
+
+        given, survey = tree_map(torch.clone, scenarios), Survey(count(scenarios))
+        with self.borrowed(), torch.enable_grad():
             self.variables.write(x)
-            with (
-                self._isolation.watching(),
-                torch.enable_grad(),
-                Survey(count(scenarios)) as survey,
-            ):
+            with self._isolation.watching(survey, again), survey:
                 returned = self.cost(scenarios)
             return returned, survey
 

@@ -10,7 +10,6 @@ import time
 import uuid
 import warnings
 from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from traceback import format_exception
 from typing import Any
@@ -31,8 +30,6 @@ from .module import CostModule
 _WATCH_SECONDS = 0.5
 # Each thread of a worker has its own copy of the last cost that it ran.
 _held = threading.local()
-# A noisy cost seeds the process's generators, so only one thread at a time may run one.
-_noise_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -87,8 +84,8 @@ def run_job(parcel: Parcel, task: bytes) -> bytes | None:
 def _run_job(parcel: Parcel, task: bytes) -> bytes | None:
     if getattr(_held, "key", None) != parcel.key and parcel.cost is None:
         return None
-    job, seed, noisy, state = pickle.loads(task)
-    with torch.no_grad(), _noise_lock if noisy else nullcontext():
+    job, seed, state = pickle.loads(task)
+    with torch.no_grad():
         if getattr(_held, "key", None) != parcel.key:
             vars(_held).update(engine=_unpacked(parcel, job, seed), key=parcel.key)
         _held.engine.resume(state)

@@ -1,19 +1,23 @@
 """Keeps the ranks of a process group in step. With no group, every call is a local one."""
 
 import enum
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._errors import InputError, RankError
+from .._errors import InputError, RankError, first_line
 from .._problem.sample import Sample
 from .._problem.scenarios import Tree, count
 from .._risk.measures import RiskMeasure
 from .._tensors import wide
+
+# Gloo and NCCL have no class for it, only these words.
+_LOST = re.compile(r"connection|peer|socket|broken pipe|timed? ?out|remote process", re.IGNORECASE)
 
 
 class OutOfTime(BaseException):
@@ -115,6 +119,19 @@ class Ranks:
             if any(other[name] != first[name] for other in others):
                 raise InputError(f"{name} differs between ranks. Give every rank the same {name}.")
 
+    def check_module(self, cost: nn.Module) -> None:
+        """Refuse a module with collectives of its own: ranks make unlike numbers of passes."""
+        if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
+            return
+        for part in cost.modules():
+            wrapped = isinstance(part, nn.parallel.DistributedDataParallel)
+            shares = wrapped and part.broadcast_buffers and any(True for _ in part.buffers())
+            if shares or (isinstance(part, nn.SyncBatchNorm) and part.training):
+                raise InputError(
+                    f"cost has a {type(part).__name__}, which talks to the other ranks in every "
+                    "pass and would hang. Pass the plain module, with process_group."
+                )
+
     def _agree(self, signal: _Signal) -> _Signal:
         if self.size > 1:
             code = torch.tensor([int(signal)], device=self._device)
@@ -132,6 +149,9 @@ class Ranks:
             collective(*args, group=self._group)
         except RuntimeError as error:
             self._broken = True
+            if not (isinstance(error, dist.DistNetworkError) or _LOST.search(str(error))):
+                raise
             raise RankError(
-                "Another rank was lost. Start all ranks again: with checkpoint=, the run continues."
+                f"Another rank was lost, or did not answer in time ({first_line(error)}). Start "
+                "all ranks again: with checkpoint=, the run continues."
             ) from error

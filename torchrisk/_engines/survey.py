@@ -1,5 +1,7 @@
 """One observed pass through a cost, from which chunk sizes are set without reading a clock."""
 
+import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -26,8 +28,17 @@ _READS = {
     "__int__",
     "__index__",
 }
+_RANDOM = re.compile(
+    r"^rand|dropout|^(normal|bernoulli|multinomial|poisson|binomial|rrelu|gumbel_softmax)_?$"
+    r"|^(uniform|exponential|cauchy|geometric|log_normal)_$|^_standard_gamma|^_sample_dirichlet"
+)
 # A recurrent cell is one call, inside which about this many more tensors of its size are made.
 _CELLS, _CELL_TENSORS = {"gru_cell", "lstm_cell"}, 12
+
+
+@functools.cache
+def _is_random(name: str) -> bool:
+    return bool(_RANDOM.search(name))
 
 
 class Survey(TorchFunctionMode):
@@ -37,6 +48,7 @@ class Survey(TorchFunctionMode):
         seen: The ids of the tensors that some operation was given.
         differentiates: Whether the cost itself calls autograd.
         reads_values: Whether Python, or the shape of a result, got to depend on a tensor's values.
+        draws: Whether it called one of PyTorch's random functions.
         on_cpu: Whether all the results were there.
     """
 
@@ -47,7 +59,7 @@ class Survey(TorchFunctionMode):
         self._total = self._widest = 4.0  # The cost itself, in float32.
         self._unseen = 0.0
         self.seen: set[int] = set()
-        self.differentiates = self.reads_values = False
+        self.differentiates = self.reads_values = self.draws = False
         self.on_cpu = True
 
     def __torch_function__(
@@ -57,6 +69,7 @@ class Survey(TorchFunctionMode):
         self.differentiates |= func is torch.autograd.grad
         name = getattr(func, "__name__", "")
         self.reads_values |= name in _READS
+        self.draws |= _is_random(name)
         for arg in args:
             self.seen.update(map(id, arg if isinstance(arg, list | tuple) else [arg]))
         for tensor in output if isinstance(output, tuple) else [output]:

@@ -21,7 +21,6 @@ from torch import Tensor
 
 from .._errors import InputError, WorkerError, check_count, first_line
 from .._problem.scenarios import Tree, count, take, tree_map
-from .._random import GLOBAL_STREAMS, seeded
 from . import pool
 from .base import Check, Engine, Job, PullBack, no_check, row
 from .pool import Parcel
@@ -138,24 +137,22 @@ class Workers(Engine):
     def _shared(self, jobs: list[Job], check: Check) -> list[Tensor]:
         """The jobs' costs. Few are out at a time, so that few are left if it is cut short."""
         waiting, running, found = deque(enumerate(jobs)), dict[Future[Any], int](), {}
-        # Workers that are threads of this process seed its generator, and race to put it back.
-        with seeded(GLOBAL_STREAMS[:1], 0):
-            try:
-                while waiting or running:
-                    check()
-                    while waiting and len(running) < _PIECES_PER_WORKER * self.processes:
-                        i, job = waiting.popleft()
-                        running[self._submit(job)] = i
-                    for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
-                        i, costs = running.pop(future), _result(future)
-                        if costs is None:
-                            self._unsent += 1
-                            waiting.appendleft((i, jobs[i]))
-                        else:
-                            found[i] = pickle.loads(costs)
-            finally:
-                for future in running:
-                    future.cancel()
+        try:
+            while waiting or running:
+                check()
+                while waiting and len(running) < _PIECES_PER_WORKER * self.processes:
+                    i, job = waiting.popleft()
+                    running[self._submit(job)] = i
+                for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
+                    i, costs = running.pop(future), _result(future)
+                    if costs is None:
+                        self._unsent += 1
+                        waiting.appendleft((i, jobs[i]))
+                    else:
+                        found[i] = pickle.loads(costs)
+        finally:
+            for future in running:
+                future.cancel()
         return [found[i] for i in range(len(jobs))]
 
     def _submit(self, job: Job) -> Future[Any]:
@@ -163,7 +160,7 @@ class Workers(Engine):
         self._unsent = max(self._unsent - 1, 0)
         # Copies, since a view is pickled with all of its storage.
         job = Job(job.x.clone(), tree_map(torch.clone, job.scenarios), job.noise)
-        task = pool.dumps((job, self.module.seed, self.module.noisy, self._local.state()))
+        task = pool.dumps((job, self.module.seed, self._local.state()))
         try:
             return self._pool.submit(pool.run_job, parcel, task)
         except RuntimeError as error:

@@ -3,7 +3,6 @@
 import math
 import os
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,7 +13,7 @@ from .._checkpoint.fingerprint import Fingerprint, scores_alike
 from .._checkpoint.format import FORMAT, VERSION, Content, decode, decode_sizes, encode
 from .._checkpoint.identity import difference, identify
 from .._engines.ranks import Ranks
-from .._errors import CheckpointError, InputError, RankError, TorchriskWarning, check_count
+from .._errors import CheckpointError, InputError, RankError, check_count, check_local, warn
 from .._problem.sample import Sample
 from .._random import choose_seed
 from .._result import Status
@@ -39,6 +38,7 @@ class Checkpoint(Observer):
     _identity: dict[str, Any]
 
     def __init__(self, path: str | os.PathLike[str], ranks: Ranks) -> None:
+        check_local("checkpoint", path)
         try:
             self._path = Path(os.path.realpath(Path(path).expanduser()))
         except TypeError:
@@ -171,11 +171,9 @@ class Checkpoint(Observer):
         except (OSError, RuntimeError) as error:
             if not self._warned:
                 self._warned = True
-                warnings.warn(
+                warn(
                     f"Writing checkpoint {str(self._path)!r} failed ({error}). The previous file "
-                    "is kept, the run goes on, and writing is tried again.",
-                    TorchriskWarning,
-                    stacklevel=2,
+                    "is kept, the run goes on, and writing is tried again."
                 )
         self._write_due = time.perf_counter() + _INTERVAL_SECONDS
 

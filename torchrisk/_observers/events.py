@@ -4,7 +4,6 @@ import itertools
 import math
 import os
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import custom_scalars, hparams, text
 
-from .._errors import InputError, TorchriskWarning
+from .._errors import InputError, check_local, warn
 from .._tensors import Array
 
 _MARKER = ".torchrisk-run"
@@ -39,6 +38,7 @@ class EventFile:
         self, log_dir: str | os.PathLike[str], resumed: str | None = None, step: int = 0
     ) -> None:
         """Start a run, or go on with the one in `resumed`, dropping its events from `step` on."""
+        check_local("log_dir", log_dir)
         try:
             root = Path(log_dir).expanduser().absolute()
             goes_on = resumed is not None and Path(resumed).is_relative_to(root)
@@ -48,7 +48,8 @@ class EventFile:
                 time.sleep(1 - time.time() % 1)
             self._writer: Any = SummaryWriter(
                 self.directory,
-                purge_step=step if goes_on else None,
+                # A new run has the marker too, since TensorBoard's loader ignores a run's first.
+                purge_step=step if goes_on else 0,
                 flush_secs=_FLUSH_SECONDS,
                 max_queue=_QUEUE,
             )
@@ -108,11 +109,7 @@ class EventFile:
             action()
         except OSError as error:
             self._writer = None
-            warnings.warn(
-                f"Writing to log_dir failed ({error}). The run goes on without TensorBoard.",
-                TorchriskWarning,
-                stacklevel=2,
-            )
+            warn(f"Writing to log_dir failed ({error}). The run goes on without TensorBoard.")
 
 
 def _claim(root: Path) -> Path:

@@ -102,7 +102,7 @@ def _inputs(
     parts: dict[str, Tensor], rows: Tensor, labels: dict[str, list[str]]
 ) -> tuple[Array, list[str]]:
     """The numbers `(n, m)` of those scenarios, and their names. A path in time has its mean too."""
-    blocks, names = [], []
+    blocks, names = [], list[str]()
     for path, part in parts.items():
         flat, name = wide(part[rows].reshape(len(rows), -1).real), f"p{path}"
         if flat.shape[1] <= _MOST_INPUTS:
@@ -110,7 +110,11 @@ def _inputs(
             places = labels.get(path) or [
                 ", ".join(map(str, i)) for i in np.ndindex(part.shape[1:])
             ]
-            names += places if path in labels else [f"{name}[{i}]" if i else name for i in places]
+            names += (
+                map(str, places)
+                if path in labels
+                else [f"{name}[{i}]" if i else name for i in places]
+            )
         if flat.shape[1] > _INPUTS_SHOWN and path not in labels:
             blocks.append(flat.mean(1, keepdim=True))
             names.append(f"mean of {name}")

@@ -38,9 +38,7 @@ class SearchBoard(Observer):
         log_dir: str | os.PathLike[str],
         search: Search,
         resumed: str | None,
-        labels: dict[str, list[str]],
     ) -> None:
-        """`labels` name the columns of any parts of the scenarios, by their paths."""
         self._events = EventFile(log_dir, resumed, len(search.history))
         self.directory, self.flush = self._events.directory, self._events.flush
         problem, stages, clock = search.problem, search.stages, search.clock
@@ -63,7 +61,7 @@ class SearchBoard(Observer):
         for step in range(1, len(search.history)):
             self._credit(step)
         self._result: Result | None = None
-        self._labels, self._next_contrast = labels, _FIRST_CONTRAST_SECONDS
+        self._next_contrast = _FIRST_CONTRAST_SECONDS
         limits = problem.limits.given if problem.limits else ()
         self._limits = _limit_names(limits)
         if self._limits:
@@ -136,7 +134,7 @@ class SearchBoard(Observer):
             mass = tail_mass(limit.risk)
             tails.setdefault(limit.output, (i, mass if 0 < mass < 1 else 1 - _USUAL_LEVEL))
         for output, (i, mass) in tails.items():
-            found = contrast(problem.training, column(costs, i), mass, self._labels)
+            found = contrast(problem.training, column(costs, i), mass, problem.labels.columns)
             if found is not None:
                 tag = "tail" if output == COST else f"tail/{output}"
                 numbered = not (problem.pool or (problem.split and problem.reserved))

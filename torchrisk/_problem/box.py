@@ -1,13 +1,14 @@
 """Box bounds on a flat vector of variables."""
 
 import math
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._tensors import to_tensor
 
 # A box over this many times wider than its start's size is a way of saying there is no bound.
@@ -39,6 +40,12 @@ class Box:
             x = torch.where(x > self.high, 2 * self.high - x, x)
         return self.project(x)
 
+    def near(self, x: Tensor, distance: float) -> Tensor:
+        """A point `(d,)` about that fraction of its size from `x`, off its kinks and zeros."""
+        generator = torch.Generator().manual_seed(0)
+        draws = torch.randn(len(x), generator=generator, device="cpu").to(x)
+        return self.reflect(x + distance * draws * torch.minimum(self.scale(x), x.abs() + distance))
+
     def _wrap(self, x: Tensor, period: Tensor) -> Tensor:
         return x - period * ((x - self.low) / period).trunc()
 
@@ -59,10 +66,44 @@ class Box:
         return torch.where(width.isfinite(), torch.minimum(width, most * plain), plain)
 
 
+class _Sides(tuple[Any, ...]):
+    """Bounds that have been read once, and are not to be warned of again."""
+
+
+def as_sides(name: str, bounds: Any) -> Any:
+    """Bounds as `(low, high)`, if they come as SciPy takes them: a `Bounds`, or a list of pairs."""
+    if bounds is None or isinstance(bounds, _Sides):
+        return bounds or (None, None)
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return bounds.lb, bounds.ub
+    listed = bounds.tolist() if getattr(bounds, "ndim", 0) == 2 else bounds
+    if not (isinstance(listed, list | tuple) and listed and all(map(_is_pair, listed))):
+        return bounds
+    if len(listed) != 2:
+        return _Sides(list(side) for side in zip(*listed, strict=True))
+    (a, b), (c, d) = listed
+    as_pairs, as_given = _room(a, b) and _room(c, d), _room(a, c) and _room(b, d)
+    ours = isinstance(bounds, tuple) and not isinstance(bounds[0], tuple)
+    if as_pairs and b != c and not (ours and as_given):
+        warn(
+            f"{name}={bounds!r} is ambiguous. It is read as low={[a, b]} and high={[c, d]}. For "
+            f"a pair for each variable, as in SciPy, give ({[a, c]}, {[b, d]})."
+        )
+    return _Sides(([a, b], [c, d]))
+
+
+def _is_pair(value: Any) -> bool:
+    plain = isinstance(value, list | tuple) and len(value) == 2
+    return plain and all(side is None or isinstance(side, numbers.Real) for side in value)
+
+
+def _room(low: float | None, high: float | None) -> bool:
+    return low is None or high is None or low < high
+
+
 def parse_pair(name: str, pair: Any, parameters: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """`(low, high)` for the given parameters, as two flat vectors in their dtype."""
-    if pair is None:
-        pair = (None, None)
+    pair = as_sides(name, pair)
     try:
         if isinstance(pair, str | dict):
             raise TypeError

@@ -43,7 +43,7 @@ def selected(returned: Any, names: tuple[str, ...], n: int) -> Tensor:
     parts = [_checked(f"cost's output {k!r}", p, n) for k, p in zip(names, parts, strict=True)]
     if len(parts) == 1:
         return parts[0]
-    dtype = functools.reduce(torch.promote_types, floating or [parts[0].dtype])
+    dtype = functools.reduce(torch.promote_types, floating or [parts[0].dtype], torch.float32)
     return torch.stack([part.to(dtype) for part in parts], 1)
 
 
@@ -88,4 +88,6 @@ def _checked(name: str, costs: Any, n: int) -> Tensor:
                 f"{cure}."
             )
         costs = costs.reshape(n)
-    return costs if costs.is_floating_point() else wide(costs)
+    if not costs.is_floating_point():
+        return wide(costs)
+    return costs if costs.element_size() >= 4 else costs.float()

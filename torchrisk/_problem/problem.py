@@ -1,6 +1,6 @@
 """A problem: variables in a box, a start, and scenarios under a risk measure."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._risk.measures import RiskMeasure
 from .box import Box
+from .labels import Labels
 from .limits import Limits
 from .sample import Sample, Shuffle
 from .variables import Variables
@@ -32,6 +33,7 @@ class Problem:
         limits: Those that the answer must keep, if any.
         reserved: Scenarios that choose nothing, and only certify the limits, if any.
         split: Whether it is a share of the given scenarios that is to do that.
+        labels: Those that the scenarios were given with.
     """
 
     variables: Variables
@@ -44,6 +46,7 @@ class Problem:
     limits: Limits | None = None
     reserved: Sample | None = None
     split: bool = False
+    labels: Labels = field(default_factory=Labels)
 
     @cached_property
     def eps(self) -> float:

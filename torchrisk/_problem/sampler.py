@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._errors import first_line
+from .labels import Labels
 from .scenarios import Tree, check_alike, count, leaves, load, named_leaves, tree_map
 
 # The most that a sampler is asked for at a call, but for a number that the user gave.
@@ -21,12 +22,14 @@ class Sampler:
     Attributes:
         dry: Why there are no more, or nothing.
         first: The first draws, as many as were `asked` for.
+        labels: Theirs. Later draws get their order of columns.
         seconds: What all the draws have taken.
     """
 
     def __init__(self, source: Any, model: Tensor | None, seed: int, asked: int) -> None:
         self._source, self._model, self._seed = source, model, seed
         self.seconds, self._drawn = 0.0, 0
+        self.labels: Labels | None = None
         self.first = self._timed(asked, seed)
         self.dry = _shortfall(self.first, asked)
 
@@ -55,7 +58,8 @@ class Sampler:
 
     def _timed(self, n: int, seed: int) -> Tree:
         before = time.perf_counter()
-        drawn = load("scenarios", self._source, self._model, n, seed)
+        drawn, labels = load("scenarios", self._source, self._model, n, seed, self.labels)
+        self.labels = self.labels or labels
         self.seconds += time.perf_counter() - before
         self._drawn += count(drawn)
         return drawn

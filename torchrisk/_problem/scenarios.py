@@ -1,16 +1,18 @@
 """Scenarios in any of the forms that users have, as tensors that count them on dimension 0."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from .._errors import InputError, check_count
+from .._errors import InputError, check_count, warn
 from .._random import GLOBAL_STREAMS, seeded
 from .._risk.tails import check_weights
 from .._tensors import to_tensor
+from .labels import Labels, is_frame, path_to
+from .sources import fetched, is_dataset, is_sampler
 
 # A tensor, or tuples and dicts of them.
 Tree = Any
@@ -40,19 +42,8 @@ def named_leaves(tree: Tree, path: str = "") -> dict[str, Tensor]:
     return {
         name: leaf
         for key, part in parts
-        for name, leaf in named_leaves(part, _path(path, key)).items()
+        for name, leaf in named_leaves(part, path_to(path, key)).items()
     }
-
-
-def column_labels(scenarios: Any, path: str = "") -> dict[str, list[str]]:
-    """The names of the columns of any DataFrames in scenarios as given, by their paths."""
-    if hasattr(scenarios, "columns") and hasattr(scenarios, "to_numpy"):
-        return {path: [str(label) for label in scenarios.columns]}
-    if not isinstance(scenarios, Mapping | tuple):
-        return {}
-    parts = scenarios.items() if isinstance(scenarios, Mapping) else enumerate(scenarios)
-    found = (column_labels(part, _path(path, key)) for key, part in parts)
-    return {name: labels for each in found for name, labels in each.items()}
 
 
 def count(tree: Tree) -> int:
@@ -76,27 +67,34 @@ def repeated(tree: Tree, times: int) -> Tree:
     return tree_map(lambda part: part.expand(times, *part.shape).flatten(0, 1), tree)
 
 
-def is_sampler(scenarios: Any) -> bool:
-    """Whether scenarios have to be drawn."""
-    return isinstance(scenarios, Distribution) or callable(scenarios)
-
-
 def all_tensors(scenarios: Any) -> bool:
     """Whether scenarios were given as tensors, whose dtype the user then chose."""
     return all(isinstance(part, Tensor) for part in leaves(scenarios))
 
 
-def load(name: str, scenarios: Any, model: Tensor | None, n_scenarios: int, seed: int) -> Tree:
-    """A checked, private copy of the scenarios, with the device and dtype of any `model`."""
+def load(
+    name: str,
+    scenarios: Any,
+    model: Tensor | None,
+    n_scenarios: int,
+    seed: int,
+    like: Labels | None = None,
+) -> tuple[Tree, Labels]:
+    """A checked, private copy of the scenarios, with the device and dtype of any `model`.
+
+    Args:
+        like: Those of other scenarios, whose order of columns these are to have.
+
+    Returns:
+        The copy, and the labels that the scenarios had.
+    """
     check_count("n_scenarios", n_scenarios)
-    if is_sampler(scenarios):
+    if is_sampler(scenarios) or is_dataset(scenarios):
         with seeded(GLOBAL_STREAMS, seed, None if model is None else model.device):
-            is_distribution = isinstance(scenarios, Distribution)
-            scenarios = (
-                scenarios.sample((n_scenarios,)) if is_distribution else scenarios(n_scenarios)
-            )
-    lengths: dict[str, int] = {}
-    tree = _convert(name, scenarios, model, lengths)
+            scenarios = fetched(name, scenarios, n_scenarios)
+    labels, lengths = Labels.of(scenarios), dict[str, int]()
+    labels = labels if like is None else replace(labels, columns=labels.columns | like.columns)
+    tree = _convert(name, "", scenarios, model, labels, lengths)
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{part} has {length}" for part, length in lengths.items())
         raise InputError(
@@ -104,7 +102,19 @@ def load(name: str, scenarios: Any, model: Tensor | None, n_scenarios: int, seed
         )
     if not any(lengths.values()):
         raise InputError(f"{name} is empty. Give at least one scenario.")
-    return tree
+    return tree, labels
+
+
+def warn_of_infinities(name: str, tree: Tree) -> None:
+    """One can be meant, as a capacity without limit. More often it is a division by zero."""
+    for path, part in named_leaves(tree).items():
+        if part.is_floating_point() and not part.sum().isfinite() and part.isinf().any():
+            row = int(part.isinf().nonzero()[0, 0])
+            warn(
+                f"{name}{path} is infinite in row {row}, or too large for {part.dtype}. Such a row "
+                "can decide the answer alone. Drop it, or use a large number if it is meant."
+            )
+            return
 
 
 def check_alike(name: str, tree: Tree, like: Tree) -> Tree:
@@ -146,27 +156,29 @@ def load_weights(weights: Any, n: int, device: torch.device) -> Tensor | None:
     return tensor.detach().to(device, copy=True)
 
 
-def _path(path: str, key: Any) -> str:
-    return f"{path}[{str(key) if isinstance(key, str) else key!r}]"
-
-
 def _same_kind(model: Any, parts: list[Any]) -> tuple[Any, ...]:
     return type(model)(*parts) if hasattr(model, "_fields") else tuple(parts)
 
 
-def _convert(name: str, value: Any, model: Tensor | None, lengths: dict[str, int]) -> Tree:
+def _convert(
+    root: str, path: str, value: Any, model: Tensor | None, labels: Labels, lengths: dict[str, int]
+) -> Tree:
+    def part(key: Any, item: Any) -> Tree:
+        return _convert(root, path_to(path, key), item, model, labels, lengths)
+
     if isinstance(value, Mapping):
-        return {k: _convert(f"{name}[{k!r}]", v, model, lengths) for k, v in value.items()}
+        return {key: part(key, item) for key, item in value.items()}
     if isinstance(value, tuple):
-        parts = [_convert(f"{name}[{i}]", v, model, lengths) for i, v in enumerate(value)]
-        return _same_kind(value, parts)
+        return _same_kind(value, [part(i, item) for i, item in enumerate(value)])
+    name = root + path
+    value = labels.with_rows(name, value)
     if isinstance(value, list) and any(getattr(v, "ndim", 0) > 0 for v in value[:1]):
         raise InputError(
             f"{name} is a list of arrays, which could be parts or rows. Pass a tuple for parts, "
             "or stack the rows into one array."
         )
-    if hasattr(value, "columns") and hasattr(value, "to_numpy"):
-        tensor = _from_frame(name, value)
+    if is_frame(value):
+        tensor = _from_frame(name, labels.with_columns(name, path, value))
     else:
         tensor = to_tensor(name, value).detach()
     if tensor.ndim == 0:

@@ -85,7 +85,8 @@ class Variables(FlatParameters):
         super().__init__("cost", list(named.values()))
         self.names = list(named)
         self._cost = cost
-        held = [*self.parameters, *cost.parameters(), *cost.buffers()]
+        trainable = (p for p in cost.parameters() if p.requires_grad and p.numel())
+        held = [*trainable, *cost.parameters(), *cost.buffers()]
         self.model = next((tensor for tensor in held if tensor.is_floating_point()), None)
         for name, p in named.items():
             if not p.isfinite().all():

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._errors import InputError, check_level, check_positive
+from .._errors import InputError, check_level, check_positive, warn
 from .._tensors import to_tensor, wide
 from .tails import (
     check_weights,
@@ -21,6 +21,8 @@ from .tails import (
 
 # Above the first, `log1p` is more exact than `log`. The second keeps it finite where it is unused.
 _NEAR_ONE, _LOG1P_FLOOR = 0.5, -0.75
+# Hardly anyone means a level this low.
+_SUSPECT_LEVEL = 0.25
 
 
 class RiskMeasure(nn.Module):
@@ -37,6 +39,11 @@ class RiskMeasure(nn.Module):
             raise InputError(
                 f"costs has shape {tuple(costs.shape)}. Put one or more scenarios on its last "
                 "dimension."
+            )
+        if costs.ndim == 2 and costs.shape[0] > 1 == costs.shape[1]:
+            warn(
+                f"costs has shape {tuple(costs.shape)}, which is read as {len(costs)} sets of one "
+                "scenario each. Scenarios go on the last dimension: pass costs[:, 0]."
             )
         if not costs.is_floating_point():
             costs = wide(costs)
@@ -113,7 +120,7 @@ class Entropic(RiskMeasure):
     def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
         peak = worst(costs, weights).detach().unsqueeze(-1)
         finite = peak.isfinite()
-        exponent = self.theta * torch.where(finite, wide(costs) - peak, 0).clamp(max=0)
+        exponent = self.theta * torch.where(finite & (costs <= peak), wide(costs) - peak, 0)
         plain, less_one = mean(exponent.exp(), weights), mean(exponent.expm1(), weights)
         # Each form keeps its digits where the other loses them.
         log = torch.where(plain > _NEAR_ONE, less_one.clamp(min=_LOG1P_FLOOR).log1p(), plain.log())
@@ -136,11 +143,12 @@ class MeanCVaR(RiskMeasure):
         return average + self.weight * tail_mean(costs, weights, self.alpha)
 
 
-class SmoothedVaR(RiskMeasure):
-    """The mean of the costs between two probabilities, counted from the top.
+class StandIn(RiskMeasure):
+    """A measure that a search descends on in place of another. Results are never judged by one."""
 
-    Searches descend on it in place of a VaR. Results are never judged by it.
-    """
+
+class SmoothedVaR(StandIn):
+    """The mean of the costs between two probabilities, counted from the top."""
 
     def __init__(self, low: float, high: float) -> None:
         super().__init__()
@@ -177,9 +185,19 @@ def check_risk(risk: object) -> RiskMeasure:
     return risk
 
 
+def warn_of_level(risk: RiskMeasure) -> None:
+    """Some libraries name a tail by its own probability, and not by what lies under it."""
+    if isinstance(risk, VaR | CVaR | MeanCVaR) and 0 < risk.alpha <= _SUSPECT_LEVEL:
+        name, tail = type(risk).__name__, 1 - risk.alpha
+        warn(
+            f"{name}({risk.alpha:g}) has the worst {tail:.0%} of the scenarios for its tail. For "
+            f"the worst {100 * risk.alpha:g}%, use {name}({tail:g})."
+        )
+
+
 def apply_risk(risk: RiskMeasure, costs: Tensor, weights: Tensor | None) -> Tensor:
     """The risk `(...)` of `(..., N)` costs under checked weights, as a search computes it."""
-    if type(risk) in BUILT_IN or type(risk) is SmoothedVaR:
+    if type(risk) in BUILT_IN or isinstance(risk, StandIn):
         return risk._reduce(wide(costs), weights)
     value = risk(costs) if weights is None else risk(costs, normalised(weights).to(costs.dtype))
     if not isinstance(value, Tensor) or value.shape != costs.shape[:-1]:

@@ -40,6 +40,7 @@ class Incumbent:
     def move_to(self, problem: Problem, best: Point) -> None:
         """Take other scenarios, and the best point as scored on them."""
         self.problem, self.best = problem, best
+        self._objective.trust(best)
 
     def relabel(self, problem: Problem) -> None:
         """Take a problem that has the same training scenarios."""
@@ -47,7 +48,8 @@ class Incumbent:
 
     def resume(self, best: Point, start_value: float) -> None:
         """Go on from a stored best point."""
-        self.best, self.start_value = best, start_value
+        self.move_to(self.problem, best)
+        self.start_value = start_value
 
     def measure(self, x: Tensor) -> Point:
         """The point `(d,)`, scored on all the training scenarios."""
@@ -59,7 +61,7 @@ class Incumbent:
             for watcher in self._watchers:
                 watcher(point)
         if point.value < self.best.value:
-            self.best = point
+            self.move_to(self.problem, point)
 
     def revalued(self, point: Point) -> Point:
         """A point that was scored on all the training scenarios, under the present penalty."""

@@ -64,6 +64,10 @@ class Objective:
         """Whether it is still to change, so that its minimum need not be found exactly."""
         return self.penalty is not None and self.penalty.provisional
 
+    def trust(self, point: Point) -> None:
+        """Take the best point. An error that it does not raise too is a trial's fault."""
+        self._evaluator.failures.trust(point.x)
+
     def penalise(self, penalty: Penalty) -> None:
         """Add this to the risk from now on."""
         self.penalty = penalty
@@ -133,6 +137,9 @@ class Objective:
         if weights is None or value == math.inf:
             return Point(x, value, costs), torch.zeros_like(x)
         gradient = pull_back(weights)
+        doubted = self._evaluator.failures.seen or self._evaluator.ranks.size > 1
+        if doubted and gradient.isnan().any():
+            return Point(x, math.inf, costs), torch.zeros_like(x)
         return Point(x, value, costs), gradient if linear is None else gradient + linear
 
     def differentiate(self, x: Tensor, sample: Sample) -> tuple[Tensor, PullBack]:

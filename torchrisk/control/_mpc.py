@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, check_count
-from .._problem.box import Box, parse_pair
+from .._problem.box import Box, as_sides, parse_pair
 from .._risk.measures import RiskMeasure
 from .._search.stage import Stage
 from .._tensors import to_tensor
@@ -78,6 +78,7 @@ class StochasticMPC(Receding):
             "at_step": at_step,
         }
         check_functions(**functions)
+        bounds = as_sides("bounds", bounds)
         self._shape = check_count("horizon", horizon), _count_actions(bounds, n_actions)
         self._bounds = parse_pair("bounds", bounds, [torch.empty(self._shape, dtype=torch.float64)])
         if move_penalty is not None:

@@ -14,8 +14,10 @@ from .._engines.evaluator import Evaluator
 from .._engines.ranks import Ranks
 from .._methods.descent.stage import QuickDescent
 from .._problem import scenarios as forms
+from .._problem.labels import Labels
 from .._problem.problem import Problem
 from .._problem.sample import Sample
+from .._problem.sources import is_dataset, is_sampler
 from .._problem.variables import Variables
 from .._random import choose_seed
 from .._result import Result, Status
@@ -24,7 +26,7 @@ from .._search.budget import Budget, Clock, check_time_limit
 from .._search.loop import Search
 from .._search.objective import Objective
 from .._search.stage import check_method
-from .._setup import load_sample, own_grad_mode, set_up
+from .._setup import load_sample, own_modes, set_up
 
 
 class Receding:
@@ -37,6 +39,8 @@ class Receding:
     # Made by `_set_up`, at the first step.
     _evaluator: Evaluator
     _generator: torch.Generator
+    # Those of the scenarios, and of the ones of the step that is under way.
+    _labels = _new_labels = Labels()
 
     def __init__(
         self,
@@ -61,9 +65,11 @@ class Receding:
         self._problem: Problem | None = None
         self._steps = self._draws = 0
         self.result: Result | None = None
-        with own_grad_mode():
-            self._sample = self._load(scenarios, weights, None)
-        given_as_tensors = forms.is_sampler(scenarios) or forms.all_tensors(scenarios)
+        with own_modes():
+            self._sample, self._labels = self._load(scenarios, weights, None)
+        given_as_tensors = (
+            is_sampler(scenarios) or is_dataset(scenarios) or forms.all_tensors(scenarios)
+        )
         floating = [part for part in forms.leaves(self._sample.local) if part.is_floating_point()]
         self._scenario_model = floating[0] if floating and given_as_tensors else None
         self._events: Any = None
@@ -109,23 +115,24 @@ class Receding:
     @contextmanager
     def _stepping(self, time_limit: float | None) -> Iterator[Clock]:
         clock = Clock(self._time_limit if time_limit is None else check_time_limit(time_limit))
-        with own_grad_mode():
+        with own_modes():
             yield clock
 
     def _updated(self, scenarios: Any, weights: Any, model: Tensor) -> Sample:
         """The sample for this step. Nothing is stored, so that a refused step changes nothing."""
-        sample = self._sample
+        sample, self._new_labels = self._sample, self._labels
         if scenarios is not None:
-            new = self._load(scenarios, weights, model)
+            new, self._new_labels = self._load(scenarios, weights, model)
             forms.check_alike("the new scenarios", new.local, sample.local)
             return new
-        if weights is not None or self._problem is None:
-            return self._load(sample.local, sample.weights if weights is None else weights, model)
-        return sample
+        if weights is None and self._problem is not None:
+            return sample
+        weights = sample.weights if weights is None else self._labels.with_rows("weights", weights)
+        return self._load(sample.local, weights, model)[0]
 
-    def _load(self, scenarios: Any, weights: Any, model: Tensor | None) -> Sample:
-        seed = self._seed + self._draws
-        return load_sample(scenarios, self._risk, weights, model, self._n_scenarios, seed, Ranks())
+    def _load(self, scenarios: Any, weights: Any, model: Tensor | None) -> tuple[Sample, Labels]:
+        seed, n = self._seed + self._draws, self._n_scenarios
+        return load_sample(scenarios, self._risk, weights, model, n, seed, Ranks(), self._labels)
 
     def _set_up(self, cost: nn.Module, bounds: Any, sample: Sample, clock: Clock) -> None:
         """Get ready to solve for the one parameter of `cost`, around the value that it holds."""
@@ -163,7 +170,7 @@ class Receding:
         problem = replace(self._problem, training=sample, start=points[int(lowest)])
         search = Search(problem, self._evaluator, self._stages, clock, self._generator)
         search.run()
-        self._sample, self.result = sample, search.result()
+        self._sample, self._labels, self.result = sample, self._new_labels, search.result()
         self._draws += 1
         return search.best.x.view(starts.shape[1:])
 

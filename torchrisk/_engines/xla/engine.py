@@ -262,14 +262,7 @@ class Xla(Compiled):
     @cached_property
     def _elsewhere(self) -> Tensor:
         """A point near the start, off any kink or symmetry that the start is on."""
-        start, box = self._request.start, self._request.box
-        draws = torch.randn(len(start), generator=torch.Generator().manual_seed(0)).to(start)
-        return box.reflect(
-            start
-            + _CHECKED_DISTANCE
-            * draws
-            * torch.minimum(box.scale(start), start.abs() + _CHECKED_DISTANCE)
-        )
+        return self._request.box.near(self._request.start, _CHECKED_DISTANCE)
 
 
 def _require_time(deadline: float, seconds: float) -> None:

@@ -55,7 +55,7 @@ def _by_cuts(context: Context, feasible: Feasible, start: Judged, tries: int) ->
             break
         pulls /= pulls.sum()
         gradient = host(_gradient(context, found.point, pulls)).astype(np.float64)
-        if not gradient.any():
+        if not 0 < np.abs(gradient).sum() < math.inf:
             break
         depth = (1 + _OVERSHOOT * _GROWTH**i) * (pulls @ over)
         depth += _ROUNDING_ULPS * context.problem.eps * (np.abs(gradient) @ np.abs(host(x)))

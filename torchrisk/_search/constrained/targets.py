@@ -13,7 +13,7 @@ from ..._problem.outputs import column
 from ..._problem.problem import Problem
 from ..._risk.bounds import allowed
 from ..._risk.intervals import effective_size, rough_error
-from ..._risk.measures import RiskMeasure, SmoothedVaR, VaR
+from ..._risk.measures import RiskMeasure, SmoothedVaR, StandIn, VaR
 from ..._risk.tails import mean
 from ..._storage import Storable
 from ..._tensors import Array, wide
@@ -139,7 +139,7 @@ def reach(chance: float, size: int) -> float:
     return min(max(chance, _LEAST_AVERAGED / size), (1 - chance) / 2)
 
 
-class _Counting(RiskMeasure):
+class _Counting(StandIn):
     """A multiple of the chance of passing a limit, added to a VaR or else to the limit itself.
 
     An output such as "crashed" has the same VaR whether half of the scenarios crash, or all.

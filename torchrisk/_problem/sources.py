@@ -1,0 +1,72 @@
+"""Scenarios that have to be drawn or read: distributions, functions, datasets and data loaders."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch.distributions import Distribution
+from torch.utils.data import DataLoader, Dataset, RandomSampler
+
+from .._errors import InputError
+
+_BATCH = 1024
+
+
+def is_sampler(scenarios: Any) -> bool:
+    """Whether any number of scenarios can be drawn from it."""
+    return isinstance(scenarios, Distribution) or _is_scipy(scenarios) or callable(scenarios)
+
+
+def is_dataset(scenarios: Any) -> bool:
+    """Whether it is one of PyTorch's, or a loader of one."""
+    return isinstance(scenarios, Dataset | DataLoader)
+
+
+def is_shuffled(scenarios: Any) -> bool:
+    """Whether it is a loader that gives its rows in a random order."""
+    return isinstance(getattr(scenarios, "sampler", None), RandomSampler)
+
+
+def fetched(name: str, source: Any, n: int) -> Any:
+    """`n` draws, or all of a dataset that has a length. The global generators have been seeded."""
+    if isinstance(source, Distribution):
+        return source.sample((n,))
+    if _is_scipy(source):
+        rng = np.random.default_rng(np.random.randint(2**31))
+        if not hasattr(source, "rvs"):
+            return source.sample(n, rng=rng)
+        # A multivariate one drops the first dimension of a single draw.
+        return source.rvs(size=max(n, 2), random_state=rng)[:n]
+    if not is_dataset(source):
+        return source(n)
+    loader = source if isinstance(source, DataLoader) else DataLoader(source, _BATCH)
+    # One without a length may never end.
+    most = None if hasattr(loader.dataset, "__len__") else -(-n // (loader.batch_size or 1))
+    batches = list(itertools.islice(loader, most))
+    if not batches:
+        raise InputError(f"{name} is empty. Give at least one scenario.")
+    return _joined(name, batches, slice(None if most is None else n))
+
+
+def _is_scipy(source: Any) -> bool:
+    newer = hasattr(source, "sample") and hasattr(source, "icdf")
+    return not isinstance(source, Distribution) and (hasattr(source, "rvs") or newer)
+
+
+def _joined(name: str, batches: list[Any], rows: slice) -> Any:
+    first = batches[0]
+    if isinstance(first, torch.Tensor | np.ndarray) and first.ndim:
+        if len({batch.shape[1:] for batch in batches}) > 1:
+            raise InputError(f"The batches of {name} differ in shape. Pad them to one.")
+        return torch.cat([torch.as_tensor(batch) for batch in batches])[rows]
+    if isinstance(first, Mapping):
+        return {key: _joined(name, [batch[key] for batch in batches], rows) for key in first}
+    if not isinstance(first, list | tuple):
+        raise InputError(
+            f"{name} must give batches of numbers, and has {type(first).__name__} in one. Leave "
+            "that part out, or encode it as numbers."
+        )
+    parts = [_joined(name, list(column), rows) for column in zip(*batches, strict=True)]
+    return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
