@@ -80,6 +80,11 @@ def main(folder, rank, phase):
         found["raised"] = failure("default", rank, lambda: rank and 1 / (next(calls) < 20))
         found["refused"] = failure("default", rank, bounds=(rank, 0.5))
         found["unlike"] = failure("default", rank, bounds=(rank, 3))
+        try:
+            wrapped = torch.nn.parallel.DistributedDataParallel(torch.nn.BatchNorm1d(1).eval())
+            tr.minimize(wrapped, DATA[:, :1], tr.CVaR(), process_group=dist.group.WORLD)
+        except tr.InputError as error:
+            found["wrapped"] = str(error)
         found["one limit"] = solve("default", rank, time_limit=600 if rank else None)
         torch.save(found, folder / f"{phase}{rank}.pt")
         calls = itertools.count()

@@ -26,6 +26,7 @@ def test_two_gloo_processes(tmp_path):
     assert (first["raised"], second["raised"]) == ("RankError", "ZeroDivisionError")
     assert (first["refused"], second["refused"]) == ("RankError", "InputError")
     assert first["unlike"] == second["unlike"] == "InputError"
+    assert "Pass the plain module" in first["wrapped"]
     assert first["one limit"] == second["one limit"]
     assert first["lost"] == "RankError"
 

@@ -1,0 +1,244 @@
+"""Input that could be misread is read rightly, or the user is told."""
+
+import itertools
+import math
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import optimize, stats
+from torch.distributions import Normal
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+
+import torchrisk as tr
+from torchrisk.control import StochasticMPC
+
+from ..helpers import NOTHING, SHORT, Cost, certain, distance, every_method
+
+MEAN, QUICK = tr.Expectation(), {"method": tr.Descent(), "seed": 0}
+
+
+def told(words):
+    return pytest.warns(tr.TorchriskWarning, match=words)
+
+
+def highest(d, bounds):
+    cost = certain(torch.zeros(d), lambda x: (x - 9).square())
+    tr.minimize(cost, NOTHING, MEAN, bounds=bounds, **QUICK)
+    return cost.x.tolist()
+
+
+def planner(bounds, scenarios=NOTHING):
+    functions = lambda x, u, p: x, lambda x, u, p: (u - 9 * p[:, :1] - 9).square().sum(1)
+    return StochasticMPC(*functions, scenarios, MEAN, horizon=2, bounds=bounds)
+
+
+def test_two_pairs_keep_their_reading_and_warn():
+    with told(r"ambiguous.*give \(\[0, 0\], \[1, 1\]\)") as caught:
+        assert highest(2, [(0, 1), (0, 1)]) == [0, 1]
+    assert [warning.filename for warning in caught] == [__file__]
+    with told("ambiguous") as caught:
+        assert planner([(0, 1), (2, 3)]).step([0.0]).tolist() == [2, 3]
+    assert len(caught) == 1
+    assert highest(2, ([-2, -1], [1, 2])) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        [(0, 1), (None, 2), (0, 3)],
+        np.array([[0, 1], [0, 2], [0, 3]]),
+        optimize.Bounds(0, [1, 2, 3]),
+    ],
+)
+def test_bounds_as_scipy_takes_them(bounds):
+    assert highest(3, bounds) == highest(3, {"x": bounds}) == [1, 2, 3]
+    assert planner(bounds).step([0.0]).tolist() == [1, 2, 3]
+    assert highest(1, [(0, 1)]) == [1]
+
+
+def test_pandas_data_is_aligned_by_label():
+    frame = pd.DataFrame(np.random.default_rng(0).random((50, 3)), columns=["a", "b", "w"])
+    shuffled = frame.sample(frac=1, random_state=0)
+    cost = Cost([0.0], lambda x, p: (x - p["a"] * p["b"]).square())
+    scenarios = {"a": frame["a"], "b": shuffled["b"]}
+    tr.minimize(cost, scenarios, MEAN, weights=frame["w"][::-1], **QUICK)
+    wanted = np.average(frame["a"] * frame["b"], weights=frame["w"])
+    assert cost.x.item() == pytest.approx(wanted, rel=1e-3)
+
+    result = tr.minimize(distance([0, 0, 0]), frame + [0, 5, 9], MEAN, **QUICK)
+    other = (shuffled + [0, 5, 9])[["w", "a", "b"]]
+    checked = tr.minimize(distance([0, 0, 0]), frame + [0, 5, 9], MEAN, validation=other, **QUICK)
+    assert checked.validation.value == pytest.approx(result.value, rel=1e-4)
+
+    mpc = planner((0, 99), frame)
+    wanted = 9 + 9 * np.average(frame["a"], weights=frame["w"])
+    assert mpc.step([0.0], weights=shuffled["w"]).item() == pytest.approx(wanted, rel=1e-2)
+    action = mpc.step([0.0], scenarios=frame[["w", "b", "a"]], weights=shuffled["w"])
+    assert action.item() == pytest.approx(wanted, rel=1e-2)
+
+
+def test_a_samplers_columns_may_come_in_any_order():
+    orders = itertools.cycle([["a", "b"], ["b", "a"]])
+
+    def draw(n):
+        return pd.DataFrame({"a": np.random.rand(n), "b": 9 + np.random.rand(n)})[next(orders)]
+
+    assert tr.minimize(distance(), draw, MEAN, **QUICK).validation.value < 0.2
+
+
+def test_labels_that_repeat_cannot_be_aligned_and_others_go_by_position():
+    values = pd.Series([1.0, 2, 4], index=["a", "a", "b"])
+    cost = Cost([1.0], lambda x, p: x * p)
+    with pytest.raises(tr.InputError, match="some repeat"):
+        tr.evaluate(cost, values, MEAN, weights=values[::-1])
+    assert tr.evaluate(cost, values, MEAN, weights=pd.Series([0, 0, 1])).value == 4
+
+
+def test_an_infinite_row_is_named():
+    p = torch.randn(400, 2)
+    p[123, 1] = math.inf
+    with told(r"scenarios\['p'\] is infinite in row 123"):
+        tr.minimize(Cost([0.0, -1.0], lambda x, p: (p["p"] @ x).relu()), {"p": p}, MEAN, **QUICK)
+
+
+MIXING = {
+    "drawdown": lambda r: r.cumsum(0).cummax(0).values - r.cumsum(0),
+    "centred": lambda r: (r - r.mean()).abs(),
+    "by size": lambda r: r.abs() / len(r),
+    "by place": lambda r: r.abs() * 0.999 ** torch.arange(len(r)),
+}
+
+
+@pytest.mark.parametrize("name", MIXING)
+def test_a_cost_that_mixes_rows_is_scored_whole(name):
+    cost = Cost(torch.full((100,), 0.01), lambda x, p: MIXING[name]((p * x).sum(1)))
+    p, risk = torch.randn(5000, 100), tr.CVaR(0.9)
+    with told("mixes rows"):
+        assert tr.evaluate(cost, p, risk).value == pytest.approx(risk(cost(p)).item())
+    torch.nn.init.zeros_(cost.x)  # Here it does not show.
+    with told("mixes rows"):
+        result = tr.minimize(cost, p, risk, method=list(SHORT.values()), seed=0)
+    assert result.value == pytest.approx(risk(cost(p)).item())
+
+
+def test_chaos_is_not_taken_for_mixing():
+    def chaotic(x, p):
+        state = (p @ x).sigmoid()
+        for _ in range(200):
+            state = 3.99 * state * (1 - state)
+        return state
+
+    cost, p = Cost(torch.randn(37), chaotic), torch.randn(500, 37)
+    assert 0 < tr.minimize(cost, p, MEAN, method=tr.Descent(2)).value < 1
+
+
+@pytest.mark.parametrize("kind", ["hidden generator", "counter"])
+def test_a_cost_that_does_not_repeat(kind):
+    rng, calls = np.random.default_rng(0), itertools.count()
+    noise = (lambda: rng.random()) if kind == "hidden generator" else calls.__next__
+    cost = Cost([1.0], lambda x, p: x**2 + p[:, 0] + noise())
+    with told("does not repeat"):
+        tr.minimize(cost, NOTHING, MEAN, method=tr.Descent(2))
+
+
+def test_a_column_of_costs():
+    with told(r"pass costs\[:, 0\]"):
+        tr.CVaR(0.95)(torch.arange(1.0, 101)[:, None])
+
+
+@pytest.mark.parametrize("risk", [tr.CVaR(0.05), tr.VaR(0.05), tr.MeanCVaR(0.05)], ids=repr)
+def test_a_level_that_counts_the_tail(risk):
+    with told(r"use \w+\(0.95\)") as caught:
+        tr.minimize(distance(), torch.randn(99, 2), risk, method=SHORT["descent"])
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("law", "mean"),
+    [(stats.gamma(3), 3), (stats.poisson(4), 4), (stats.multivariate_normal([1, 5]), 6)],
+)
+def test_a_scipy_distribution(law, mean):
+    cost = Cost([1.0], lambda x, p: x * p.reshape(len(p), -1).sum(1))
+    first, again = (tr.evaluate(cost, law, MEAN, confidence=0.999, seed=0) for _ in range(2))
+    assert first == again and first.low < mean < first.high
+
+
+class Endless(IterableDataset):
+    def __iter__(self):
+        return ((torch.tensor(float(i)), 1.0) for i in itertools.count())
+
+
+def test_datasets_and_loaders():
+    x, y = torch.randn(2500), torch.randn(2500)
+    cost, data = Cost([1.0], lambda w, p: w * p[0] * p[1]), TensorDataset(x, y)
+    for scenarios in (data, DataLoader(data, 64, shuffle=True)):
+        assert tr.evaluate(cost, scenarios, MEAN).value == pytest.approx((x * y).mean(), abs=1e-6)
+    assert tr.evaluate(cost, Endless(), MEAN, n_scenarios=11).value == 5
+    with pytest.raises(tr.InputError, match="shuffled loader"):
+        tr.evaluate(cost, DataLoader(data, shuffle=True), MEAN, weights=x.abs())
+
+
+def test_a_distribution_that_refuses_a_trial():
+    p, softplus = 1 + 0.3 * torch.randn(300), torch.nn.functional.softplus
+    cost = Cost([0.0, 0.0], lambda x, p: -Normal(x[0], softplus(x[1]), True).log_prob(p))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        tr.minimize(cost, p, MEAN, seed=0)
+    found = [cost.x[0].item(), softplus(cost.x[1]).item()]
+    assert found == pytest.approx([p.mean(), p.std(correction=0)], rel=2e-3) and len(caught) <= 1
+
+
+class Refusing(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x):
+        return x.clone()
+
+    @staticmethod
+    def setup_context(context, inputs, output):
+        context.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(context, gradient):
+        assert (context.saved_tensors[0] < 1).all()
+        return gradient
+
+
+def refusing(kind):
+    def costs(x, p):
+        if kind is not None and x > 1:
+            raise kind("too far")
+        return (Refusing.apply(x) - 2 + p[:, 0]).square()
+
+    return Cost([0.0], costs)
+
+
+@every_method
+@pytest.mark.filterwarnings("ignore:Cost cannot be batched")
+@pytest.mark.parametrize("kind", [ValueError, ZeroDivisionError, torch.linalg.LinAlgError])
+def test_an_error_at_a_trial_is_an_infinite_cost(method, kind):
+    cost = refusing(kind)
+    with told("at a trial point.*too far") as caught:
+        tr.minimize(cost, NOTHING, MEAN, method=method, seed=0)
+    assert sum("trial" in str(warning.message) for warning in caught) == 1
+    assert 0.9 < cost.x.item() <= 1
+
+
+def test_so_is_one_in_the_backward_pass():
+    with told("AssertionError at a trial point"):
+        result = tr.minimize(refusing(None), NOTHING, MEAN, **QUICK)
+    assert result.value < 1.1
+
+
+@pytest.mark.filterwarnings("ignore:Cost cannot be batched")
+def test_other_errors_reach_the_user():
+    with pytest.raises(KeyError, match="too far"):
+        tr.minimize(refusing(KeyError), NOTHING, MEAN, **QUICK)
+    calls = itertools.count()
+    broken = Cost([0.0], lambda x, p: (x - 9 + p[:, 0]) ** 4 / (next(calls) < 9) ** -1)
+    with pytest.raises(ZeroDivisionError):  # The best point fails too.
+        tr.minimize(broken, NOTHING, MEAN, **QUICK)
