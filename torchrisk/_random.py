@@ -54,10 +54,12 @@ GLOBAL_STREAMS = (
 )
 
 
-def device_streams(device: torch.device | None) -> list[Stream]:
-    """The global stream of a device other than the CPU."""
-    if device is None or device.type == "cpu":
-        return []
+def device_streams(*devices: torch.device) -> list[Stream]:
+    """The global streams of those that are not the CPU."""
+    return [_device_stream(device) for device in dict.fromkeys(devices) if device.type != "cpu"]
+
+
+def _device_stream(device: torch.device) -> Stream:
     backend = torch.get_device_module(device)
 
     def restore(state: Tensor) -> None:
@@ -66,15 +68,12 @@ def device_streams(device: torch.device | None) -> list[Stream]:
     def seed(seed: int) -> None:
         restore(torch.Generator(device).manual_seed(seed).get_state())
 
-    return [Stream(lambda: backend.get_rng_state(device), restore, seed)]
+    return Stream(lambda: backend.get_rng_state(device), restore, seed)
 
 
 @contextmanager
-def seeded(
-    streams: Sequence[Stream], seed: int, device: torch.device | None = None
-) -> Iterator[None]:
-    """Seed the streams, and the device's own, for the block. Then put them back."""
-    streams = [*streams, *device_streams(device)]
+def seeded(streams: Sequence[Stream], seed: int) -> Iterator[None]:
+    """Seed the streams for the block. Then put them back."""
     with _SEEDING if streams else nullcontext():
         saved = [stream.save() for stream in streams]
         try:

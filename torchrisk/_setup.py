@@ -23,7 +23,7 @@ from ._problem.labels import Labels
 from ._problem.limits import Limits, check_limits
 from ._problem.outputs import COST
 from ._problem.problem import Problem
-from ._problem.sample import UNSEEN_NOISE, Sample
+from ._problem.sample import UNSEEN_NOISE, Sample, Shuffle
 from ._problem.sampler import Sampler
 from ._problem.sources import is_shuffled
 from ._problem.variables import Variables
@@ -110,7 +110,7 @@ def set_up(
         forms.warn_of_infinities("validation", data)
         validation = ranks.pool(forms.check_alike("validation", data, training.local), None, risk)
         validation = replace(validation, noise=UNSEEN_NOISE)
-    box, start = _box_and_start(variables, bounds, training, ranks)
+    box, start = _box_and_start(variables, bounds, ranks)
     problem = Problem(variables, box, start, training, validation, seed, labels=labels)
     if limits is not None:
         problem = _limited(problem, limits, sampler is not None)
@@ -125,7 +125,7 @@ def set_up(
     parcel = None if workers is None else Parcel.of(cost, variables, outputs)
     module = CostModule(cost, variables, start, few, seed, limit, workers is not None, outputs)
     # The start may be special, as when all the variables are zero.
-    module.check(box.near(start, _CHECKED_DISTANCE), few)
+    module.check(box.near(start, _CHECKED_DISTANCE), few, limit)
     request = None
     if compile:
         seconds = _WARM_UP_SHARE * (clock.limit - clock.seconds) if clock else math.inf
@@ -165,7 +165,7 @@ def load_sample(
         raise InputError("weights cannot be matched to a shuffled loader's rows. Pass its dataset.")
     data, labels = forms.load("scenarios", scenarios, model, n_scenarios, seed, like)
     weights = labels.with_rows("weights", weights)
-    weights = forms.load_weights(weights, forms.count(data), forms.leaves(data)[0].device)
+    weights = forms.load_weights(weights, forms.count(data))
     return ranks.pool(data, weights, risk), labels
 
 
@@ -178,8 +178,8 @@ def _limited(problem: Problem, limits: Limits, draws: bool) -> Problem:
         return problem
     if problem.validation is not None:
         return replace(problem, validation=None, reserved=problem.validation)
-    order = torch.randperm(sample.size, generator=torch.Generator().manual_seed(problem.seed))
-    halves = [part.sort().values.to(start.device) for part in order.tensor_split(2)]
+    order = Shuffle(replace(sample, weights=None), problem.seed).order
+    halves = [part.sort().values for part in order.tensor_split(2)]
     weights = [None if sample.weights is None else sample.weights[rows] for rows in halves]
     # Too few to certify anything are better used for training.
     if not all(effective_size(sample.size // 2, part) >= needed(limits) for part in weights):
@@ -189,11 +189,9 @@ def _limited(problem: Problem, limits: Limits, draws: bool) -> Problem:
     return replace(problem, training=training, reserved=reserved, split=True)
 
 
-def _box_and_start(
-    variables: Variables, bounds: Any, training: Sample, ranks: Ranks
-) -> tuple[Box, Tensor]:
+def _box_and_start(variables: Variables, bounds: Any, ranks: Ranks) -> tuple[Box, Tensor]:
     if not variables.parameters:
-        nothing = torch.empty(0, device=forms.leaves(training.local)[0].device)
+        nothing = torch.empty(0, device="cpu")
         return Box(nothing, nothing), nothing
     box = variables.box(bounds)
     if ranks.size > 1:

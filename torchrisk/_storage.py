@@ -4,7 +4,6 @@ import inspect
 from typing import Any, ClassVar
 
 import numpy as np
-import torch
 
 from ._result import Status
 
@@ -56,16 +55,14 @@ def pack(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def unpack(value: Any, device: torch.device, context: Any = None) -> Any:
+def unpack(value: Any, context: Any = None) -> Any:
     """The inverse of `pack`. An object that declares a `_context` is given `context`.
 
     Raises:
         LookupError, TypeError, ValueError: It is not what `pack` gives under this layout.
     """
-    if isinstance(value, torch.Tensor):
-        return value.to(device)
     if isinstance(value, list):
-        return [unpack(item, device, context) for item in value]
+        return [unpack(item, context) for item in value]
     if not isinstance(value, dict):
         return value
     if "array" in value:
@@ -73,8 +70,8 @@ def unpack(value: Any, device: torch.device, context: Any = None) -> Any:
     if "status" in value:
         return Status(value["status"])
     if "dict" in value:
-        return {key: unpack(item, device, context) for key, item in value["dict"].items()}
+        return {key: unpack(item, context) for key, item in value["dict"].items()}
     if value["class"] not in Storable._classes:
         raise ValueError(f"the class {value['class']!r} is unknown")
-    fields = unpack({"dict": value["fields"]}, device, context)
+    fields = unpack({"dict": value["fields"]}, context)
     return Storable._classes[value["class"]]._rebuilt(fields, context)

@@ -17,6 +17,12 @@ def wide(tensor: Tensor) -> Tensor:
     return tensor.float() if tensor.is_mps else tensor.double()
 
 
+def beside(tensor: Tensor, other: Tensor) -> Tensor:
+    """The tensor on the other's device, in float32 if that has no float64."""
+    narrow = other.is_mps and tensor.dtype == torch.float64
+    return (tensor.float() if narrow else tensor).to(other.device)
+
+
 def host(tensor: Tensor) -> Array:
     """The tensor as a NumPy array, where small decisions cost a fifth as much."""
     return tensor.numpy(force=True)
@@ -42,7 +48,9 @@ def to_tensor(name: str, value: Any) -> Tensor:
             # The copy makes read-only, reversed and byte-swapped arrays acceptable.
             tensor = torch.from_numpy(np.array(array, dtype=dtype, order="C"))
             if np.ma.is_masked(value):
-                return tensor.double().masked_fill(torch.tensor(value.mask), torch.nan)
+                return tensor.double().masked_fill(
+                    torch.from_numpy(np.ma.getmaskarray(value).copy()), torch.nan
+                )
             return tensor
     except (TypeError, ValueError, RuntimeError):
         pass

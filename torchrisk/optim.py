@@ -177,8 +177,8 @@ class SearchAccelerate(torch.optim.Optimizer):
 
     def _box(self) -> Box:
         pairs = [parse_pair("bounds", g["bounds"], g["params"]) for g in self.param_groups]
-        low, high = (torch.cat(sides) for sides in zip(*pairs, strict=True))
         flat = self._flat()
+        low, high = (torch.cat(s).to(flat.parameters[0].device) for s in zip(*pairs, strict=True))
         if not all(p.requires_grad for p in flat.parameters):
             frozen = (
                 flat.join([torch.full_like(p, not p.requires_grad) for p in flat.parameters]) > 0

@@ -8,7 +8,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 import argparse
 from pathlib import Path
 
-from . import ablation, compare, compiled, control, intervals, limits, paper, scale, speed
+from . import ablation, audit, compare, compiled, control, intervals, limits, paper, scale, speed
 from .common import header
 
 SPEED = {
@@ -61,6 +61,7 @@ SUITES = {
         "limits against linear programs, and against penalties and primal-dual Adam",
         LIMITS,
     ),
+    "audit": ("statuses and answers on random convex problems", {"problems": audit.run}),
     "intervals": ("the coverage of evaluate's confidence intervals", {"coverage": intervals.run}),
 }
 

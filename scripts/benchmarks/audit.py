@@ -54,13 +54,19 @@ class Convex:
         risks = tr.Expectation(), tr.CVaR(0.9), tr.WorstCase(), tr.MeanCVaR(0.8, 0.5)
         risk = risks[0] if loss == "square" else pick(*risks)
         penalty = pick("none", "square") if loss == "square" else pick("none", "absolute", "hinge")
-        low, high = pick(*[(-1, 1), (0, 1), (0, math.inf), (-math.inf, math.inf)][: 2 if loss == "linear" else 4])
+        low, high = pick(
+            *[(-1, 1), (0, 1), (0, math.inf), (-math.inf, math.inf)][: 2 if loss == "linear" else 4]
+        )
         # Inputs that share a few factors make narrow valleys.
-        a = rng.normal(size=(n, d)) * 10 ** rng.uniform(-1.5, 0) + rng.normal(size=(n, 3)) @ rng.normal(size=(3, d))
+        a = rng.normal(size=(n, d)) * 10 ** rng.uniform(-1.5, 0) + rng.normal(
+            size=(n, 3)
+        ) @ rng.normal(size=(3, d))
         a = (a + 0.2 * rng.normal(size=d)) / math.sqrt(d)
         b = a @ rng.normal(size=d) + 0.3 * rng.normal(size=n)
         inner = rng.uniform(0.2, 0.8, d)
-        c = np.vstack([np.ones(d), rng.normal(size=(min(rng.integers(3), d - 2), d))]) / math.sqrt(d)
+        c = np.vstack([np.ones(d), rng.normal(size=(min(rng.integers(3), d - 2), d))]) / math.sqrt(
+            d
+        )
         on_kink = bool(rng.integers(2))
         start = inner if on_kink else pick(np.zeros(d), rng.uniform(0, 1, d))
         if on_kink and loss == "absolute":
@@ -95,7 +101,10 @@ class Convex:
     def optimum(self):
         if self.loss == "square":
             root, n = math.sqrt(self.weight), math.sqrt(len(self.b))
-            rows, sides = np.vstack([self.a / n, root * self.c]), np.append(self.b / n, root * self.e)
+            rows, sides = (
+                np.vstack([self.a / n, root * self.c]),
+                np.append(self.b / n, root * self.e),
+            )
             return self.exact(optimize.lsq_linear(rows, sides, (self.low, self.high), "bvls").x)
         # The variables are z, each loss, each excess over the level, the level, and the penalties.
         (n, d), k, eye = self.a.shape, len(self.e), sparse.identity(len(self.b))
@@ -115,7 +124,9 @@ class Convex:
         box = [(self.low, self.high)] * d + [(None, None)] * n + [(0, None)] * n + [(None, None)]
         found = optimize.linprog(
             np.concatenate([*prices, np.full(k, self.weight)]),
-            sparse.bmat([[b if b is None else sparse.csr_matrix(b) for b in line] for line in blocks]),
+            sparse.bmat(
+                [[b if b is None else sparse.csr_matrix(b) for b in line] for line in blocks]
+            ),
             np.concatenate(sides),
             bounds=box + [(0, None)] * k,
         )
@@ -138,7 +149,9 @@ class _Scaled(torch.nn.Module):
         self.x = torch.nn.Parameter(torch.tensor(problem.start * problem.units).to(problem.dtype))
 
     def forward(self, p):
-        return self.problem.scale * (self.problem.costs(self.x / self.units, p) + self.problem.constant)
+        return self.problem.scale * (
+            self.problem.costs(self.x / self.units, p) + self.problem.constant
+        )
 
 
 def run(seeds=range(PROBLEMS)):

@@ -69,9 +69,9 @@ def test_the_scenarios_that_certify_are_never_trained_on():
     cost, limits = Loading(), [tr.Limit("load", CHANCE, 1, confidence=0.95)]
     cost.register_forward_pre_hook(lambda _, given: calls.append(given[0]))
     result = tr.minimize(cost, p, MEAN, bounds=(0, None), limits=limits, **QUICK)
-    # After the survey's pass, which chooses nothing, comes the scoring of the start.
-    training = calls[1]
-    others = [rows for rows in calls[2:] if not torch.isin(rows[:, 0], training[:, 0]).all()]
+    # After three passes to set up, which choose nothing, comes the scoring of the start.
+    training = calls[3]
+    others = [rows for rows in calls[4:] if not torch.isin(rows[:, 0], training[:, 0]).all()]
     assert len(training) == 1000 and "leave 1,000 for training" in result.message
     assert all(torch.equal(rows, others[0]) for rows in others)
     assert len(torch.cat([training, others[0]]).unique(dim=0)) == 2000

@@ -63,8 +63,8 @@ def test_a_finished_run_returns_its_result_and_keeps_its_drawn_seed(tmp_path):
     stored, cost = options["checkpoint"].read_bytes(), Wavy(lambda: calls.append(1))
     again = run("descent", cost, **options)
     assert same(first, again) and torch.equal(cost.x, first.parameters["x"])
-    # The survey, the best point, the six points of the fingerprint, and the fresh draws.
-    assert len(calls) == 2 + 6 + 1 and options["checkpoint"].read_bytes() == stored
+    # Setting up, the best point, the six points of the fingerprint, and the fresh draws.
+    assert len(calls) == 3 + 1 + 6 + 1 and options["checkpoint"].read_bytes() == stored
 
 
 def test_a_run_that_timed_out_goes_on_when_given_more(tmp_path, monkeypatch):

@@ -68,9 +68,11 @@ def test_pandas_data_is_aligned_by_label():
     wanted = np.average(frame["a"] * frame["b"], weights=frame["w"])
     assert cost.x.item() == pytest.approx(wanted, rel=1e-3)
 
-    result = tr.minimize(distance([0, 0, 0]), frame + [0, 5, 9], MEAN, **QUICK)
-    other = (shuffled + [0, 5, 9])[["w", "a", "b"]]
-    checked = tr.minimize(distance([0, 0, 0]), frame + [0, 5, 9], MEAN, validation=other, **QUICK)
+    apart = frame.add([0, 5, 9])
+    result = tr.minimize(distance([0, 0, 0]), apart, MEAN, **QUICK)
+    checked = tr.minimize(
+        distance([0, 0, 0]), apart, MEAN, validation=apart[["w", "a", "b"]], **QUICK
+    )
     assert checked.validation.value == pytest.approx(result.value, rel=1e-4)
 
     mpc = planner((0, 99), frame)
@@ -175,7 +177,9 @@ def test_datasets_and_loaders():
     x, y = torch.randn(2500), torch.randn(2500)
     cost, data = Cost([1.0], lambda w, p: w * p[0] * p[1]), TensorDataset(x, y)
     for scenarios in (data, DataLoader(data, 64, shuffle=True)):
-        assert tr.evaluate(cost, scenarios, MEAN).value == pytest.approx((x * y).mean(), abs=1e-6)
+        assert tr.evaluate(cost, scenarios, MEAN).value == pytest.approx(
+            (x * y).mean().item(), abs=1e-6
+        )
     assert tr.evaluate(cost, Endless(), MEAN, n_scenarios=11).value == 5
     with pytest.raises(tr.InputError, match="shuffled loader"):
         tr.evaluate(cost, DataLoader(data, shuffle=True), MEAN, weights=x.abs())
@@ -188,7 +192,10 @@ def test_a_distribution_that_refuses_a_trial():
         warnings.simplefilter("always")
         tr.minimize(cost, p, MEAN, seed=0)
     found = [cost.x[0].item(), softplus(cost.x[1]).item()]
-    assert found == pytest.approx([p.mean(), p.std(correction=0)], rel=2e-3) and len(caught) <= 1
+    assert (
+        found == pytest.approx([p.mean().item(), p.std(correction=0).item()], rel=2e-3)
+        and len(caught) <= 1
+    )
 
 
 class Refusing(torch.autograd.Function):

@@ -70,7 +70,7 @@ def test_a_scheduler_runs_and_is_said_to_do_nothing():
     with pytest.warns(tr.TorchriskWarning, match="schedulers have no effect"):
         optimiser.step(lambda: x.square().sum())
     stored = {key: optimiser.state_dict()[key] for key in ("state", "param_groups")}
-    with pytest.raises(tr.InputError, match="torch.distributed.checkpoint"):
+    with pytest.raises(tr.InputError, match="get_state_dict"):
         optimiser.load_state_dict(stored)
 
 
@@ -144,7 +144,7 @@ def test_a_collectives_own_error_is_not_called_a_lost_rank():
     with pytest.raises(RuntimeError, match="Invalid scalar type") as caught:
         Ranks()._call(collective, "Invalid scalar type")
     assert not isinstance(caught.value, tr.RankError)
-    with pytest.raises(tr.RankError, match="lost.*Connection reset by peer"):
+    with pytest.raises(tr.RankError, match=r"lost.*Connection reset by peer"):
         Ranks()._call(collective, "Connection reset by peer")
 
 

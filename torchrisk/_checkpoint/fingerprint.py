@@ -165,7 +165,7 @@ def _plain_costs(search: Search, rows: Tensor, points: Tensor, local: Tree) -> T
 def _costs_or_nan(engine: Looped, x: Tensor, scenarios: Tree) -> Tensor:
     """A cost may refuse a point that the search would never have tried. That is no failure."""
     try:
-        return engine.costs(x[None], scenarios)[0].nan_to_num(math.inf, math.inf, -math.inf)
+        return engine.costs(x[None], scenarios)[0].cpu().nan_to_num(math.inf, math.inf, -math.inf)
     except Exception:
         try:
             engine.costs(x[None], scenarios)

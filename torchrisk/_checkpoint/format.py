@@ -92,7 +92,7 @@ def encode(content: Content, problem: Problem) -> dict[str, Any]:
 
 
 def decode(stored: dict[str, Any], problem: Problem) -> Content:
-    """The inverse of `encode`, on the problem's device.
+    """The inverse of `encode`.
 
     Raises:
         LookupError, TypeError, ValueError: A field is missing, or is not of its kind.
@@ -178,7 +178,7 @@ class _Reader:
     def tensor(self, value: Any) -> Tensor:
         if not isinstance(value, torch.Tensor):
             raise TypeError(f"a {type(value).__name__} stands in place of a tensor")
-        return value.to(self._start.device)
+        return value
 
     def vector(self, value: Any) -> Tensor:
         if self.tensor(value).shape != self._start.shape:

@@ -91,7 +91,10 @@ def _digests(sample: Sample | None) -> dict[str, str]:
 
 def _limit(limit: Limit | LinearLimit) -> dict[str, Any]:
     if isinstance(limit, LinearLimit):
-        return {"parameter": limit.parameter, "rows": digest(map(torch.tensor, limit._arrays()))}
+        return {
+            "parameter": limit.parameter,
+            "rows": digest(map(torch.from_numpy, limit._arrays())),
+        }
     sides = {"at_most": limit.at_most, "confidence": limit.confidence}
     return {"output": limit.output, "risk": _risk(limit.risk), **sides}
 

@@ -128,7 +128,8 @@ def _renamed(value: Any) -> Any:
         fields["settings"] = {**settings, "fields": {**settings["fields"], "nominal": nominal}}
     elif value["class"] == "DescentRun":
         del fields["rival"]
-        fields |= {"warm": False, "probes": True, "work": 0.0}
+        fields |= {"warm": False, "probes": True, "work": 0.0, "dilation": None, "travelled": 4.0}
+        fields["dilated_at"] = fields["iterations"]
     elif value["class"] == "Stepper":
         del fields["accuracy"]
     elif value["class"] == "Gaussian":

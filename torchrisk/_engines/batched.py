@@ -18,6 +18,7 @@ from .module import CostModule
 _CHECKED_SCENARIOS = 8
 # Other noise changes a cost far more than this fraction, and rounding far less.
 _SAME_COSTS = 1e-3
+_vmap_warns = torch._C._functorch._set_vmap_fallback_warning_enabled  # type: ignore[attr-defined]
 
 
 class Batched(Looped):
@@ -96,8 +97,14 @@ class Batched(Looped):
         function, args = (
             (self._at, (x, scenarios)) if paired else (partial(self._at, scenarios=scenarios), (x,))
         )
-        with torch.set_grad_enabled(graph):
-            return self.module.isolated(noise, torch.vmap(function, randomness="same"), *args)
+        # vmap says each time that it loops over an operation. Filtering that out would reset
+        # Python's record of the warnings that it has shown, and the user's own would repeat.
+        _vmap_warns(False)
+        try:
+            with torch.set_grad_enabled(graph):
+                return self.module.isolated(noise, torch.vmap(function, randomness="same"), *args)
+        finally:
+            _vmap_warns(True)
 
     def _at(self, x: Tensor, scenarios: Tree) -> Tensor:
         module = self.module

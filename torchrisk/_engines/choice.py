@@ -21,7 +21,7 @@ def choose_engine(module: CostModule, request: Request | None) -> Engine:
     """The plain engine, or for a request to compile, the fastest that is installed and fits."""
     if request is None:
         return Batched(module)
-    if not (request.start.is_cpu and has_xla()):
+    if not (module.device.type == "cpu" and has_xla()):
         return Inductor(module) if request.seconds > _INDUCTOR_SECONDS else Uncompiled(module)
     if "jax" not in sys.modules and request.seconds < _IMPORT_SECONDS + _LEAST_XLA_SECONDS:
         return Uncompiled(module)

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .._problem.scenarios import Tree, count, take, tree_map
 
+# What numerical code raises when it is given values that it cannot work with.
+NUMERICAL = (ValueError, AssertionError, ArithmeticError, torch.linalg.LinAlgError)
 # Another batch may round otherwise, by up to this many units in the last place of a typical cost.
 _ROUNDING_ULPS = 256
 # An unstable system magnifies that. It is measured by moving the scenarios by a few units in the

@@ -10,9 +10,9 @@ from torch import Tensor
 from .._problem.sample import Sample
 from .._problem.scenarios import Tree, count, leaves, take, tree_map
 from .._tensors import wide
-from .base import Check, Engine, Job, PullBack, no_check, row
-from .contract import Breach
-from .failures import NUMERICAL, Failures
+from .base import Check, Engine, Job, PullBack, no_check
+from .contract import NUMERICAL, Breach
+from .failures import Failures
 from .ranks import Ranks
 
 # A population is split by candidates, and not by scenarios, below this many of them in a pass:
@@ -29,6 +29,9 @@ _WHOLE = 2**40
 class Evaluator:
     """Gives an engine its work in chunks. A NaN cost comes back as +inf, so it is never dropped.
 
+    Candidates, costs and gradients are on the host. So a pass reads from the cost's device once,
+    and its pull-back once more.
+
     Attributes:
         chunk_size: The most candidate-scenario pairs in one pass.
         overhead: The fixed price of a pass, as the number of pairs that take as long.
@@ -38,7 +41,7 @@ class Evaluator:
 
     def __init__(self, engine: Engine, ranks: Ranks, chunk_size: int | None = None) -> None:
         self.engine, self.module, self.ranks = engine, engine.module, ranks
-        self.failures = Failures(type(self.module.cost).__name__)
+        self.failures = Failures(engine)
         survey, parameters = self.module.survey, self.module.variables.parameters
         unused = [i for i, p in enumerate(parameters) if id(p) not in survey.seen]
         # Rank 0's findings hold for all, so that all plan alike.
@@ -75,6 +78,7 @@ class Evaluator:
 
     def costs(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
         """Costs `(K, n)` of candidates `(K, d)`."""
+        x = x.to(self.module.device)
         jobs = [
             [
                 Job(part, block, _noise(sample, start))
@@ -82,7 +86,7 @@ class Evaluator:
             ]
             for start, block in self._blocks(sample.local, len(x))
         ]
-        found = iter(self._run([job for column in jobs for job in column], check))
+        found = iter(self.failures.run([job for column in jobs for job in column], check))
         columns = [_cat([next(found) for _ in column], 0) for column in jobs]
         local = _cat(columns, 1) if columns else x.new_empty((len(x), 0, *self.module.shape))
         return self._joined(local[:, : count(sample.local)], sample)
@@ -99,12 +103,13 @@ class Evaluator:
             costs = self.costs(x[None], sample, check)[0]
             return costs, partial(self._pull_back, x, sample, check, None)
         check()
+        x = x.to(self.module.device)
         try:
             costs, first = self.engine.differentiate(
                 x, self._padded(sample.local), _noise(sample, 0)
             )
         except NUMERICAL as error:
-            (costs,) = self._singly(
+            (costs,) = self.failures.singly(
                 [Job(x[None], self._padded(sample.local), _noise(sample, 0))], check, error
             )
             return self._joined(costs[:, :n], sample)[0], partial(
@@ -112,7 +117,11 @@ class Evaluator:
             )
         size = len(costs)
         return self._joined(costs[None, :n], sample)[0], partial(
-            self._pull_back, x, sample, check, lambda weights: first(_pad(weights, size))
+            self._pull_back,
+            x,
+            sample,
+            check,
+            lambda weights: first(_pad(weights, size).to(costs)).cpu(),
         )
 
     def paired_costs(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
@@ -120,24 +129,24 @@ class Evaluator:
         n, trials, _ = x.shape
         if n == 1:
             return self.costs(x[0], sample, check).transpose(0, 1)
-        x = sample.own(x).flatten(0, 1)
+        x = sample.own(x).flatten(0, 1).to(self.module.device)
         pairs = self._pairs(x, sample, trials, check)
-        parts = [self._paired(points, own, check)[:, 0] for points, own in pairs]
+        parts = [self.failures.paired_costs(points, own, check)[:, 0] for points, own in pairs]
         local = _cat(parts, 0) if parts else x.new_empty((0, *self.module.shape))
         local = local.unflatten(0, (len(local) // trials, trials))
         return self._joined(local.transpose(0, 1), sample).transpose(0, 1)
 
     def paired_gradients(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
         """Gradients `(n, d)` at `(n, d)` candidates, row i on scenario i alone."""
-        x = sample.own(x)
-        parts = [self._paired_gradients(*pair) for pair in self._pairs(x, sample, 1, check)]
+        x = sample.own(x).to(self.module.device)
+        parts = [self.failures.paired_gradients(*pair) for pair in self._pairs(x, sample, 1, check)]
         local = _cat(parts, 0) if parts else x
-        return self.ranks.join(local.T, sample.places).T.nan_to_num(0, 0, 0)
+        return self.ranks.join(local.T.cpu(), sample.places).T.nan_to_num(0, 0, 0)
 
     def features(self, sample: Sample) -> Tensor:
         """All the numbers of each scenario as one row, `(n, m)`, for measuring distances."""
         parts = leaves(sample.local)
-        rows = [wide(part).reshape(len(part), part.shape[1:].numel()) for part in parts]
+        rows = [wide(part.cpu()).reshape(len(part), part.shape[1:].numel()) for part in parts]
         return self.ranks.join(torch.cat(rows, 1).T, sample.places).T
 
     def _pull_back(
@@ -152,65 +161,23 @@ class Evaluator:
             if gradient is None or not math.isfinite(gradient.sum()):
                 gradient = sweep(x).nan_to_num(0, 0, 0)
         except NUMERICAL as error:
-            if self.failures.attempt(sweep, x) is not None:
+            if self.failures.attempt(sweep, x, backward=True) is not None:
                 raise error  # It did not repeat, so the point was not the cause.
-            gradient = torch.full_like(x, math.nan)
+            gradient = torch.full_like(x, math.nan, device="cpu")
         return self.ranks.sum(gradient)
-
-    def _run(self, jobs: list[Job], check: Check) -> list[Tensor]:
-        try:
-            return self.engine.run(jobs, check)
-        except NUMERICAL as error:
-            return self._singly(jobs, check, error)
-
-    def _paired(self, x: Tensor, scenarios: Tree, check: Check) -> Tensor:
-        try:
-            return self.engine.paired_costs(x, scenarios, check)
-        except NUMERICAL as error:
-            jobs = [Job(x[i : i + 1], row(scenarios, i), 0) for i in range(len(x))]
-            return torch.cat(self._singly(jobs, check, error))
-
-    def _paired_gradients(self, x: Tensor, scenarios: Tree) -> Tensor:
-        def alone(i: int, point: Tensor) -> Tensor:
-            return self.engine.paired_gradients(point[None], take(scenarios, slice(i, i + 1)))[0]
-
-        try:
-            return self.engine.paired_gradients(x, scenarios)
-        except NUMERICAL:
-            found = [self.failures.attempt(partial(alone, i), point) for i, point in enumerate(x)]
-            if all(gradient is not None for gradient in found):
-                raise
-            return torch.stack([0 * x[0] if gradient is None else gradient for gradient in found])
-
-    def _singly(self, jobs: list[Job], check: Check, error: Exception) -> list[Tensor]:
-        """The jobs' costs, a candidate at a time, after they raised that error together."""
-        if not self.failures.excusable(error):
-            raise error
-
-        def alone(job: Job, point: Tensor) -> Tensor:
-            return self.engine.costs(point[None], job.scenarios, job.noise, check)[0]
-
-        found = [[self.failures.attempt(partial(alone, job), x) for x in job.x] for job in jobs]
-        if all(costs is not None for rows in found for costs in rows):
-            raise error  # It did not repeat, so no point was the cause.
-        results = []
-        for job, rows in zip(jobs, found, strict=True):
-            shape = count(job.scenarios), *self.module.shape
-            failed = job.x.new_full(shape, math.inf, dtype=self.module.dtype)
-            results.append(torch.stack([failed if costs is None else costs for costs in rows]))
-        return results
 
     def _sweep(self, x: Tensor, sample: Sample, weights: Tensor, check: Check) -> Tensor:
         """The gradient of `weights @ costs`, from the scenarios that have a weight."""
+        x = x.to(self.module.device)
         local, total = sample.local, torch.zeros_like(x)
         if self.module.separable:
             index = (weights if weights.ndim == 1 else weights.any(1)).nonzero()[:, 0]
             local, weights = take(local, index), weights[index]
         for start, block in self._blocks(local, 1):
             check()
-            part = _pad(weights[start : start + count(block)], count(block))
+            part = _pad(weights[start : start + count(block)], count(block)).to(x.device)
             total += self.engine.pull_back(x, block, _noise(sample, start), part)
-        return total
+        return total.cpu()
 
     def _blocks(self, scenarios: Tree, candidates: int) -> Iterator[tuple[int, Tree]]:
         """Runs of scenarios, with their starts, that leave room for some candidates in a chunk."""
@@ -242,6 +209,7 @@ class Evaluator:
 
     def _joined(self, local: Tensor, sample: Sample) -> Tensor:
         """All the ranks' costs `(K, n)`, from this one's."""
+        local = local.cpu()
         if sample.places:
             local = local.to(self.module.dtype).movedim(1, -1)
             local = self.ranks.join(local, sample.places).movedim(-1, 1)

@@ -3,7 +3,7 @@
 import random
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Isolation:
         self._modules = modules
         self._attributes = [dict(vars(part)) for part in self._modules]
         self._save_buffers()
+        self._compiled = [swap for part in modules for swap in _without_compiling(part)]
         self._streams = [*GLOBAL_STREAMS, *device_streams(device)]
         for value in (value for held in self._attributes for value in held.values()):
             if isinstance(value, torch.Generator):
@@ -62,7 +63,8 @@ class Isolation:
         """
         before = [stream.save() for stream in self._streams]
         try:
-            yield
+            with self._uncompiled():
+                yield
         finally:
             self._reset_buffers()
         pairs = zip(self._streams, before, strict=True)
@@ -103,10 +105,23 @@ class Isolation:
 
     def _with_buffers_kept(self, function: Callable[..., Tensor], *args: Any) -> Tensor:
         try:
-            return function(*args)
+            with self._uncompiled() if self._compiled else nullcontext():
+                return function(*args)
         finally:
             if self._buffers and self._buffer_versions() != self._versions:
                 self._reset_buffers()
+
+    @contextmanager
+    def _uncompiled(self) -> Iterator[None]:
+        """A search's many shapes would use up the few recompilations that a module is allowed."""
+        originals = [held[name] for held, name, _ in self._compiled]
+        try:
+            for held, name, plain in self._compiled:
+                held[name] = plain
+            yield
+        finally:
+            for (held, name, _), original in zip(self._compiled, originals, strict=True):
+                held[name] = original
 
     def refresh(self) -> None:
         """Between passes: if the user has changed a buffer, passes now start from that."""
@@ -145,6 +160,14 @@ class Isolation:
                 # Through .data, so that a graph that saved the buffer stays valid.
                 buffer.data = buffer.data.copy_(saved)
         self._versions = self._buffer_versions()
+
+
+def _without_compiling(part: nn.Module) -> list[tuple[dict[str, Any], str, Any]]:
+    """What to set among a module's attributes, to undo `torch.compile` or its `compile()`."""
+    held = vars(part)
+    if "_orig_mod" in part._modules and "forward" in held:
+        return [(held, "forward", part._modules["_orig_mod"])]
+    return [(held, "_compiled_call_impl", None)] if held.get("_compiled_call_impl") else []
 
 
 def _equal(a: Tensor, b: Tensor) -> bool:

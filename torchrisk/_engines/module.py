@@ -13,8 +13,7 @@ from .._errors import warn
 from .._problem.outputs import COST, differentiable, logical, selected
 from .._problem.scenarios import Tree, count, leaves, take, tree_map
 from .._problem.variables import FlatParameters
-from .contract import Breach, breach
-from .failures import NUMERICAL
+from .contract import NUMERICAL, Breach, breach
 from .isolation import Isolation
 from .stepped import all_modules
 from .survey import Survey
@@ -23,6 +22,8 @@ from .survey import Survey
 _SMALL_SURVEYS = (2, 7)
 # It is repeated on more if that would at worst take this share of the limit, or so many seconds.
 _SURVEY_SHARE, _SURVEY_SECONDS = 0.02, 0.1
+# The check of the contract may take this share of it.
+_CHECK_SHARE = 0.05
 # With this many operations, the time was most likely their fixed price, and more is risked.
 _MANY_OPERATIONS, _VECTORISED_SHARE = 200, 0.3
 
@@ -40,6 +41,7 @@ class CostModule:
         timings: The scenarios and the seconds of that pass, and of any smaller one before it.
         has_gradient: Whether autograd led from each output to anything.
         dtype, shape: Those of one scenario's costs.
+        device: That of the scenarios and the parameters.
         logical: Which outputs are true or false.
         separable: Whether a scenario costs the same in any batch. Noise and BatchNorm end that.
         breach: What `check` found wrong with it, if anything.
@@ -59,7 +61,8 @@ class CostModule:
     ) -> None:
         self.cost, self.variables, self.seed, self.outputs = cost, variables, seed, outputs
         modules = all_modules(cost)
-        self._isolation = Isolation(modules, x.device)
+        self.device = leaves(scenarios)[0].device
+        self._isolation = Isolation(modules, self.device)
         position = {id(p): i for i, p in enumerate(variables.parameters)}
         # Tied weights have several slots. A module registered twice has its slots once.
         self._slots = [
@@ -88,8 +91,11 @@ class CostModule:
         self.separable = not self.noisy and not any(map(_uses_batch_statistics, modules))
         self.breach: Breach | None = None
 
-    def check(self, x: Tensor, scenarios: Tree) -> None:
-        """Warn if, at `(d,)`, a pass does not repeat or its rows are not independent."""
+    def check(self, x: Tensor, scenarios: Tree, limit: float) -> None:
+        """Warn if, at `(d,)`, a pass does not repeat or its rows are not independent.
+
+        A cost that is too slow for that to fit in the time `limit` is not checked.
+        """
 
         def costs(rows: Tree) -> Tensor:
             with torch.set_grad_enabled(self.survey.differentiates):
@@ -97,6 +103,9 @@ class CostModule:
 
         # A simulator's scenarios are dear, and the survey has shown how many there is time for.
         n = min(self.timings[-1][0], _SMALL_SURVEYS[0] if self.opaque else count(scenarios))
+        seconds = self.timings[-1][1] * n / self.timings[-1][0]
+        if 2 * seconds > max(_CHECK_SHARE * limit, _SURVEY_SECONDS):
+            return
         # The cost may refuse a point that the search would never have tried.
         with self.borrowed(), suppress(*NUMERICAL):
             self.variables.write(x)

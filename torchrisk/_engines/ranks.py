@@ -44,7 +44,7 @@ class Ranks:
                 f"process_group must be a torch.distributed group that this rank is in, got "
                 f"{group!r}. Call init_process_group, then pass torch.distributed.group.WORLD."
             )
-        self._group, self._device = group, device
+        self._group, self._device = group, device or torch.device("cpu")
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
         self._broken = False
@@ -73,8 +73,9 @@ class Ranks:
         """The sum of every rank's tensor."""
         if self.size > 1:
             self._agree(_Signal.GO)
-            tensor = tensor.contiguous().clone()
-            self._call(dist.all_reduce, tensor)
+            total = tensor.to(self._device, copy=True, memory_format=torch.contiguous_format)
+            self._call(dist.all_reduce, total)
+            return total.to(tensor.device)
         return tensor
 
     def join(self, part: Tensor, places: list[Tensor]) -> Tensor:
@@ -83,12 +84,13 @@ class Ranks:
             return part
         self._agree(_Signal.GO)
         sizes = [len(place) for place in places]
-        padded = torch.nn.functional.pad(part, (0, max(sizes) - part.shape[-1])).contiguous()
+        padded = torch.nn.functional.pad(part, (0, max(sizes) - part.shape[-1]))
+        padded = padded.to(self._device).contiguous()
         parts = [torch.empty_like(padded) for _ in places]
         self._call(dist.all_gather, parts, padded)
         whole = part.new_empty((*part.shape[:-1], sum(sizes)))
         for place, received in zip(places, parts, strict=True):
-            whole[..., place] = received[..., : len(place)]
+            whole[..., place] = received[..., : len(place)].to(whole.device)
         return whole
 
     def gather(self, item: Any) -> list[Any]:
@@ -107,7 +109,7 @@ class Ranks:
         sizes, weighted = zip(*self.gather((count(local), weights is not None)), strict=True)
         if len(set(weighted)) > 1:
             raise InputError("weights is given on some ranks only. Give it on all, or on none.")
-        places = list(torch.arange(sum(sizes)).split(sizes))
+        places = list(torch.arange(sum(sizes), device="cpu").split(sizes))
         if weights is not None:
             weights = self.join(wide(weights), places)
         return Sample(local, sum(sizes), weights, risk, places, self.rank)

@@ -1,6 +1,7 @@
 """One observed pass through a cost, from which chunk sizes are set without reading a clock."""
 
 import functools
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,9 @@ _CACHE_BYTES = 2**20
 _GRAPH_BYTES = 2**28
 # Roughly the bytes of output that take as long as dispatching one operation does.
 _DISPATCH_BYTES = 2**15
+# An accelerator wants chunks as large as fit, and writes about this much while a kernel is being
+# launched. Neither was measured: the second is 10 microseconds at 100 GB/s.
+_ACCELERATOR_GRAPH_BYTES, _LAUNCH_BYTES = 2**30, 2**20
 # A chunk near the fixed price of a pass would lose more than the cache gives.
 _LEAST_CHUNK, _LEAST_CHUNK_IN_OVERHEADS = 1024, 3
 _READS = {
@@ -66,6 +70,8 @@ class Survey(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         output = func(*args, **(kwargs or {}))
+        if torch.compiler.is_compiling():
+            return output  # A break in the graph would leave the user's function uncompiled.
         self.differentiates |= func is torch.autograd.grad
         name = getattr(func, "__name__", "")
         self.reads_values |= name in _READS
@@ -87,8 +93,9 @@ class Survey(TorchFunctionMode):
     def chunk_size(self) -> int:
         """Candidate-scenario pairs for one pass: cache-sized, and with a graph that fits memory."""
         least = max(_LEAST_CHUNK_IN_OVERHEADS * self.overhead, _LEAST_CHUNK)
-        cached = max(_CACHE_BYTES / self._widest, least)
-        return max(2, int(min(cached, _GRAPH_BYTES / self._total)))
+        cached = max(_CACHE_BYTES / self._widest, least) if self.on_cpu else math.inf
+        graph = _GRAPH_BYTES if self.on_cpu else _ACCELERATOR_GRAPH_BYTES
+        return max(2, int(min(cached, graph / self._total)))
 
     @property
     def seen_share(self) -> float:
@@ -98,4 +105,5 @@ class Survey(TorchFunctionMode):
     @property
     def overhead(self) -> float:
         """The fixed price of a pass, as the number of pairs that take as long."""
-        return _DISPATCH_BYTES * self.operations / self._total
+        dispatch = _DISPATCH_BYTES if self.on_cpu else _LAUNCH_BYTES
+        return dispatch * self.operations / self._total

@@ -104,7 +104,7 @@ def _inputs(
     """The numbers `(n, m)` of those scenarios, and their names. A path in time has its mean too."""
     blocks, names = [], list[str]()
     for path, part in parts.items():
-        flat, name = wide(part[rows].reshape(len(rows), -1).real), f"p{path}"
+        flat, name = wide(part[rows].cpu().reshape(len(rows), -1).real), f"p{path}"
         if flat.shape[1] <= _MOST_INPUTS:
             blocks.append(flat)
             places = labels.get(path) or [

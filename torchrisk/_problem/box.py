@@ -13,6 +13,8 @@ from .._tensors import to_tensor
 
 # A box over this many times wider than its start's size is a way of saying there is no bound.
 _WIDEST_SCALE = 100
+# One this wide is, whatever the start.
+_NO_BOUND = 1e11
 
 
 class Box:
@@ -21,6 +23,11 @@ class Box:
     def __init__(self, low: Tensor, high: Tensor) -> None:
         self.low, self.high = low, high
         self.bounded = bool(low.isfinite().any() or high.isfinite().any())
+
+    @property
+    def closed(self) -> Tensor:
+        """Which variables `(d,)` have two bounds that say where the answer is to be looked for."""
+        return self.high - self.low < _NO_BOUND
 
     def is_a_point(self) -> bool:
         """Whether every variable is fixed."""
@@ -102,7 +109,7 @@ def _room(low: float | None, high: float | None) -> bool:
 
 
 def parse_pair(name: str, pair: Any, parameters: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """`(low, high)` for the given parameters, as two flat vectors in their dtype."""
+    """`(low, high)` for the given parameters, as two flat vectors in their dtype, on the host."""
     pair = as_sides(name, pair)
     try:
         if isinstance(pair, str | dict):
@@ -150,4 +157,4 @@ def _round_inward(low: Tensor, high: Tensor, model: Tensor) -> tuple[Tensor, Ten
     near_low, near_high = low.to(model.dtype), high.to(model.dtype)
     inner_low = torch.where(near_low < low, near_low.nextafter(near_high), near_low)
     inner_high = torch.where(near_high > high, near_high.nextafter(inner_low), near_high)
-    return inner_low.to(model.device), inner_high.to(model.device)
+    return inner_low, inner_high

@@ -56,7 +56,11 @@ class Rows:
         """How far `(r,)` each row is outside its sides at `(d,)`, if that is more than rounding."""
         if not len(self):
             return np.empty(0)
-        values, sizes, eps = self.values(x), np.abs(host(x)[self.index]), torch.finfo(x.dtype).eps
+        values, sizes, eps = (
+            self.values(x),
+            np.abs(host(x)[self.index], dtype=float),
+            torch.finfo(x.dtype).eps,
+        )
         # A variable that should be zero is left with the rounding of its last correction.
         terms = np.abs(self.matrix) @ (sizes + eps * sizes.max())
         outside = np.abs(values - values.clip(self.low, self.high))

@@ -67,13 +67,13 @@ class Problem:
         if n >= self.training.size:
             return self.training.under(risk)
         source = self.pool or self.training
-        batch = source.subset(*Shuffle(source, generator, self.start.device).prefix(n), risk)
-        noise = int(torch.randint(2**30, (), generator=generator)) if noisy else 0
+        batch = source.subset(*Shuffle(source, generator).prefix(n), risk)
+        noise = int(torch.randint(2**30, (), generator=generator, device="cpu")) if noisy else 0
         return replace(batch, noise=noise)
 
     def shuffle(self, source: int | torch.Generator) -> Shuffle:
         """A random order of the training scenarios, from a generator or a seed."""
-        return Shuffle(self.training, source, self.start.device)
+        return Shuffle(self.training, source)
 
 
 def diverged(x: Tensor, value: float, start: Tensor) -> bool:

@@ -19,7 +19,7 @@ class Sample:
     """`size` scenarios with their weights, and the risk to take over them.
 
     Attributes:
-        local: The scenarios that this rank holds.
+        local: The scenarios that this rank holds. Only they are on the cost's device.
         places: For each rank, the rising positions of its scenarios. Empty for a single process.
         noise: Added to the seed of a cost that draws random numbers.
         offsets: Added to the limited risks, to make them those of a larger sample at some point.
@@ -42,9 +42,9 @@ class Sample:
         """The scenarios at `(n,)` positions."""
         places, mine = [], index
         for rank, share in enumerate(self.places):
-            found = torch.searchsorted(share, index.cpu())
+            found = torch.searchsorted(share, index)
             held = (found < len(share)).nonzero()[:, 0]
-            places.append(held[share[found[held]] == index.cpu()[held]])
+            places.append(held[share[found[held]] == index[held]])
             if rank == self.rank:
                 mine = found[places[-1]]
         return type(self)(take(self.local, mine), len(index), weights, risk, places, self.rank)
@@ -61,7 +61,7 @@ class Sample:
         parts = (first[name] for name in named_leaves(self.local))
         local, places = self.local, [place + 1 for place in self.places]
         if self.rank == 0:
-            local = tree_map(lambda part: torch.cat([next(parts), part]), local)
+            local = tree_map(lambda part: torch.cat([next(parts).to(part), part]), local)
         if places:
             places[0] = torch.cat([places[0].new_zeros(1), places[0]])
         return type(self)(local, self.size + 1, None, self.risk, places, self.rank)
@@ -78,14 +78,16 @@ class Shuffle:
     come early, and a prefix's weights are raised to make up for the light ones left out.
     """
 
-    def __init__(self, sample: Sample, source: int | torch.Generator, device: torch.device) -> None:
+    def __init__(self, sample: Sample, source: int | torch.Generator) -> None:
         generator = torch.Generator().manual_seed(source) if isinstance(source, int) else source
         self._weights = None if sample.weights is None else wide(sample.weights)
         if self._weights is None:
-            self.order = torch.randperm(sample.size, generator=generator).to(device)
+            self.order = torch.randperm(sample.size, generator=generator, device="cpu")
         else:
-            luck = 1 - torch.rand(sample.size, generator=generator, dtype=self._weights.dtype)
-            self._priority, self.order = (self._weights / luck.to(device)).sort(descending=True)
+            luck = 1 - torch.rand(
+                sample.size, generator=generator, dtype=torch.float64, device="cpu"
+            )
+            self._priority, self.order = (self._weights / luck).sort(descending=True)
 
     def prefix(self, n: int) -> tuple[Tensor, Tensor | None]:
         """The positions `(n,)` of the first `n` scenarios, and their weights."""

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, check_count, warn
-from .._random import GLOBAL_STREAMS, seeded
+from .._random import GLOBAL_STREAMS, device_streams, seeded
 from .._risk.tails import check_weights
 from .._tensors import to_tensor
 from .labels import Labels, is_frame, path_to
-from .sources import fetched, is_dataset, is_sampler
+from .sources import devices_of, fetched, is_dataset, is_sampler
 
 # A tensor, or tuples and dicts of them.
 Tree = Any
@@ -90,7 +90,7 @@ def load(
     """
     check_count("n_scenarios", n_scenarios)
     if is_sampler(scenarios) or is_dataset(scenarios):
-        with seeded(GLOBAL_STREAMS, seed, None if model is None else model.device):
+        with seeded([*GLOBAL_STREAMS, *device_streams(*devices_of(scenarios, model))], seed):
             scenarios = fetched(name, scenarios, n_scenarios)
     labels, lengths = Labels.of(scenarios), dict[str, int]()
     labels = labels if like is None else replace(labels, columns=labels.columns | like.columns)
@@ -145,15 +145,15 @@ def load_one(name: str, scenario: Any, like: Tree) -> Tree:
     raise InputError(f"{name} must be one scenario without NaN, shaped like the others: {shapes}.")
 
 
-def load_weights(weights: Any, n: int, device: torch.device) -> Tensor | None:
-    """A checked, private `(n,)` copy of the weights."""
+def load_weights(weights: Any, n: int) -> Tensor | None:
+    """A checked, private `(n,)` copy of the weights, on the host."""
     if weights is None:
         return None
     tensor = to_tensor("weights", weights)
     tensor = check_weights(tensor.squeeze(1) if tensor.ndim == 2 else tensor, n)
     if tensor.ndim != 1:
         raise InputError(f"weights has shape {tuple(tensor.shape)}. Give it shape ({n},).")
-    return tensor.detach().to(device, copy=True)
+    return tensor.detach().to("cpu", copy=True)
 
 
 def _same_kind(model: Any, parts: list[Any]) -> tuple[Any, ...]:

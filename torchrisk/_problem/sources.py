@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.distributions import Distribution
 from torch.utils.data import DataLoader, Dataset, RandomSampler
 
 from .._errors import InputError
+from .._tensors import to_tensor
 
 _BATCH = 1024
 
@@ -27,6 +29,21 @@ def is_dataset(scenarios: Any) -> bool:
 def is_shuffled(scenarios: Any) -> bool:
     """Whether it is a loader that gives its rows in a random order."""
     return isinstance(getattr(scenarios, "sampler", None), RandomSampler)
+
+
+def devices_of(source: Any, model: Tensor | None) -> list[torch.device]:
+    """Those that it may draw on: its own tensors', the cost's, and any accelerator in use."""
+    devices = [torch.get_default_device(), *([] if model is None else [model.device])]
+    if torch.cuda.is_initialized():
+        devices.append(torch.device("cuda", torch.cuda.current_device()))
+    return devices + _held_devices(source)
+
+
+def _held_devices(value: Any) -> list[torch.device]:
+    if isinstance(value, Tensor):
+        return [value.device]
+    parts = vars(value).values() if isinstance(value, Distribution) else ()
+    return [device for part in parts for device in _held_devices(part)]
 
 
 def fetched(name: str, source: Any, n: int) -> Any:
@@ -57,10 +74,10 @@ def _is_scipy(source: Any) -> bool:
 
 def _joined(name: str, batches: list[Any], rows: slice) -> Any:
     first = batches[0]
-    if isinstance(first, torch.Tensor | np.ndarray) and first.ndim:
+    if isinstance(first, Tensor | np.ndarray) and first.ndim:
         if len({batch.shape[1:] for batch in batches}) > 1:
             raise InputError(f"The batches of {name} differ in shape. Pad them to one.")
-        return torch.cat([torch.as_tensor(batch) for batch in batches])[rows]
+        return torch.cat([to_tensor(name, batch) for batch in batches])[rows]
     if isinstance(first, Mapping):
         return {key: _joined(name, [batch[key] for batch in batches], rows) for key in first}
     if not isinstance(first, list | tuple):

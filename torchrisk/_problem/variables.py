@@ -96,10 +96,11 @@ class Variables(FlatParameters):
 
     def named(self, x: Tensor) -> dict[str, Tensor]:
         """Copies of the parts of a `(d,)` vector, by parameter name."""
-        return {name: part.clone() for name, part in zip(self.names, self.split(x), strict=True)}
+        parts = zip(self.names, self.split(x), self.parameters, strict=True)
+        return {name: part.to(p.device, copy=True) for name, part, p in parts}
 
     def box(self, bounds: Any) -> Box:
-        """The box that the `bounds` argument describes."""
+        """The box that the `bounds` argument describes, on the host."""
         if not isinstance(bounds, Mapping):
             return Box(*parse_pair("bounds", bounds, self.parameters))
         low, high = (side.clone() for side in parse_pair("bounds", None, self.parameters))

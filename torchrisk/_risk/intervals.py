@@ -147,8 +147,8 @@ def _bootstrap(
     """Percentiles of the risk over resamples, for a measure of which nothing is known."""
     generator, n = torch.Generator().manual_seed(seed), len(costs)
     values = []
-    for rows in torch.arange(_RESAMPLES).split(max(1, _RESAMPLED_AT_ONCE // n)):
-        index = torch.randint(n, (len(rows), n), generator=generator).to(costs.device)
+    for rows in torch.arange(_RESAMPLES, device="cpu").split(max(1, _RESAMPLED_AT_ONCE // n)):
+        index = torch.randint(n, (len(rows), n), generator=generator, device="cpu")
         if weights is None:
             values.append(apply_risk(risk, costs[index], None))
         else:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import InputError, check_level, check_positive, warn
-from .._tensors import to_tensor, wide
+from .._tensors import beside, to_tensor, wide
 from .tails import (
     check_weights,
     equal_tail,
@@ -51,7 +51,7 @@ class RiskMeasure(nn.Module):
             # Sums of many half-precision numbers overflow or lose their small terms.
             summable = costs if costs.element_size() >= 4 else costs.float()
             return self._reduce(summable, None).to(costs.dtype)
-        weights = check_weights(weights, costs.shape[-1]).to(costs.device)
+        weights = beside(check_weights(weights, costs.shape[-1]), costs)
         risk = self._reduce(costs, weights).to(costs.dtype)
         return risk.masked_fill(costs.isnan().any(-1), math.nan)
 
@@ -137,9 +137,9 @@ class MeanCVaR(RiskMeasure):
 
     def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
         # A term of weight zero is left out, since 0 * inf is NaN.
-        average = (1 - self.weight) * mean(costs, weights) if self.weight < 1 else 0
         if self.weight == 0:
-            return torch.as_tensor(average)
+            return mean(costs, weights)
+        average = (1 - self.weight) * mean(costs, weights) if self.weight < 1 else 0
         return average + self.weight * tail_mean(costs, weights, self.alpha)
 
 
@@ -199,14 +199,18 @@ def apply_risk(risk: RiskMeasure, costs: Tensor, weights: Tensor | None) -> Tens
     """The risk `(...)` of `(..., N)` costs under checked weights, as a search computes it."""
     if type(risk) in BUILT_IN or isinstance(risk, StandIn):
         return risk._reduce(wide(costs), weights)
-    value = risk(costs) if weights is None else risk(costs, normalised(weights).to(costs.dtype))
+    # The search works on the host, and the measure wherever its own tensors are.
+    held = [*risk.parameters(), *risk.buffers(), *vars(risk).values()]
+    own = next((part for part in held if isinstance(part, Tensor)), costs)
+    given = beside(costs, own)
+    value = risk(given) if weights is None else risk(given, normalised(weights).to(given))
     if not isinstance(value, Tensor) or value.shape != costs.shape[:-1]:
         raise InputError(
             f"risk must reduce only the last dimension: for costs of shape {tuple(costs.shape)} "
             f"{type(risk).__name__} must return a tensor of shape {tuple(costs.shape[:-1])}. "
             "Reduce with dim=-1."
         )
-    return value
+    return value.to(costs.device)
 
 
 def risk_and_slopes(

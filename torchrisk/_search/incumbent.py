@@ -48,6 +48,7 @@ class Incumbent:
 
     def resume(self, best: Point, start_value: float) -> None:
         """Go on from a stored best point."""
+        self._objective.trust(self.best)
         self.move_to(self.problem, best)
         self.start_value = start_value
 

@@ -186,7 +186,7 @@ class Search:
         context.budget.resume(snapshot.evaluations, snapshot.work)
         run, scored_at, refined_from, notes = None, snapshot.work, math.inf, snapshot.notes
         if snapshot.working is not None:
-            run = unpack(snapshot.working["run"], snapshot.start.device, context)
+            run = unpack(snapshot.working["run"], context)
             scored_at = float(snapshot.working["scored_at"])
             refined_from = float(snapshot.working["refined_from"])
             self.evaluator.engine.resume(snapshot.working["engine"])

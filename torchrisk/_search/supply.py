@@ -94,5 +94,5 @@ class Supply:
         """At most `n` of the sample's scenarios, picked at random."""
         if n >= sample.size:
             return sample
-        shuffle = Shuffle(sample, self.given.seed, self.given.start.device)
+        shuffle = Shuffle(sample, self.given.seed)
         return replace(sample.subset(*shuffle.prefix(int(n)), sample.risk), noise=sample.noise)

@@ -69,7 +69,10 @@ class MovingHorizonEstimator(Receding):
         compile: bool = False,
     ) -> None:
         check_functions(dynamics=dynamics, measure=measure)
-        self._given_state, state = initial_state, vector("initial_state", initial_state).double()
+        self._given_state, state = (
+            initial_state,
+            vector("initial_state", initial_state).cpu().double(),
+        )
         self._shape = check_count("horizon", horizon) + 1, len(state)
         uncertainty = _covariance("initial_covariance", initial_covariance, len(state))
         self._prior = Gaussian(host(state), uncertainty)
@@ -149,12 +152,12 @@ class MovingHorizonEstimator(Receding):
         A smoother's states are among them: with little process noise the cost is a narrow
         valley, along which descent alone would hardly move.
         """
-        starts = [self._box.project(window.states).to(window.states)]
+        starts = [self._box.project(window.states.cpu()).to(window.states)]
         for _ in range(_SMOOTHINGS):
             window = replace(window, states=starts[-1])
             transitions, observations = cost.model.linearised(window.states, window.actions, sample)
             states, priors = window.smoothed(transitions, observations)
-            starts.append(self._box.project(states).to(states))
+            starts.append(self._box.project(states.cpu()).to(states))
         extra = len(window.states) > self._shape[0]
         if extra:
             window = window.without_first(priors[1])
@@ -172,7 +175,7 @@ class MovingHorizonEstimator(Receding):
 
 def _covariance(name: str, value: Any, size: int | None) -> Array:
     """A float64 matrix `(size, size)` from a variance, a vector of them, or a matrix."""
-    given = matrix = to_tensor(name, value).detach().double().clone()
+    given = matrix = to_tensor(name, value).detach().cpu().double().clone()
     size = size or (len(given) if given.ndim else 1)
     if given.numel() == 1 or given.shape == (size,):
         matrix = given.reshape(-1).expand(size).diag()

@@ -80,7 +80,9 @@ class StochasticMPC(Receding):
         check_functions(**functions)
         bounds = as_sides("bounds", bounds)
         self._shape = check_count("horizon", horizon), _count_actions(bounds, n_actions)
-        self._bounds = parse_pair("bounds", bounds, [torch.empty(self._shape, dtype=torch.float64)])
+        self._bounds = parse_pair(
+            "bounds", bounds, [torch.empty(self._shape, dtype=torch.float64, device="cpu")]
+        )
         if move_penalty is not None:
             move_penalty = vector("move_penalty", move_penalty)
             if len(move_penalty) not in (1, self._shape[1]) or (move_penalty < 0).any():

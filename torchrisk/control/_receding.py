@@ -103,7 +103,7 @@ class Receding:
     def _model(self, given: Any) -> Tensor:
         """A tensor in the dtype and on the device to work in: the first state's, by preference."""
         if self._problem is not None:
-            return self._problem.start
+            return self._problem.variables.parameters[0]
         if isinstance(given, Tensor) and given.is_floating_point():
             return given
         if self._scenario_model is not None:
@@ -163,7 +163,7 @@ class Receding:
         """The best value found for the parameter, from the best of `(K, ...)` starts."""
         assert self._problem is not None
         self._evaluator.engine.refresh(thorough=True)
-        points = self._problem.box.project(starts.flatten(1))
+        points = self._problem.box.project(starts.flatten(1).cpu())
         lowest = (
             _unmetered(self._evaluator).values(points, sample).argmin() if len(points) > 1 else 0
         )
@@ -172,7 +172,7 @@ class Receding:
         search.run()
         self._sample, self._labels, self.result = sample, self._new_labels, search.result()
         self._draws += 1
-        return search.best.x.view(starts.shape[1:])
+        return search.best.x.view(starts.shape[1:]).to(starts.device)
 
     def _log(self, **vectors: Tensor) -> None:
         if self._events is not None and self.result is not None:

@@ -146,7 +146,7 @@ def _by_scenario(rows: Tensor, p: Tree) -> Tensor:
 
 def _shares(sample: Sample, model: Tensor) -> Tensor:
     weights = model.new_ones(sample.size) if sample.weights is None else sample.weights
-    return normalised(weights).to(model)
+    return normalised(weights).to(model.dtype).to(model.device)
 
 
 def _linear(

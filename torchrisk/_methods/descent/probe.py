@@ -19,6 +19,8 @@ _NEAREST_RELATIVE, _NEAREST_ABSOLUTE = 1e-5, 1e-9
 _TRIALS_PER_GROUP, _LEAST_GROUPS, _MOST_GROUPS, _MOST_NUMBERS = 10, 4, 32, 2**21
 # For what no move of one group finds, such as a diagonal way off a saddle.
 _RANDOM_DIRECTIONS = 4
+# And so many points are spread over the box.
+_ACROSS = 12
 # A change of this fraction of the risk is large. A variable's scale is the distance to one.
 _LARGE_CHANGE = 0.1
 # Two trials go where the gradient predicts these fractions of a large decrease,
@@ -81,7 +83,8 @@ def probe(
     moves = (reach * downhill)[:, None] * members
     scatter = normal(_RANDOM_DIRECTIONS, d) * scale * like(np.array(_RADII), x)[:, None, None]
     scatter = wide(scatter).flatten(0, 1)
-    trials = problem.box.project(x + torch.cat([moves.flatten(0, 1), scatter, -scatter]))
+    trials = x + torch.cat([moves.flatten(0, 1), scatter, -scatter])
+    trials = problem.box.project(torch.cat([trials, _across_the_box(context, wide(x))]))
     values = context.objective.values(trials, sample)
 
     with np.errstate(invalid="ignore"):
@@ -98,6 +101,15 @@ def probe(
         flat=not near.any(),
         at_edge=not np.isfinite(changes[[len(reaches) - 1, 2 * len(reaches) - 1]]).all(),
     )
+
+
+def _across_the_box(context: Context, x: Tensor) -> Tensor:
+    """A Latin hypercube `(K, d)` over the bounded variables, which is the same in any unit."""
+    box = context.problem.box
+    if not box.closed.any():
+        return x[None][:0]
+    strata = context.random.uniform(_ACROSS, len(x)).argsort(0)
+    return torch.where(box.closed, box.low + (strata + 0.5) / _ACROSS * (box.high - box.low), x)
 
 
 def _measured(

@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from ..._problem.problem import diverged
-from ..._result import Status
 from ..._search.context import Context
+from ..._search.objective import Point
 from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, gain_scale
 from ..._tensors import wide
+from . import endings
+from .dilation import MOST_VARIABLES, Dilation
+from .evidence import ahead, distance_of, reach_of, size_of
 from .probe import probe
 from .quasi_newton import QuasiNewton
 from .strata import Strata
@@ -28,23 +31,15 @@ _WINDOW_DIVISOR, _LEAST_WINDOW = 4, 2
 _SMOOTHED_LOOSENESS = 100
 # The fraction of their scale by which variables that never had a gradient are perturbed.
 _PERTURBATION = 0.02
-
-_CONVERGED = Outcome(
-    Status.CONVERGED, "Neither the gradient nor probes around the best point lower its risk."
-)
-_DOMAIN_EDGE = Outcome(
-    Status.STALLED,
-    "The risk falls towards points where the cost is NaN or infinite. Set bounds that keep those "
-    "out, or make the cost finite there.",
-)
-_DIVERGED = Outcome(
-    Status.STALLED, "The steps ran off to huge values without beating the best point. Add bounds."
-)
-_NO_GRADIENT = Outcome(
-    Status.STALLED,
-    "The gradient is zero, NaN or misleading, so only probing made progress. Remove detach, round "
-    "and the like from the cost, or use the default method or Evolution(), which need no gradient.",
-)
+# A gradient shows a minimum if, over the variables' reach, it changes the risk by less than this
+# fraction: the first where a dilation could settle it, and the second where there are too many.
+_LEVEL, _LEVEL_IF_MANY = 1e-4, 3e-3
+# A dilation starts with steps of this fraction of that reach, or of the second after one strayed.
+_FIRST_LENGTH, _LOCAL_LENGTH = 0.03, 3e-4
+# Steps on kinks creep. A dilation takes over after this many, and so many for each variable.
+_CREEPING, _CREEPING_PER_VARIABLE = 200, 3
+# It looks ahead each time that it is this many times as far from the start.
+_FAR = 4
 
 
 class DescentRun(Run):
@@ -61,6 +56,9 @@ class DescentRun(Run):
         probes: Whether to probe before it ends, which takes many passes.
         work: What its steps have taken.
         probe_restarts: How often a probe went lower after the gradient had failed.
+        dilation: Takes the steps in the solver's place, to test a point where that has stopped.
+        dilated_at: The step at which the last one ended.
+        travelled: The distance from the start, in the variables' scales, when it last looked ahead.
     """
 
     _grows = True
@@ -81,6 +79,9 @@ class DescentRun(Run):
     iterations: int
     unchecked: int
     work: float
+    dilation: Dilation | None
+    dilated_at: int
+    travelled: float
 
     def __init__(
         self,
@@ -101,12 +102,23 @@ class DescentRun(Run):
         )
         self.scale = context.problem.box.scale(x)
         self.solver, self.placed, self.checks = None, False, []
-        self.restarted_at = math.inf
+        self.restarted_at, self.travelled = math.inf, _FAR
         self.had_gradient = self.scale == 0
-        self.iterations, self.work = iterations, 0.0
+        self.iterations, self.work, self.dilation, self.dilated_at = (
+            iterations,
+            0.0,
+            None,
+            iterations,
+        )
         self.unchecked = self.probe_restarts = self.fresh_from = 0
 
     def step(self) -> Report:
+        report = self._dilate(self.dilation) if self.dilation else self._descend()
+        if self.outcome is None and self.iterations >= self.settings.max_iterations:
+            self.outcome = endings.out_of_steps(self.iterations)
+        return report
+
+    def _descend(self) -> Report:
         work = self._context.budget.work
         problem, solver, before = self._context.problem, self._placed_solver(), self.x
         slope = float(wide(problem.box.project_gradient(before, solver.gradient)).norm())
@@ -126,12 +138,6 @@ class DescentRun(Run):
             self.outcome = self._after_divergence()
         elif stuck or self.unchecked >= STEPS_PER_CHECK:
             self._check_progress(solver, stuck)
-        if self.outcome is None and self.iterations >= self.settings.max_iterations:
-            self.outcome = Outcome(
-                Status.MAX_ITERATIONS,
-                f"The risk was still falling after {self.iterations} steps of Descent. Call "
-                "minimize again to go on, or give the default method a time_limit.",
-            )
         return Report("Descent", scalars)
 
     def positions(self) -> list[Position]:
@@ -141,12 +147,14 @@ class DescentRun(Run):
         self.working_set.renew(math.inf if self.outcome and self.probes else self.work)
         self.placed, self.checks, self.fresh_from, self.outcome = False, [], 0, None
         self.restarted_at = math.inf
+        self._drop_dilation()
 
     def reweigh(self) -> None:
         if self.iterations < self.settings.max_iterations:
             self.working_set.clear_tail()
             self.placed, self.checks, self.fresh_from, self.outcome = False, [], 0, None
             self.restarted_at, self.probe_restarts = math.inf, 0
+            self._drop_dilation()
 
     def allow_probes(self) -> None:
         """Go on from an end that was reached without them."""
@@ -195,6 +203,20 @@ class DescentRun(Run):
             self.placed, self.checks, self.fresh_from = False, [], 0
         elif spent:
             self.outcome = self._restart_or_end(solver)
+        elif self._runs_away(accepted):
+            self.outcome = self._after_divergence()
+        elif exact and self._creeps:
+            self._begin_dilation(self.scale, _FIRST_LENGTH)
+
+    def _runs_away(self, here: Point) -> bool:
+        """Look ahead, and go on from there. On a cost of flat pieces, steps grow too slowly."""
+        context, distance = self._context, distance_of(self._context, here.x)
+        if not distance > _FAR * self.travelled or self.quick:
+            return False
+        self.travelled, found = distance, ahead(context, self.working_set.sample, here)
+        if found is not None:
+            self._restart(found[0])
+        return found is not None and diverged(*found, context.problem.start)
 
     def _after_divergence(self) -> Outcome | None:
         """The steps have run away. That may be the fault of the scenarios that were left out."""
@@ -203,7 +225,9 @@ class DescentRun(Run):
         if incumbent.unbounded():
             return UNBOUNDED
         return (
-            self._restart(incumbent.best.x) if self.working_set.drop_approximation() else _DIVERGED
+            self._restart(incumbent.best.x)
+            if self.working_set.drop_approximation()
+            else endings.DIVERGED
         )
 
     def _restart_or_end(self, solver: QuasiNewton) -> Outcome | None:
@@ -216,14 +240,14 @@ class DescentRun(Run):
             self.restarted_at = here.value
             return self._restart(here.x)
         if not self.probes or ((self.quick or context.objective.provisional) and gradient.any()):
-            return _CONVERGED
+            return endings.STEPS_ENDED
 
         found = probe(context, self.working_set.sample, here, gradient, self.scale, size)
         if found.value < (here.value - needed if here.value < math.inf else math.inf):
             self.probe_restarts += 1
             self.scale = found.scale
             self._restart(found.x)
-            return _NO_GRADIENT if self.probe_restarts >= _MOST_PROBE_RESTARTS else None
+            return endings.NO_GRADIENT if self.probe_restarts >= _MOST_PROBE_RESTARTS else None
         if here.value == math.inf:
             return NOT_FINITE
         if not self.had_gradient.all():
@@ -233,9 +257,60 @@ class DescentRun(Run):
             self.had_gradient = torch.ones_like(self.had_gradient)
             return self._restart(x)
         if found.flat or found.at_edge:
-            return FLAT if found.flat else _DOMAIN_EDGE
+            return FLAT if found.flat else endings.DOMAIN_EDGE
         doubted = self.probe_restarts > _FEW_PROBE_RESTARTS and not gradient.any()
-        return _NO_GRADIENT if doubted else _CONVERGED
+        if doubted or not gradient.any():
+            return endings.NO_GRADIENT if doubted else endings.CONVERGED
+        reach, few = reach_of(context, here.x, found.scale, gradient), len(here.x) <= MOST_VARIABLES
+        slope = float(wide(context.problem.box.project_gradient(here.x, gradient)).abs() @ reach)
+        if slope <= (_LEVEL if few else _LEVEL_IF_MANY) * size_of(context, here.value):
+            return endings.CONVERGED
+        return self._begin_dilation(found.scale, _FIRST_LENGTH) if few else endings.UNPROVEN
+
+    @property
+    def _creeps(self) -> bool:
+        """Whether so many steps on all the scenarios have been taken that a dilation is faster."""
+        d, context = len(self.x), self._context
+        long = self.iterations - self.dilated_at > _CREEPING + _CREEPING_PER_VARIABLE * d
+        final = self.working_set.size == context.problem.training.size and not self.working_set.band
+        return long and final and d <= MOST_VARIABLES // 2 and not self.quick
+
+    def _begin_dilation(self, scale: Tensor, length: float) -> Outcome | None:
+        point, gradient = self._context.objective.gradient(self.x, self.working_set.sample)
+        reach = reach_of(self._context, self.x, scale, gradient)
+        self.dilation = Dilation(self._context, point, gradient, reach, length)
+        self.scale, self.placed = reach.to(self.scale).nan_to_num(), False
+        return None
+
+    def _drop_dilation(self) -> None:
+        if self.dilation:
+            self.dilation = None
+            self._restart(self.x)
+
+    def _dilate(self, dilation: Dilation) -> Report:
+        working, before = self.working_set, self.x
+        dilation.advance(working, self.settings.tolerance)
+        self.iterations += 1
+        self.x = dilation.best.x if working.whole else self.x
+        # Scenarios that are left out can only raise the risk, so they matter once it has fallen.
+        if dilation.ended or (dilation.gained and not working.whole):
+            self.dilation, self.dilated_at = None, self.iterations
+            self.outcome = self._after_dilation(dilation)
+        moved = float(wide(self.x - before).norm())
+        return Report("Descent", {"step_size": moved, "scenarios": working.sample.size})
+
+    def _after_dilation(self, dilation: Dilation) -> Outcome | None:
+        """One that gained much is followed by another, and so is one that ended elsewhere."""
+        if not (self.working_set.whole or dilation.gained):
+            self._context.incumbent.consider(dilation.best.x)
+        if self._context.incumbent.unbounded():
+            return UNBOUNDED
+        if dilation.gained or (dilation.strayed and dilation.first_length > _LOCAL_LENGTH):
+            self.working_set.clear_tail()
+            return self._begin_dilation(
+                self.scale, _FIRST_LENGTH if dilation.gained else _LOCAL_LENGTH
+            )
+        return endings.CONVERGED if dilation.conclusive else endings.UNPROVEN
 
     def _restart(self, x: Tensor) -> Outcome | None:
         self.x, self.solver, self.fresh_from = x, None, len(self.checks)

@@ -31,10 +31,11 @@ _LEAST_PULL = 1e-12
 
 def first_spread(problem: Problem, x: Tensor) -> Tensor:
     """A standard deviation `(d,)` to start from: a quarter of the box, where there is one."""
-    spread = problem.box.scale(x, most=_WIDEST_SCALE)
-    spread = torch.where(
-        (problem.box.high - problem.box.low).isfinite(), spread / _BOX_IN_DEVIATIONS, spread
-    )
+    spread, width = problem.box.scale(x, most=_WIDEST_SCALE), problem.box.high - problem.box.low
+    if len(x) <= FEW_VARIABLES:
+        # Only the box itself is the same in any unit.
+        spread = torch.where(problem.box.closed, width, spread)
+    spread = torch.where(width.isfinite(), spread / _BOX_IN_DEVIATIONS, spread)
     if len(x) > FEW_VARIABLES:
         # A network's random weights show its working scale better than a generous box does.
         for part, start in zip(*map(problem.variables.split, (spread, x)), strict=True):

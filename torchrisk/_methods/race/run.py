@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._result import Status
 from ..._search.context import Context
 from ..._search.stage import FLAT, UNBOUNDED, Position, Report, Run, gain_scale
+from ..descent.endings import UNPROVEN
 from ..descent.run import DescentRun
 from ..descent.stage import Descent
 from ..evolution.gaussian import FEW_VARIABLES, first_spread
@@ -290,4 +291,6 @@ class Race(Run):
 
 def _stuck(entrant: Entrant) -> bool:
     outcome = entrant.run.outcome
-    return outcome is not None and outcome.status in (Status.STALLED, Status.FAILED)
+    if outcome is None or outcome == UNPROVEN:
+        return False
+    return outcome.status in (Status.STALLED, Status.FAILED)

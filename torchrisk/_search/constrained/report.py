@@ -47,7 +47,7 @@ def results(
             if limit.confidence is not None and final:
                 holds = holds and tested and estimate is not None and estimate.high <= limit.at_most
         value, multiplier = (
-            float(part[0]) if len(part) == 1 else torch.tensor(part)
+            float(part[0]) if len(part) == 1 else torch.from_numpy(part.copy())
             for part in (best.values[rows], multipliers[rows])
         )
         found.append(LimitResult(limit, value, holds, multiplier, estimate))

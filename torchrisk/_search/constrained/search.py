@@ -99,11 +99,11 @@ class ConstrainedSearch(Search):
         if limited is None or len(limited.multipliers) != len(self.limits.high):
             raise ValueError("its multipliers are not those of its limits")
         super().resume(snapshot, history, seconds)
-        context, device = self.context, snapshot.start.device
+        context = self.context
         self._verdict = limited.verdict and Verdict(*limited.verdict)
         if own:
-            self._steering = unpack(own["steering"], device, context)
-            self._certificate = unpack(own["certificate"], device, context)
+            self._steering = unpack(own["steering"], context)
+            self._certificate = unpack(own["certificate"], context)
             context.incumbent.move_to(self.problem, replace(self.best, value=float(own["best"])))
             self._attach()
         else:

@@ -1,0 +1,69 @@
+"""`CONVERGED` means a minimum, whatever the kinks, the units and the constants."""
+
+import pytest
+import torch
+
+import torchrisk as tr
+from examples.hedge import daily_returns
+from scripts.benchmarks.audit import Convex
+
+from ..helpers import NOTHING, Cost, certain
+
+MEAN = tr.Expectation()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_slice_of_the_audit(seed):
+    result, excess = Convex.random(seed, most=25).solve(method=tr.Descent() if seed % 3 else None)
+    assert result.status is tr.Status.CONVERGED and -1e-6 < excess < 1e-3
+
+
+@pytest.mark.parametrize(("seed", "constant"), [(0, 0), (1, -0.022541), (2, 1)])
+def test_a_narrow_valley_with_a_kink_for_its_floor(seed, constant):
+    returns = daily_returns().to_numpy()[-2000:]
+    cost = Cost(torch.full((20,), 0.05), lambda x, p: constant - p @ x + 100 * (x.sum() - 1).abs())
+    result = tr.minimize(cost, returns, tr.CVaR(0.95), bounds=(0, 0.1), seed=seed)
+    assert result.status is tr.Status.CONVERGED
+    assert result.value - constant == pytest.approx(0.022541, rel=1e-3)
+
+
+def test_with_too_many_variables_to_show_it_a_kink_is_not_called_a_minimum():
+    prices = torch.rand(500)
+    cost = certain(torch.full((500,), 0.002), lambda x: x @ prices + 1e4 * (x.sum() - 1).abs())
+    result = tr.minimize(cost, NOTHING, MEAN, bounds=(0, 1), method=tr.Descent(), seed=0)
+    assert result.status is not tr.Status.CONVERGED or result.value < prices.min() + 0.005
+    smooth = certain(torch.zeros(500), lambda x: (1 + prices) * (x - prices).square())
+    assert tr.minimize(smooth, NOTHING, MEAN, method=tr.Descent()).status is tr.Status.CONVERGED
+
+
+@pytest.mark.parametrize("unit", [1e-4, 100, 1e4, 1e8])
+def test_the_deeper_of_two_wells_in_any_unit(unit):
+    def wells(x):
+        return (
+            -(-(((x / unit - 0.1) / 0.1) ** 2)).exp()
+            - 2 * (-(((x / unit - 0.75) / 0.1) ** 2)).exp()
+        )
+
+    for seed in range(4):
+        result = tr.minimize(certain([0.0], wells), NOTHING, MEAN, bounds=(0, unit), seed=seed)
+        assert result.value == pytest.approx(-2, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_unbounded_cost_of_flat_pieces(seed):
+    torch.manual_seed(seed)
+    cost = Cost(torch.zeros(5), lambda x, p: (p[:, :4] @ x[:4] - x[0] * p[:, 4]).abs() - x.sum())
+    result = tr.minimize(cost, torch.randn(200, 5), tr.CVaR(0.9), method=tr.Descent(), seed=0)
+    assert result.status is tr.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_whole_numbers(seed):
+    torch.manual_seed(seed)
+    demand = torch.poisson(torch.tensor([20.0, 50, 200]).expand(1000, 3))
+    cost = Cost(torch.ones(3), lambda x, p: (x.round() - 3 * x.round().minimum(p)).sum(1))
+    result = tr.minimize(cost, demand, tr.CVaR(0.9), bounds=(0, 1000), seed=seed)
+    assert len(result.history) < 2000 and "default method" not in result.message
+    best = cost.x.detach().round()
+    for move in torch.cat([torch.eye(3), -torch.eye(3)]):
+        assert tr.CVaR(0.9)(cost.function(best + move, demand)) >= result.value - 1e-3
