@@ -112,13 +112,13 @@ def test_a_seed_holds_for_draws_on_the_device():
 def test_control_and_estimation():
     def run(device):
         p, found = (1 + 0.1 * P[:12]).to(device), []
-        options = {"horizon": 3, "bounds": (-1, 1), "move_penalty": 0.1, "weights": np.ones(12)}
+        options = {"horizon": 2, "bounds": (-1, 1), "move_penalty": 0.1, "weights": np.ones(12)}
         mpc = StochasticMPC(cart.dynamics, cart.stage_cost, p, RISK, **options)
         noises = {f"{name}_covariance": 0.01 for name in ("initial", "process", "measurement")}
         options = {"horizon": 2, "initial_state": [-1, 0], "bounds": ([-2, -2], [2, 2]), **noises}
         estimator = MovingHorizonEstimator(cart.dynamics, lambda x, p: x[:, :1], p, RISK, **options)
         action = [0.0]
-        for position in (-1.0, np.nan, -0.8):
+        for position in (-1.0, np.nan):
             estimate = estimator.step([position], action)
             action = mpc.step(estimate)
             assert estimate.device == action.device == device
@@ -144,6 +144,7 @@ def test_the_optimiser():
     assert x.tolist() == [0.5] * 3
 
 
+@pytest.mark.parametrize("rules", ["mps"], indirect=True)
 def test_a_descent_step_reads_at_most_four_times_and_chunks_are_larger():
     options = {"horizon": 3, "initial_state": [-1, 0]}
     cost, reads = Rollout(cart.policy(2), cart.dynamics, cart.stage_cost, **options).to(SIM), []

@@ -105,8 +105,9 @@ def test_bad_outputs_of_a_rollout(outputs):
 
 
 def test_workers_and_chunks_give_the_same_answer():
-    alone, shared = (run(method=tr.Descent(), chunk_size=700, workers=n) for n in (None, 2))
-    assert alone.value == shared.value == pytest.approx(run(method=tr.Descent()).value, rel=2e-3)
+    method = tr.Descent(30)
+    alone, shared = (run(method=method, chunk_size=1600, workers=n) for n in (None, 2))
+    assert alone.value == shared.value == pytest.approx(run(method=method).value, rel=2e-3)
 
 
 def test_a_compiled_controller_keeps_its_limit():

@@ -67,3 +67,12 @@ def test_whole_numbers(seed):
     best = cost.x.detach().round()
     for move in torch.cat([torch.eye(3), -torch.eye(3)]):
         assert tr.CVaR(0.9)(cost.function(best + move, demand)) >= result.value - 1e-3
+
+
+def test_the_defaults_advice_names_no_setting_of_a_stage():
+    def chasing(x):  # It can always be lowered a little more, and has no gradient.
+        return (torch.logspace(0, 6, 60) * x.detach().cumsum(0)).square()
+
+    result = tr.minimize(certain(torch.ones(60), chasing), NOTHING, MEAN, seed=0)
+    assert result.status is not tr.Status.CONVERGED
+    assert not any(word in result.message for word in ("max_generations", "Descent", "spread"))

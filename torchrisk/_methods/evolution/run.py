@@ -49,7 +49,7 @@ _RESIZES = (0.3, 3, 0.1, 10, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8, 1e-12, 1e12, 1)
 _CONVERGED = Outcome(
     Status.CONVERGED, "The population has gathered where the risk no longer varies."
 )
-_ELSEWHERE = Outcome(
+ELSEWHERE = Outcome(
     Status.STALLED,
     "The population gathered away from the best point, or at a cliff. Give tighter bounds or a "
     "smaller spread, or follow it with Descent().",
@@ -204,7 +204,7 @@ class EvolutionRun(Run):
         incumbent = self._context.incumbent
         incumbent.consider(self.x)
         if incumbent.unbounded() or self._last_phase:
-            self.outcome = UNBOUNDED if incumbent.unbounded() else _ELSEWHERE
+            self.outcome = UNBOUNDED if incumbent.unbounded() else ELSEWHERE
         else:
             self.x = incumbent.best.x
             self.gaussian = Gaussian(self.x, self.gaussian.spread, self.gaussian.pairs)
@@ -253,7 +253,7 @@ class EvolutionRun(Run):
             return NOT_FINITE
         # Where the start was the answer, the only scale is how high the candidates have been.
         size = abs(best) + (incumbent.start_value - best or self.highest - best)
-        return _CONVERGED if middle - best <= _SAME_RISK * size else _ELSEWHERE
+        return _CONVERGED if middle - best <= _SAME_RISK * size else ELSEWHERE
 
     def _centre_risk(self) -> float:
         """This phase's risk at the centre, on a fixed sample so that checks can be compared."""

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ..._result import Status
 from ..._search.context import Context
-from ..._search.stage import FLAT, UNBOUNDED, Position, Report, Run, gain_scale
-from ..descent.endings import UNPROVEN
+from ..._search.stage import FLAT, UNBOUNDED, Outcome, Position, Report, Run, gain_scale
+from ..descent.endings import NO_GRADIENT, UNPROVEN
 from ..descent.run import DescentRun
 from ..descent.stage import Descent
 from ..evolution.gaussian import FEW_VARIABLES, first_spread
-from ..evolution.run import EvolutionRun
+from ..evolution.run import ELSEWHERE, EvolutionRun
 from ..evolution.sizes import first_sizes
 from ..evolution.stage import Evolution
 from .entrant import Entrant
@@ -35,6 +35,16 @@ _PROBE_SCORINGS = 500
 _SAME, _DIFFERENT = 1e-4, 1e-2
 # Points are apart if a variable differs by this fraction of its scale.
 _APART = 1e-3
+_UNFINISHED = Outcome(
+    Status.MAX_ITERATIONS,
+    "The risk was still falling when the search had used its steps. Call minimize again to go on, "
+    "or give a time_limit, which lifts that cap.",
+)
+_NOT_SETTLED = Outcome(
+    Status.STALLED,
+    "No gradient shows the best point to be a minimum, and no population gathered there. It may "
+    "be at a jump in the cost. Tighter bounds may lead to a lower one.",
+)
 
 
 class Race(Run):
@@ -98,7 +108,7 @@ class Race(Run):
         if any(entrant.run.outcome for entrant in self._entrants) and incumbent.unbounded():
             self.outcome = UNBOUNDED
         elif self._explored:
-            self.outcome = self.leader.run.outcome if self.leader else FLAT
+            self.outcome = _reworded(self.leader.run.outcome) if self.leader else FLAT
         return report
 
     def candidate(self) -> Tensor:
@@ -287,6 +297,13 @@ class Race(Run):
         settings = Descent(10**9) if self.patient else Descent()
         run = DescentRun(settings, self._context, x, warm=warm, probes=False)
         return Entrant(self._context, run, value)
+
+
+def _reworded(outcome: Outcome | None) -> Outcome | None:
+    """A stage's advice is to change its settings or to use the default, which has none."""
+    if outcome and outcome.status is Status.MAX_ITERATIONS:
+        return _UNFINISHED
+    return _NOT_SETTLED if outcome in (NO_GRADIENT, ELSEWHERE) else outcome
 
 
 def _stuck(entrant: Entrant) -> bool:

@@ -16,7 +16,7 @@ from .feasible import Judged
 _CUT_SHORT = {
     Status.TIME_LIMIT: "The time limit ended the search, and a larger one may find such a point.",
     Status.STOPPED: "The callback stopped the search.",
-    Status.MAX_ITERATIONS: "The method used up its iterations, and the default one may do better.",
+    Status.MAX_ITERATIONS: "The search used up its iterations. Call minimize again to go on.",
 }
 
 
