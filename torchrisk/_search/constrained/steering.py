@@ -79,7 +79,7 @@ class Steering(Storable):
         """Go on from a stored point and multipliers alone."""
         self.feasible.choose(point)
         self.multipliers.resume(prices)
-        self.prices = prices
+        self.prices, self.gap = prices, 0.0
 
     def prepare(self) -> None:
         """Before the first step, find the scales."""
