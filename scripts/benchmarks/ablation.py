@@ -2,7 +2,7 @@
 
 import functools
 import math
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 import numpy as np
@@ -20,11 +20,11 @@ EVALUATIONS = (100_000, 400_000)
 
 
 class Rastrigin(torch.nn.Module):
-    """Three variables with a local minimum at every whole number, each shifted by a scenario."""
+    """Variables with a local minimum at every whole number, each shifted by a scenario."""
 
-    def __init__(self):
+    def __init__(self, d=3):
         super().__init__()
-        self.x = torch.nn.Parameter(6 * torch.rand(3) - 3)
+        self.x = torch.nn.Parameter(6 * torch.rand(d) - 3)
 
     def forward(self, shifts):
         x = self.x - shifts
@@ -38,6 +38,9 @@ ABLATED = {name: TASKS[name] for name in NAMES} | {
 }
 RACE, ENTRANT = "torchrisk._methods.race.run.", "torchrisk._methods.race.entrant."
 EVOLUTION = "torchrisk._methods.evolution."
+RESTARTS = {
+    RACE + "Race._explored": property(lambda self: self.populations and not self.population)
+}
 WITHOUT = {
     "nothing": {},
     "shares by rate": {RACE + "_LEAST_SHARE": 0.5},
@@ -45,9 +48,6 @@ WITHOUT = {
     "the head start": {RACE + "Race._head_start": lambda self, leader: False},
     "descending from the population": {RACE + "Race._moved_up": lambda self, descent: descent},
     "trials": {RACE + "Race._start_trial_if_due": lambda self: None},
-    "restarts": {
-        RACE + "Race._explored": property(lambda self: self.populations > 0 and not self.population)
-    },
     "momentum": {EVOLUTION + "run._MOMENTUM": 0},
     "averaging": {EVOLUTION + "run._AVERAGED": math.inf},
     "the wide spread": {EVOLUTION + "gaussian._WEIGHTS": 1},
@@ -84,13 +84,19 @@ def judged(task, x):
     return objective.measure(x, problem.training).value
 
 
+@contextmanager
+def _patched(patches):
+    with ExitStack() as stack:
+        for target, value in patches.items():
+            stack.enter_context(mock.patch(target, value))
+        yield
+
+
 def run():
     whole = None
     header("Without", *ABLATED, "All")
     for device, patches in WITHOUT.items():
-        with ExitStack() as stack:
-            for target, value in patches.items():
-                stack.enter_context(mock.patch(target, value))
+        with _patched(patches):
             logs = np.log([[risks(t, seed) for seed in range(SEEDS)] for t in ABLATED.values()])
         if whole is None:
             whole = logs
@@ -100,3 +106,16 @@ def run():
             ", ".join(f"{c:+.1%}" for c in np.expm1(pair)) for pair in [*changes, changes.mean(0)]
         )
         row(device, *cells)
+
+
+def restarts():
+    """They act only once a population has ended, so these runs go to their own end."""
+    header("Rastrigin's function, ten seeds", "Mean risk in 3 variables", "In 8")
+    for name, patches in ("the default", {}), ("without restarts", RESTARTS):
+        with _patched(patches):
+            row(name, *(f"{np.mean([_rastrigin(d, s) for s in range(10)]):.3g}" for d in (3, 8)))
+
+
+def _rastrigin(d, seed):
+    torch.manual_seed(seed)
+    return tr.minimize(Rastrigin(d), 0.03 * torch.randn(16, d), tr.CVaR(0.5), seed=seed).value
