@@ -23,6 +23,7 @@ def test_new_sizes_do_not_recompile():
             )
 
     passes(5, 40)
+    passes(5, 12)  # Inductor has code of its own for the smallest products.
     assert torch._dynamo.utils.counters["stats"]["unique_graphs"] >= 3
     with torch.compiler.set_stance("fail_on_recompile"):
         passes(7, 33)

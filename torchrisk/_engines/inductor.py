@@ -41,7 +41,7 @@ class Inductor(Compiled):
             most = max(1, _BLOCK_OPERATIONS * horizon // module.survey.operations)
             self._block = max(k for k in range(1, most + 1) if horizon % k == 0)
         if not module.separable or module.writes_scenarios or module.survey.differentiates:
-            self._give_up("it draws noise, uses batch statistics or autograd, or changes its input")
+            self._give_up("it draws noise, mixes rows, uses autograd, or changes its input")
 
     def note(self, seconds: float) -> str:
         return compile_advice(self.module, seconds) if self._working else ""

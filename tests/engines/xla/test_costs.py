@@ -259,10 +259,13 @@ def test_a_wrong_translation_is_caught(name, words, monkeypatch):
         ).value == pytest.approx(1)
 
 
+@pytest.mark.filterwarnings("ignore:Cost mixes rows")
 def test_a_cost_that_mixes_rows_or_drifts_is_not_compiled():
     calls = []
     for function, words in [
-        (lambda x, p: (x - p).square() / len(p), "costs came out"),
+        (lambda x, p: (x - p).square() / len(p), "Cause: .* mixes rows"),
+        # Only at the size of a compiled block, which the check of the contract does not try.
+        (lambda x, p: (x - p).square() * (1 + (len(p) == 32)), "costs came out"),
         (
             lambda x, p: calls.append(0) or (x - p).square() + 1e-9 * len(calls),
             "differ from one pass",
