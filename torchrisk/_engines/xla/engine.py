@@ -185,7 +185,9 @@ class Xla(Compiled):
         self._recording = self._capture.finish(request.gradient)
         program = self._recording.program
         if module.noisy or not module.separable:
-            raise Unsupported("it draws noise, does not repeat, or mixes rows as batch statistics do")
+            raise Unsupported(
+                "it draws noise, does not repeat, or mixes rows as batch statistics do"
+            )
         self._require_same_elsewhere(kind)
 
         self._most_pairs = effort.most_pairs(program, module.survey.overhead)
