@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torchrisk as tr
 from examples import cart, deep_hedging, gym_simulator
 
-from . import more_plants, plants, set_aside
+from . import further_plants, more_plants, plants, set_aside
 from .plant import Plant
 
 
@@ -58,16 +58,22 @@ DEVELOPED_ON = {
     "Swimmer": _slow("no gradient", gym_simulator.swimmer),
     "MountainCar": _slow("no gradient, plateau", gym_simulator.mountain_car),
     "Hopper": _mujoco("no gradient, contact", "Hopper-v5", 200),
-}
-# First run once the default's design was settled.
-SET_ASIDE = {
-    "docking": _of("smooth", set_aside.Docking(), seconds=6),
-    "battery": _of("switching", set_aside.Battery(), seconds=6),
-    "shower": _of("partial observation", set_aside.Shower(), seconds=6),
-    "pusher": _of("contact, plateau", set_aside.Pusher(), 0.9),
-    "Duffing": _of("chaotic, 300 steps", set_aside.Duffing(), 0.9, seconds=12),
+    "docking": _of("smooth", further_plants.Docking(), seconds=6),
+    "battery": _of("switching", further_plants.Battery(), seconds=6),
+    "shower": _of("partial observation", further_plants.Shower(), seconds=6),
+    "pusher": _of("contact, plateau", further_plants.Pusher(), 0.9),
+    "Duffing": _of("chaotic, 300 steps", further_plants.Duffing(), 0.9, seconds=12),
     "Reacher": _mujoco("no gradient", "Reacher-v5", 50),
     "InvertedPendulum": _mujoco("no gradient, steps", "InvertedPendulum-v5", 150),
     "HalfCheetah": _mujoco("no gradient, contact", "HalfCheetah-v5", 80),
+}
+# First run once the default's design was settled.
+SET_ASIDE = {
+    "kiln": _of("smooth", set_aside.Kiln(), seconds=6),
+    "reservoir": _of("switching", set_aside.Reservoir(), seconds=6),
+    "ferry": _of("partial observation", set_aside.Ferry(), seconds=6),
+    "rotor": _of("chaotic, 300 steps", set_aside.Rotor(), 0.9, seconds=12),
+    "Walker2d": _mujoco("no gradient, contact", "Walker2d-v5", 100),
+    "InvertedDoublePendulum": _mujoco("no gradient, steps", "InvertedDoublePendulum-v5", 100),
 }
 TASKS = DEVELOPED_ON | SET_ASIDE
