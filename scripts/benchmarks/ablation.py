@@ -49,7 +49,6 @@ WITHOUT = {
     "descending from the population": {RACE + "Race._moved_up": lambda self, descent: descent},
     "trials": {RACE + "Race._start_trial_if_due": lambda self: None},
     "momentum": {EVOLUTION + "run._MOMENTUM": 0},
-    "averaging": {EVOLUTION + "run._AVERAGED": math.inf},
     "the wide spread": {EVOLUTION + "gaussian._WEIGHTS": 1},
     "growing scenarios": {"torchrisk._search.sampling._SCORINGS_PER_SAMPLE": math.inf},
 }

@@ -88,3 +88,9 @@ def test_a_time_limit_during_exploring_keeps_the_descents_progress(passes, monke
 
     # This clock counts passes, of which the population's small ones can be two in three.
     assert value(None, passes) <= value(tr.Descent(), passes // 3)
+
+
+def test_on_a_slope_the_spread_grows_but_no_more_than_twofold_a_generation():
+    cost, method = certain(torch.zeros(5), lambda x: -x[0]), tr.Evolution(8, max_generations=20)
+    tr.minimize(cost, NOTHING, tr.Expectation(), method=method, seed=0)
+    assert 100 < cost.x[0] < 10 * 2**20

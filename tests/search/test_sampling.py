@@ -7,6 +7,8 @@ import torch
 
 import torchrisk as tr
 from examples import crater
+from scripts.benchmarks.common import prepared
+from torchrisk._search.incumbent import Incumbent
 
 from ..helpers import Cost, distance, plain_risk, stop_after
 
@@ -222,3 +224,16 @@ def test_no_more_are_drawn_while_the_search_gains_more_than_their_error():
     result = tr.minimize(cost, draw, tr.Expectation(), **options)
     assert result.status is tr.Status.MAX_ITERATIONS
     assert "trained on 1,000 scenarios" in result.message
+
+
+def test_a_point_that_lost_is_not_scored_again_in_the_same_step():
+    cost = distance()
+    with torch.no_grad():
+        problem, objective = prepared(cost, torch.randn(50, 2), tr.Expectation())
+        incumbent, worse = Incumbent(problem, objective), torch.tensor([9.0, 9.0])
+        incumbent.begin(problem)
+        first, calls, function = incumbent.consider(worse), [], cost.function
+        cost.function = lambda x, p: calls.append(len(p)) or function(x, p)
+        assert incumbent.consider(worse.clone()).value == first.value and not calls
+        incumbent.forget_latest()
+        assert incumbent.consider(worse).value == first.value and calls == [50]

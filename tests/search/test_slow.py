@@ -134,3 +134,14 @@ def test_a_simulators_own_noise_is_new_in_each_generation_and_in_validation(monk
     cost.register_forward_hook(lambda _, p, costs: noises.extend(np.random.rand(len(costs))))
     tr.minimize(cost, draw, RISK, time_limit=20, seed=0)
     assert len(set(noises)) > 150 and not set(noises[-20:]) & set(noises[:-60])
+
+
+def test_a_first_calls_delay_is_not_taken_for_the_price_of_every_pass(monkeypatch):
+    class Cold(Simulator):
+        def forward(self, p):
+            self.fixed = 0.02 if len(self.sizes) < 2 else 0.0
+            return super().forward(p)
+
+    cost = Cold(monkeypatch, 0.001)
+    tr.minimize(cost, draw, RISK, time_limit=5, seed=0, callback=stop_after(2))
+    assert sorted(cost.sizes)[len(cost.sizes) // 2] == 2

@@ -26,6 +26,7 @@ class Incumbent:
     def __init__(self, problem: Problem, objective: Objective) -> None:
         self.problem, self._objective = problem, objective
         self._watchers: list[Callable[[Point], object]] = []
+        self._latest: Point | None = None
         self.best, self.start_value = Point(problem.start, math.inf, problem.start[:0]), math.inf
 
     def tell(self, watcher: Callable[[Point], object]) -> None:
@@ -39,7 +40,7 @@ class Incumbent:
 
     def move_to(self, problem: Problem, best: Point) -> None:
         """Take other scenarios, and the best point as scored on them."""
-        self.problem, self.best = problem, best
+        self.problem, self.best, self._latest = problem, best, None
         self._objective.trust(best)
 
     def relabel(self, problem: Problem) -> None:
@@ -54,15 +55,26 @@ class Incumbent:
 
     def measure(self, x: Tensor) -> Point:
         """The point `(d,)`, scored on all the training scenarios."""
+        for known in (self.best, self._latest):
+            if known is not None and len(known.costs) and torch.equal(x, known.x):
+                return self.revalued(known)
         return self._objective.measure(x, self.problem.training)
+
+    def forget_latest(self) -> None:
+        """Before each step, so that a resumed run makes the passes that an unbroken one does."""
+        self._latest = None
 
     def offer(self, point: Point) -> None:
         """Keep a point that was scored on all the training scenarios, if it is the best so far."""
         if point is not self.best:
             for watcher in self._watchers:
                 watcher(point)
-        if point.value < self.best.value:
+        # On a small part of the scenarios, points tie at a floor. The later has learnt from more.
+        level = self.problem.pool is not None and point.value == self.best.value < self.start_value
+        if point.value < self.best.value or level:
             self.move_to(self.problem, point)
+        else:
+            self._latest = point
 
     def revalued(self, point: Point) -> Point:
         """A point that was scored on all the training scenarios, under the present penalty."""

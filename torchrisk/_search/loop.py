@@ -219,6 +219,7 @@ class Search:
 
     def _step(self) -> Report:
         budget = self.context.budget
+        self.context.incumbent.forget_latest()
         with budget.enforced():
             run = self._run = self._run or self._next_run()
             best, work, seconds = self.best, budget.work, self.clock.seconds

@@ -30,6 +30,11 @@ class Pace:
             self.level = self.level + 1 if 1 / _LEVEL < seconds / before < _LEVEL else 0
         self.last = n, seconds
 
+    def refit(self, n: int, seconds: float) -> None:
+        """Read the fixed price from a pass that is smaller than the last."""
+        last, self.last = self.last, (n, seconds)
+        self.add(*last)
+
     @property
     def each(self) -> float:
         """The seconds that one more scenario adds."""

@@ -22,7 +22,7 @@ from .supply import Supply
 CONFIDENCE = 0.95
 # The scenarios may double once the work so far is this many scorings on the doubled number, or
 # the second for a slow cost that has no gradient,
-_SCORINGS_PER_SAMPLE, _SCORINGS_PER_SLOW_SAMPLE = 12, 64
+_SCORINGS_PER_SAMPLE, _SCORINGS_PER_SLOW_SAMPLE = 24, 64
 # if there is time for this many more, and drawing has taken less than this share of the limit.
 _SCORINGS_LEFT, _DRAWING_SHARE = 8, 0.1
 # Under limits, the point must be brought within them again: that takes this many times as long,
@@ -82,6 +82,14 @@ class Sampling:
             sizing.timed(n, self._clock.seconds - before)
             self.sizes = replace(self.sizes, training=n)
             n = sizing.next_size(total) if n < total else n
+        if self._paced and sizing.doubts_overhead():
+            few, before = (
+                self._supply.cut(given.training, 2 * self._ranks.size),
+                self._clock.seconds,
+            )
+            with context.budget.free():
+                context.objective.measure(given.start, few)
+            self._pace.refit(few.size, self._clock.seconds - before)
         if self._paced:
             context.incumbent.relabel(self.adopt(sizing.measured(self.sizes, given.validation)))
             context.budget.plan(self._evaluator.overhead, self.sizes.pairs)

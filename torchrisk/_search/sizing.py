@@ -62,6 +62,14 @@ class Sizing:
         seconds = min(seconds, self.pace.seconds(n)) if self._shared else seconds
         self.pace.add(n, seconds, fit=not self._shared)
 
+    def doubts_overhead(self) -> bool:
+        """Whether a simulator's fixed price may be a first call's delay, and is cheap to time."""
+        pace = self.pace
+        matters = self._evaluator.module.opaque and pace.overhead > _FEWEST
+        return self._ranks.any(
+            matters and pace.seconds(_FEWEST) < _SCORING_SHARE * self._clock.limit
+        )
+
     def slow(self, n: int) -> bool:
         """Whether `n` scenarios take too long to be scored often."""
         return self.pace.each * n > self._harmless
@@ -76,7 +84,9 @@ class Sizing:
         if seconds < _SLOW_SECONDS or (first and left >= _SECOND_TIMING * seconds):
             jump = max(jump, 2)
         size = min(max(wanted, 2 * n) if first else wanted, n * jump)
-        if seconds > _LONG_SECONDS and pace.level > self._evaluator.module.opaque:
+        level = seconds > _LONG_SECONDS and pace.level > self._evaluator.module.opaque
+        # Most of them and then all would take longer than all at once.
+        if level or 2 * size >= total == wanted:
             size = total
         return min(max(min(self._ranks.gather(int(size))), 2 * self._ranks.size), total)
 

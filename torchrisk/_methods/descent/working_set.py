@@ -30,7 +30,7 @@ _CARRIED_OVER = 0.3
 _FIRST_BAND = 0.9
 # The kept scenarios hold this many times the tail's probability, so that the tail can shift.
 # That grows when scenarios left out spoil the steps, and decays back when they do not.
-_TAIL_MULTIPLE, _MULTIPLE_GROWTH, _MULTIPLE_DECAY = 3.0, 1.5, 0.9
+_TAIL_MULTIPLE, _MULTIPLE_GROWTH, _MULTIPLE_DECAY = 3.0, 2.5, 0.9
 # Scenarios that add only this fraction to the fixed price of a pass are kept anyway.
 _NEARLY_FREE, _LEAST_KEPT = 1 / 16, 16
 # Keeping only the tail must bring the price of a step, checks included, under this fraction.
@@ -190,11 +190,11 @@ class WorkingSet(Storable):
 
     def _scored(self, x: Tensor) -> tuple[Point, float]:
         """A point `(d,)` scored on the subsample, and its risk on the next larger one."""
-        objective, best = self._context.objective, self._context.incumbent.best
+        objective, incumbent = self._context.objective, self._context.incumbent
         level, outer, index = self._subsamples()
         everything = outer.size == self._training.size
-        known = everything and not self.band and torch.equal(x, best.x)
-        wider = best if known else objective.measure(x, outer)
+        exact = everything and not self.band
+        wider = incumbent.measure(x) if exact else objective.measure(x, outer)
         if everything:
             self.offer(wider)
         costs = wider.costs if index is None else wider.costs[index]

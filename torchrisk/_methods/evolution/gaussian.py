@@ -123,7 +123,10 @@ class Gaussian(Storable):
         fading = (parents + 2) / (d + parents + 5)
         gain = math.sqrt(fading * (2 - fading) / max(pull @ pull, _LEAST_PULL))
         self.path = torch.add(self.path * (1 - fading), step, alpha=gain)
-        self.size *= math.exp(min(fading / 2 * (float(self.path @ self.path) / d - 1), 1))
+        # CMA-ES's damped rule. Undamped, the size runs away where a controller saturates.
+        by_chance = math.sqrt(d) * (1 - 1 / (4 * d) + 1 / (21 * d**2))
+        excess = float(self.path.norm()) / by_chance - 1
+        self.size *= math.exp(min(fading / (1 + fading) * excess, 1))
 
         rate = 2 * (parents - 2 + 1 / parents) / ((d + 2) ** 2 + parents)
         if self.shape.ndim == 1:

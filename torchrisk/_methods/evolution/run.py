@@ -16,7 +16,7 @@ from ..._search.objective import Point
 from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, gain_scale
 from ..._tensors import Array
 from .gaussian import FEW_VARIABLES, Gaussian, first_spread
-from .sizes import first_sizes, least_tail
+from .sizes import first_sizes, least_tail, one_by_one
 
 if TYPE_CHECKING:
     from .stage import Evolution
@@ -25,10 +25,8 @@ if TYPE_CHECKING:
 _PHASE_GAIN = 0.01
 # The window grows with the root of the variables, while their correlations are learnt.
 _LEAST_WINDOW, _WINDOW_PER_ROOT, _CHECKS_PER_WINDOW = 6, 2, 4
-# With many variables, the mean has this momentum, which each phase multiplies by the second,
+# With many variables, the mean has this momentum, which each phase multiplies by the second.
 _MOMENTUM, _DECAY = 0.7, 0.7
-# and the run's point is its average over about the last sixth of the generations.
-_AVERAGED = 6
 # A network can serve most scenarios by giving up a few, so it starts on this tail and not the mean.
 _FIRST_MASS = 0.5
 # A tail is taken to hold at least this probability.
@@ -129,7 +127,7 @@ class EvolutionRun(Run):
         self.highest = max(self.highest, values[values < math.inf].max(initial=-math.inf))
         width = candidates.amax(0) - candidates.amin(0)
         self.generation += 1
-        self.x = self._centre()
+        self.x = problem.box.reflect(gaussian.mean)
         if diverged(self.x, float(values.min()), problem.start):
             self._after_divergence()
         elif not useful and values[0] >= self.highest:
@@ -165,8 +163,12 @@ class EvolutionRun(Run):
 
     @property
     def _momentum(self) -> float:
-        """With many variables a generation's move is mostly noise, which cancels over several."""
-        return _MOMENTUM * _DECAY**self.phase if self.gaussian.shape.ndim == 1 else 0.0
+        """With many variables a generation's move is mostly noise, which cancels over several.
+
+        A slow cost's generations are too small and too few for that.
+        """
+        helps = self.gaussian.shape.ndim == 1 and not one_by_one(self._context)
+        return _MOMENTUM * _DECAY**self.phase if helps else 0.0
 
     @property
     def checked(self) -> bool:
@@ -189,15 +191,6 @@ class EvolutionRun(Run):
         if self.tight:
             return self._training.risk
         return Expectation() if self.mass == 1 else CVaR(1 - self.mass)
-
-    def _centre(self) -> Tensor:
-        """With many variables the mean jitters, and an average of the last ones is better."""
-        mean = self._context.problem.box.reflect(self.gaussian.mean)
-        if self.gaussian.shape.ndim == 2:
-            return mean
-        return self._context.problem.box.project(
-            self.x.lerp(mean, min(_AVERAGED / self.generation, 1))
-        )
 
     def _after_divergence(self) -> None:
         """The population has run away. A milder risk may be unbounded where the real one is not."""

@@ -24,7 +24,7 @@ FEWEST = 4
 def first_sizes(context: Context, population: int | None = None) -> tuple[int, int]:
     """The candidates of a generation, unless they are given, and the scenarios of the first."""
     budget, d = context.budget, len(context.problem.start)
-    if _one_by_one(context):
+    if one_by_one(context):
         # CMA-ES's usual number (Hansen, 2016), on enough scenarios to be worth a pass.
         pairs, batch = budget.allowed / _GENERATIONS, max(2, round(budget.overhead))
         if population is None:
@@ -43,9 +43,9 @@ def first_sizes(context: Context, population: int | None = None) -> tuple[int, i
 
 def least_tail(context: Context) -> int:
     """How many of a minibatch's scenarios should decide its risk."""
-    return _LEAST_SLOW_TAIL if _one_by_one(context) else _LEAST_TAIL
+    return _LEAST_SLOW_TAIL if one_by_one(context) else _LEAST_TAIL
 
 
-def _one_by_one(context: Context) -> bool:
+def one_by_one(context: Context) -> bool:
     """Whether every pair has its full price, with no fixed one to hide behind."""
     return context.objective.opaque or context.budget.overhead < _NO_OVERHEAD
