@@ -1,7 +1,6 @@
 """Random convex problems whose optimum a linear or a quadratic program gives."""
 
 import math
-import statistics
 from dataclasses import dataclass
 
 import numpy as np
@@ -164,12 +163,11 @@ def run(seeds=range(PROBLEMS)):
         "A penalty over 100": lambda p: p.weight > 100,
         "Starting on a kink": lambda p: p.on_kink and p.loss != "square",
     }
-    columns = "Within 0.1%", "`CONVERGED`", "Its worst excess", "Median seconds"
+    columns = "Within 0.1%", "`CONVERGED`", "Its worst excess"
     header("Problems", "Number", *columns)
     for name, belongs in groups.items():
         runs = [(result, excess) for problem, result, excess in found if belongs(problem)]
         converged = [excess for result, excess in runs if result.status is tr.Status.CONVERGED]
         near = np.mean([excess <= 1e-3 for _, excess in runs])
-        seconds = statistics.median(result.seconds for result, _ in runs)
         shares = f"{near:.1%}", f"{len(converged) / len(runs):.1%}"
-        row(name, len(runs), *shares, f"{max(converged):.2%}", f"{seconds:.2g}")
+        row(name, len(runs), *shares, f"{max(converged):.2%}")

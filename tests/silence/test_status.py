@@ -4,8 +4,10 @@ import pytest
 import torch
 
 import torchrisk as tr
+from examples import cart
 from examples.hedge import daily_returns
 from scripts.benchmarks.audit import Convex
+from scripts.benchmarks.suite.plants import Cart
 
 from ..helpers import NOTHING, Cost, certain
 
@@ -76,3 +78,46 @@ def test_the_defaults_advice_names_no_setting_of_a_stage():
     result = tr.minimize(certain(torch.ones(60), chasing), NOTHING, MEAN, seed=0)
     assert result.status is not tr.Status.CONVERGED
     assert not any(word in result.message for word in ("max_generations", "Descent", "spread"))
+
+
+@pytest.mark.parametrize("valley", [False, True])
+def test_a_population_of_many_variables_that_gathers_in_a_valley_says_so(valley):
+    def cost(x):
+        return (x - torch.linspace(0, 2, 50)).square().sum() + 100 * valley * (x.sum() - 50).abs()
+
+    module = certain(torch.ones(50), lambda x: 1 + cost(x), torch.float64)
+    result = tr.minimize(module, NOTHING, MEAN, method=tr.Evolution(), seed=0)
+    assert (result.value > 1.1) == valley
+    assert result.status is (tr.Status.STALLED if valley else tr.Status.CONVERGED)
+
+
+@pytest.mark.parametrize("method", [None, tr.Descent(), tr.Evolution()])
+@pytest.mark.parametrize("at", [2, "the end"])
+def test_a_callback_that_changes_the_cost(method, at):
+    def solve(callback):
+        cost.target, cost.x.data = 1.0, torch.zeros(2)
+        return tr.minimize(cost, NOTHING, MEAN, method=method, seed=0, callback=callback)
+
+    def edit(record):
+        if record.step == step:
+            cost.target = 3.0
+
+    cost = certain([0.0, 0.0], lambda x: (x - cost.target).square() + cost.target)
+    step = len(solve(None).history) - 1 if at == "the end" else at
+    result = solve(edit)
+    assert result.value == pytest.approx(float(cost(NOTHING)[0].detach()))
+    if at == "the end":
+        assert result.status is tr.Status.STALLED and "changed the cost" in result.message
+    else:
+        assert result.status is tr.Status.CONVERGED and result.value == pytest.approx(6, abs=1e-3)
+
+
+def test_without_a_time_limit_a_network_is_not_put_to_thousands_of_passes():
+    torch.manual_seed(0)
+    cost, passes = cart.cart(), []
+    cost.register_forward_hook(lambda *_: passes.append(1))
+    result = tr.minimize(
+        cost, Cart.draw(40), tr.CVaR(0.9), method=tr.Descent(tolerance=1e-2), seed=0
+    )
+    assert result.status is tr.Status.STALLED and "too long to show" in result.message
+    assert len(passes) < 1000

@@ -1,6 +1,7 @@
 """A search beside threads, autocast, compiled modules and other tools."""
 
 import random
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -175,3 +176,21 @@ def test_a_frozen_half_parameter_does_not_set_the_dtype():
     cost.forward = lambda p: (cost.x - p).square() * cost.table
     p = 1000 + torch.rand(50)
     assert tr.minimize(cost, p, MEAN, seed=0).value == tr.evaluate(cost, p, MEAN).value
+
+
+def test_small_passes_run_on_one_thread_and_no_other_thread_notices():
+    def cost(x, p):
+        with ThreadPoolExecutor(1) as other:
+            counts[len(p)] = torch.get_num_threads(), other.submit(torch.get_num_threads).result()
+        return (x - p).square().sum(1)
+
+    counts, before = {}, torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        for n in (100, 50_000):
+            tr.evaluate(Cost([0.0, 0.0], cost), torch.randn(n, 2), MEAN)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+    assert counts[50_000] == (2, 2) and counts[100][1] == 2
+    assert counts[100][0] == 1 or sys.platform != "linux"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 import torch
@@ -14,6 +15,7 @@ from .base import Check, Engine, Job, PullBack, no_check
 from .contract import NUMERICAL, Breach
 from .failures import Failures
 from .ranks import Ranks
+from .threads import one_thread
 
 # A population is split by candidates, and not by scenarios, below this many of them in a pass:
 # shorter rows vectorise badly.
@@ -86,7 +88,8 @@ class Evaluator:
             ]
             for start, block in self._blocks(sample.local, len(x))
         ]
-        found = iter(self.failures.run([job for column in jobs for job in column], check))
+        with self._threads(len(x) * count(sample.local)):
+            found = iter(self.failures.run([job for column in jobs for job in column], check))
         columns = [_cat([next(found) for _ in column], 0) for column in jobs]
         local = _cat(columns, 1) if columns else x.new_empty((len(x), 0, *self.module.shape))
         return self._joined(local[:, : count(sample.local)], sample)
@@ -103,26 +106,21 @@ class Evaluator:
             costs = self.costs(x[None], sample, check)[0]
             return costs, partial(self._pull_back, x, sample, check, None)
         check()
-        x = x.to(self.module.device)
+        job = Job(x.to(self.module.device), self._padded(sample.local), _noise(sample, 0))
+        first: PullBack | None = None
         try:
-            costs, first = self.engine.differentiate(
-                x, self._padded(sample.local), _noise(sample, 0)
-            )
+            with self._threads(n):
+                costs, pull = self.engine.differentiate(*job)
         except NUMERICAL as error:
-            (costs,) = self.failures.singly(
-                [Job(x[None], self._padded(sample.local), _noise(sample, 0))], check, error
-            )
-            return self._joined(costs[:, :n], sample)[0], partial(
-                self._pull_back, x, sample, check, None
-            )
-        size = len(costs)
-        return self._joined(costs[None, :n], sample)[0], partial(
-            self._pull_back,
-            x,
-            sample,
-            check,
-            lambda weights: first(_pad(weights, size).to(costs)).cpu(),
-        )
+            costs = self.failures.singly([job._replace(x=job.x[None])], check, error)[0][0]
+        else:
+
+            def first(weights: Tensor) -> Tensor:
+                with self._threads(n):
+                    return pull(_pad(weights, len(costs)).to(costs)).cpu()
+
+        pull_back = partial(self._pull_back, job.x, sample, check, first)
+        return self._joined(costs[None, :n], sample)[0], pull_back
 
     def paired_costs(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
         """Costs `(n, T)` of `(n, T, d)` candidates, row i on scenario i alone."""
@@ -176,7 +174,8 @@ class Evaluator:
         for start, block in self._blocks(local, 1):
             check()
             part = _pad(weights[start : start + count(block)], count(block)).to(x.device)
-            total += self.engine.pull_back(x, block, _noise(sample, start), part)
+            with self._threads(count(block)):
+                total += self.engine.pull_back(x, block, _noise(sample, start), part)
         return total.cpu()
 
     def _blocks(self, scenarios: Tree, candidates: int) -> Iterator[tuple[int, Tree]]:
@@ -203,6 +202,10 @@ class Evaluator:
         for start in range(0, len(x), size):
             check()
             yield x[start : start + size], take(sample.local, rows[start : start + size])
+
+    def _threads(self, pairs: int) -> AbstractContextManager[None]:
+        small = not self.module.survey.gains_from_threads(min(pairs, self.chunk_size))
+        return one_thread() if small and self.engine.name == "eager" else nullcontext()
 
     def _padded(self, scenarios: Tree) -> Tree:
         return padded(scenarios, self.chunk_size)

@@ -14,6 +14,7 @@ from .._problem.outputs import COST, differentiable, logical, selected
 from .._problem.scenarios import Tree, count, leaves, take, tree_map
 from .._problem.variables import FlatParameters
 from .contract import NUMERICAL, Breach, breach
+from .guards import Guards
 from .isolation import Isolation
 from .stepped import all_modules
 from .survey import Survey
@@ -90,6 +91,8 @@ class CostModule:
         self.writes_scenarios = not all(torch.equal(a, b) and not a.requires_grad for a, b in pairs)
         self.separable = not self.noisy and not any(map(_uses_batch_statistics, modules))
         self.breach: Breach | None = None
+        self._guards: Guards | None = None
+        self._edited = False
 
     def check(self, x: Tensor, scenarios: Tree, limit: float) -> None:
         """Warn if, at `(d,)`, a pass does not repeat or its rows are not independent.
@@ -162,6 +165,19 @@ class CostModule:
         finally:
             for p, values in zip(self.variables.parameters, original, strict=True):
                 p.detach().copy_(values)
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """Note whether the block assigns to anything that the cost can reach."""
+        if self._guards is None or self._guards.changed():
+            self._guards = Guards(self.cost, self.variables.parameters)
+        yield
+        self._edited |= self._guards.changed()
+
+    def was_edited(self) -> bool:
+        """Whether a `watched` block has, since this was last asked."""
+        edited, self._edited = self._edited, False
+        return edited
 
     def refresh(self) -> None:
         """Take the buffers as they are now for the ones to keep."""

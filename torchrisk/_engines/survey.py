@@ -21,6 +21,10 @@ _DISPATCH_BYTES = 2**15
 _ACCELERATOR_GRAPH_BYTES, _LAUNCH_BYTES = 2**30, 2**20
 # A chunk near the fixed price of a pass would lose more than the cache gives.
 _LEAST_CHUNK, _LEAST_CHUNK_IN_OVERHEADS = 1024, 3
+# PyTorch shares out no elementwise operation on fewer elements than this.
+_GRAIN = 2**15
+# Threads pay on a pass that has this many times the pairs that its fixed price is worth.
+_THREADED_OVERHEADS = 2
 _READS = {
     "item",
     "tolist",
@@ -64,7 +68,7 @@ class Survey(TorchFunctionMode):
         self._unseen = 0.0
         self.seen: set[int] = set()
         self.differentiates = self.reads_values = self.draws = False
-        self.on_cpu = True
+        self.on_cpu, self._large = True, False
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -77,7 +81,9 @@ class Survey(TorchFunctionMode):
         self.reads_values |= name in _READS
         self.draws |= _is_random(name)
         for arg in args:
-            self.seen.update(map(id, arg if isinstance(arg, list | tuple) else [arg]))
+            for part in arg if isinstance(arg, list | tuple) else [arg]:
+                self.seen.add(id(part))
+                self._large |= isinstance(part, Tensor) and part.numel() > _GRAIN
         for tensor in output if isinstance(output, tuple) else [output]:
             if isinstance(tensor, Tensor) and tensor.layout == torch.strided:
                 self.operations += 1
@@ -96,6 +102,10 @@ class Survey(TorchFunctionMode):
         cached = max(_CACHE_BYTES / self._widest, least) if self.on_cpu else math.inf
         graph = _GRAPH_BYTES if self.on_cpu else _ACCELERATOR_GRAPH_BYTES
         return max(2, int(min(cached, graph / self._total)))
+
+    def gains_from_threads(self, pairs: int) -> bool:
+        """Whether a pass over that many may. The survey cannot tell of work outside PyTorch."""
+        return self._large or self.reads_values or pairs > _THREADED_OVERHEADS * self.overhead
 
     @property
     def seen_share(self) -> float:

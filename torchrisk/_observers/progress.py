@@ -28,7 +28,7 @@ class Callback(Observer):
 
     def update(self, search: Search, report: Report) -> bool:
         search.problem.variables.write(search.returned.x)
-        with search.evaluator.engine.lent(), torch.enable_grad():
+        with search.evaluator.engine.lent(), search.evaluator.module.watched(), torch.enable_grad():
             answer: Any = self._function(search.history[-1])
         # Only a truth value stops the run, not whatever a logging call happens to return.
         if isinstance(answer, torch.Tensor) and answer.dtype == torch.bool:

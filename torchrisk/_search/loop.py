@@ -15,6 +15,7 @@ from .._storage import pack, unpack
 from . import message
 from .budget import Budget, Clock
 from .context import Context, Draws
+from .edits import Edits
 from .incumbent import Incumbent
 from .objective import Objective, Point
 from .sampling import CONFIDENCE, Sampling
@@ -36,6 +37,9 @@ _TIME_LIMIT = Outcome(
 _FIXED = Outcome(Status.CONVERGED, "The bounds fix every variable.")
 _STOPPED = Outcome(Status.STOPPED, "The callback stopped the search.")
 _VALIDATED = Outcome(Status.STALLED, "The search ended because validation had stopped improving.")
+_EDITED = Outcome(
+    Status.STALLED, "The callback changed the cost too late for the search. Call minimize again."
+)
 _OTHER_LAYOUT = (
     "The checkpoint's working state was from another version of torchrisk, so the method "
     "restarted from its stored points, and took other steps than an unbroken run."
@@ -80,7 +84,7 @@ class Search:
         self._stage = 0
         self._run: Run | None = None
         self._positions: list[Position] = []
-        self._validation = Validation(self.context)
+        self._validation, self._edits = Validation(self.context), Edits(evaluator)
         self._sampling = Sampling(
             supply or Supply(problem, evaluator.ranks, None, False), evaluator, clock, bool(supply)
         )
@@ -130,6 +134,7 @@ class Search:
         else:
             if not self.complete:
                 self._wind_up(_STOPPED, observers)
+        self._take_up_edits(None)
 
     def result(self, log_dir: str | None = None) -> Result:
         """What the search has come to, once it has run."""
@@ -373,4 +378,13 @@ class Search:
             )
         )
         votes = [observer.update(self, report) for observer in observers]
+        self._take_up_edits(len(self.history))
         return self.evaluator.ranks.any(any(votes))
+
+    def _take_up_edits(self, step: int | None) -> None:
+        if self._edits.rescore(self.context, step):
+            self._validation = Validation(self.context)
+            self._rescored()
+            self._validate()
+            if self.complete and self.outcome and self.outcome.status is Status.CONVERGED:
+                self.outcome = _EDITED

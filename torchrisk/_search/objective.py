@@ -38,6 +38,7 @@ class Objective:
         separable: Whether a scenario costs the same in any sample.
         has_gradient: Whether autograd led from the costs to any variable, at the start.
         opaque: Whether the cost is a simulator outside PyTorch.
+        operations: How many a pass has in eager PyTorch.
         block: Fewer scenarios than this cost as much as this many.
         latest: The best candidate `(d,)` of the last batch, which may have been cut short.
         saw_finite: Whether any cost has been finite.
@@ -49,6 +50,7 @@ class Objective:
         self.separable = evaluator.module.separable
         self.has_gradient = evaluator.module.has_gradient
         self.opaque, self.block = evaluator.module.opaque, evaluator.engine.block
+        self.operations = evaluator.module.survey.operations
         self.latest: Tensor | None = None
         self.penalty: Penalty | None = None
         self.saw_finite = False

@@ -9,8 +9,8 @@ import torch
 from torch import nn
 
 import torchrisk as tr
+from torchrisk._engines.guards import Guards
 from torchrisk._engines.xla import executor
-from torchrisk._engines.xla.guards import Guards
 from torchrisk.control import Rollout, StochasticMPC
 
 from ...helpers import Cost

@@ -14,6 +14,7 @@ from ..._problem.scenarios import Tree, count, leaves, take
 from ..._tensors import Array
 from ..base import Check, PullBack, no_check
 from ..compiled import TOO_LATE, Compiled, NotWorthwhile, Request
+from ..guards import Guards
 from ..looped import Looped
 from ..module import CostModule
 from ..stepped import plain_steps
@@ -22,7 +23,6 @@ from .agreement import NUDGE_ULPS, require_agreement
 from .capture import Capture, OneStep, Recording, WholePass
 from .executor import Executor
 from .graph import Unsupported, nodes
-from .guards import Guards
 from .memory import spec_of
 from .runtime import forked, in_threads
 

@@ -20,14 +20,20 @@ from .evidence import size_of
 from .working_set import WorkingSet
 
 # Its matrix has the square of this many entries, and it takes about ten passes for each variable.
-MOST_VARIABLES = 400
+_MOST_VARIABLES = 400
+# With no time limit to end it, the variables times the operations of a pass are at most this.
+_MOST_OPERATIONS = 80_000
 _DILATION = 3
+# Outside the box, slopes point back and are this much steeper. At 1, a stiff valley leads out.
+_WALL = 2
 # A line that takes more than so many steps lengthens them, and one that takes one shortens them.
 _USUAL_STEPS, _LONGER, _SHORTER = 3, 1.3, 0.95
 # It gives up after this many passes for each variable, and so many more.
 _PASSES_PER_VARIABLE, _MORE_PASSES = 100, 400
-# A step has at least this many passes. A gain of so many negligible ones is a surprise.
-_PASSES_PER_STEP, _SURPRISE = 8, 30
+# A step has at least this many passes, and one for every so many variables.
+_LEAST_PASSES, _VARIABLES_PER_PASS = 8, 3
+# A gain of so many negligible ones is a surprise.
+_SURPRISE = 30
 # Gradients resolve the first fraction of what rounding does to the values. That is to be under the
 # second fraction of the risk's fall.
 _RESOLVED, _MOST_BLUR = 0.05, 3e-3
@@ -36,6 +42,13 @@ _REMEMBERED = 0.9
 # It has closed in after this many lines in a row of negligible slope, and one for every so many
 # variables.
 _QUIET_LINES, _VARIABLES_PER_LINE = 4, 8
+
+
+def affordable(context: Context, share: float = 1) -> bool:
+    """Whether the problem is within that share of the largest that is worth a dilation."""
+    d = len(context.problem.start) / share
+    short = context.budget.clock.limited or d * context.objective.operations <= _MOST_OPERATIONS
+    return d <= _MOST_VARIABLES and short
 
 
 class Dilation(Storable):
@@ -116,7 +129,7 @@ class Dilation(Storable):
         context, value = self._context, self.best.value
         rounding = context.problem.eps * abs(value) + self._blur
         self.negligible = max(tolerance * size_of(context, value), rounding)
-        for _ in range(max(_PASSES_PER_STEP, len(self.z) // _PASSES_PER_STEP)):
+        for _ in range(max(_LEAST_PASSES, len(self.z) // _VARIABLES_PER_PASS)):
             if not self.ended:
                 self._pass(working)
 
@@ -165,4 +178,4 @@ class Dilation(Storable):
         sensitivity = float(np.abs(found) @ np.abs(host(self.best.x)))
         self.sensitivity = max(sensitivity, _REMEMBERED * self.sensitivity)
         side = np.sign(place - place.clip(host(box.low), host(box.high)))
-        return np.where(side == 0, found, side * np.abs(found))
+        return np.where(side == 0, found, side * _WALL * np.abs(found))

@@ -26,6 +26,12 @@ UNPROVEN = Outcome(
     "valley, and a minimum could not be shown. If the cost has a stiff penalty, make it a limit. "
     "Otherwise try float64, with cost.double().",
 )
+UNTESTED = Outcome(
+    Status.STALLED,
+    "The risk has stopped falling, but its gradient is not near zero, as on a kink or in a narrow "
+    "valley. With so many variables that is usual, and a minimum would take too long to show. If "
+    "the cost has a stiff penalty, make it a limit.",
+)
 
 
 def out_of_steps(steps: int) -> Outcome:

@@ -12,7 +12,7 @@ from ..._search.objective import Point
 from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, gain_scale
 from ..._tensors import wide
 from . import endings
-from .dilation import MOST_VARIABLES, Dilation
+from .dilation import Dilation, affordable
 from .evidence import ahead, distance_of, reach_of, size_of
 from .probe import probe
 from .quasi_newton import QuasiNewton
@@ -261,11 +261,11 @@ class DescentRun(Run):
         doubted = self.probe_restarts > _FEW_PROBE_RESTARTS and not gradient.any()
         if doubted or not gradient.any():
             return endings.NO_GRADIENT if doubted else endings.CONVERGED
-        reach, few = reach_of(context, here.x, found.scale, gradient), len(here.x) <= MOST_VARIABLES
+        reach, few = reach_of(context, here.x, found.scale, gradient), affordable(context)
         slope = float(wide(context.problem.box.project_gradient(here.x, gradient)).abs() @ reach)
         if slope <= (_LEVEL if few else _LEVEL_IF_MANY) * size_of(context, here.value):
             return endings.CONVERGED
-        return self._begin_dilation(found.scale, _FIRST_LENGTH) if few else endings.UNPROVEN
+        return self._begin_dilation(found.scale, _FIRST_LENGTH) if few else endings.UNTESTED
 
     @property
     def _creeps(self) -> bool:
@@ -273,7 +273,7 @@ class DescentRun(Run):
         d, context = len(self.x), self._context
         long = self.iterations - self.dilated_at > _CREEPING + _CREEPING_PER_VARIABLE * d
         final = self.working_set.size == context.problem.training.size and not self.working_set.band
-        return long and final and d <= MOST_VARIABLES // 2 and not self.quick
+        return long and final and affordable(context, 1 / 2) and not self.quick
 
     def _begin_dilation(self, scale: Tensor, length: float) -> Outcome | None:
         point, gradient = self._context.objective.gradient(self.x, self.working_set.sample)

@@ -40,12 +40,19 @@ _THINNEST_MASS, _NEAR_MASS = 0.05, 1.5
 _ROUNDING_ULPS, _COLLAPSE = 16, 1e-20
 # It has gathered at the best point if its median risk is within this fraction of that one's.
 _SAME_RISK = 1e-4
+# Its slope shows a minimum if, over the variables' reach, it changes the risk by less than this.
+_LEVEL = 0.01
 # One that had gathered is made this much wider when the penalty for limits changes.
 _REOPENED = 30
 # The sizes to try in turn, relative to the last useful one, while all candidates tie.
 _RESIZES = (0.3, 3, 0.1, 10, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8, 1e-12, 1e12, 1)
 _CONVERGED = Outcome(
     Status.CONVERGED, "The population has gathered where the risk no longer varies."
+)
+_UNPROVEN = Outcome(
+    Status.STALLED,
+    "The population has gathered on a kink or in a narrow valley, which with so many variables "
+    "need not be a minimum. If the cost has a stiff penalty, make it a limit.",
 )
 ELSEWHERE = Outcome(
     Status.STALLED,
@@ -227,7 +234,7 @@ class EvolutionRun(Run):
             + _COLLAPSE * self.gaussian.spread
         )
         if self._last_phase and (level or (width <= resolution).all()):
-            self.outcome = self._outcome_on_collapse(values)
+            self.outcome = self._outcome_on_collapse(values, width)
         elif self.checked:
             # The median keeps falling while the population is still closing in on a known point.
             value = median if self._last_phase else self._centre_risk()
@@ -238,7 +245,7 @@ class EvolutionRun(Run):
                 if not gain > _PHASE_GAIN * gain_scale(self.checks[-1], self.checks[0]):
                     self._next_phase()
 
-    def _outcome_on_collapse(self, values: Array) -> Outcome:
+    def _outcome_on_collapse(self, values: Array, width: Tensor) -> Outcome:
         """What it means that the population has gathered, with these risks in rising order."""
         incumbent = self._context.incumbent
         best, middle = incumbent.best.value, float(values[len(values) // 2])
@@ -246,7 +253,13 @@ class EvolutionRun(Run):
             return NOT_FINITE
         # Where the start was the answer, the only scale is how high the candidates have been.
         size = abs(best) + (incumbent.start_value - best or self.highest - best)
-        return _CONVERGED if middle - best <= _SAME_RISK * size else ELSEWHERE
+        if not middle - best <= _SAME_RISK * size:
+            return ELSEWHERE
+        # A full matrix follows a narrow valley. A diagonal closes in on its floor, and stops.
+        reach = torch.maximum(self.x.abs(), self.gaussian.spread)
+        share = float((width / reach).nan_to_num(1).square().mean().sqrt())
+        steep = middle - values[0] > _LEVEL * size * share
+        return _UNPROVEN if steep and self.gaussian.shape.ndim == 1 else _CONVERGED
 
     def _centre_risk(self) -> float:
         """This phase's risk at the centre, on a fixed sample so that checks can be compared."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._result import Status
 from ..._search.context import Context
 from ..._search.stage import FLAT, UNBOUNDED, Outcome, Position, Report, Run, gain_scale
-from ..descent.endings import NO_GRADIENT, UNPROVEN
+from ..descent.endings import NO_GRADIENT, UNPROVEN, UNTESTED
 from ..descent.run import DescentRun
 from ..descent.stage import Descent
 from ..evolution.gaussian import FEW_VARIABLES, first_spread
@@ -308,6 +308,6 @@ def _reworded(outcome: Outcome | None) -> Outcome | None:
 
 def _stuck(entrant: Entrant) -> bool:
     outcome = entrant.run.outcome
-    if outcome is None or outcome == UNPROVEN:
+    if outcome is None or outcome in (UNPROVEN, UNTESTED):
         return False
     return outcome.status in (Status.STALLED, Status.FAILED)
