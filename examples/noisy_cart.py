@@ -39,11 +39,13 @@ if __name__ == "__main__":
         lost = 10 <= t < 14
         measurement = state[0, :1] + (torch.nan if lost else NOISE * torch.randn(1))
         estimate = mhe.step(measurement, action)
-        action = mpc.step(estimate)
+        action = mpc.step(estimate, weights=mhe.weights)
         rows.append(torch.cat([state[0], estimate, measurement]))
         state = dynamics(state, action[None], plant)
 
     log, figure = torch.stack(rows), Figure((9, 3), layout="constrained")
+    learnt = mhe.weights.float() @ plants[:, :2]
+    print(f"Mass and push: {plant[0, :2].numpy().round(2)}, learnt as {learnt.numpy().round(2)}")
     print(f"Nearest the wall at {WALL}: {log[:, 0].max():.3f}")
     for i, axes in enumerate(figure.subplots(1, 2)):
         axes.plot(log[:, i], label="true")

@@ -13,6 +13,7 @@ from torchrisk.control import StochasticMPC, runge_kutta
 
 START = torch.tensor([0.8, 0.5, 134.14, 130.0])  # A, B, reactor and jacket temperature
 NOMINAL, HOTTEST, DT = torch.ones(1, 2), 140, 0.005
+BOUNDS = [5, -8500], [100, 0]
 HEAT, EXCHANGE = 0.9342 * 3.01, 4032 * 0.215
 
 
@@ -21,19 +22,21 @@ def scenarios(n):
     return 1 + torch.tensor([0.05, 0.1]) * (2 * torch.rand(n, 2) - 1)
 
 
-def derivative(state, action, p):
-    (a, b, reactor, jacket), (feed, heat) = state.unbind(1), action.unbind(1)
+def rates(exp, state, action, p):
+    (a, b, reactor, jacket), (feed, heat), (gamma, beta) = state, action, p
     coldness = -1 / (reactor + 273.15)
-    k2 = 1.287e12 * torch.exp(9758.3 * coldness)
-    main, decay = p[:, 1] * k2 * a, k2 * b
-    side = 9.043e9 * torch.exp(8560 * p[:, 0] * coldness) * a * a
+    k2 = 1.287e12 * exp(9758.3 * coldness)
+    main, decay = beta * k2 * a, k2 * b
+    side = 9.043e9 * exp(8560 * gamma * coldness) * a * a
     flow = EXCHANGE * (jacket - reactor)
     warming = (11 * decay + 41.85 * side - 4.2 * main + flow / 10.01) / HEAT + feed * (
         130 - reactor
     )
-    return torch.stack(
-        [feed * (5.1 - a) - main - side, main - decay - feed * b, warming, (heat - flow) / 10], 1
-    )
+    return feed * (5.1 - a) - main - side, main - decay - feed * b, warming, (heat - flow) / 10
+
+
+def derivative(state, action, p):
+    return torch.stack(rates(torch.exp, state.unbind(1), action.unbind(1), p.unbind(1)), 1)
 
 
 dynamics = runge_kutta(derivative, DT)
@@ -45,16 +48,20 @@ def stage_cost(state, action, p, cooling_price=0.02):
     return off_target.square() + too_hot.square() + cooling_price * (action[:, 1] / 8500).square()
 
 
+def temperature(state, action, p):
+    return state[:, 2]
+
+
 def controller(plants, cost=stage_cost, **options):
-    bounds = ([5, -8500], [100, 0])
     return StochasticMPC(
-        dynamics, cost, plants, tr.CVaR(0.9), horizon=20, bounds=bounds, seed=0, **options
+        dynamics, cost, plants, tr.CVaR(0.9), horizon=20, bounds=BOUNDS, seed=0, **options
     )
 
 
 def simulate(mpc, plant, steps):
     """The states (steps, 4) and actions (steps, 2) of one plant, given as a (1, 2) scenario."""
     mpc.reset()
+    mpc.prepare(START)
     states, actions = [START], []
     for _ in range(steps):
         actions.append(mpc.step(states[-1]))

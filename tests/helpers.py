@@ -24,6 +24,9 @@ SHORT = {
     "evolution": tr.Evolution(population=8, max_generations=12),
 }
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+OLDEST = torch.__version__ < (2, 7)
+# There a distribution's check reads a value, so the cost is neither batched nor compiled.
+checked_distributions = pytest.mark.skipif(OLDEST, reason="PyTorch 2.6 checks them in Python")
 NOTHING = torch.zeros(3, 1)
 
 
@@ -51,6 +54,12 @@ def distance(start=(2.0, -1.0), dtype=torch.float32):
 def plain_risk(cost, scenarios, risk, weights=None):
     with torch.no_grad():
         return float(risk(cost(scenarios).reshape(-1), weights))
+
+
+def unwrapped(x):
+    """All the candidates that a parameter stands for inside `vmap`."""
+    functorch = torch._C._functorch
+    return unwrapped(functorch.get_unwrapped(x)) if functorch.is_functorch_wrapped_tensor(x) else x
 
 
 def stop_after(steps):

@@ -19,6 +19,7 @@ from .helpers import (
     every_method,
     plain_risk,
     stop_after,
+    unwrapped,
 )
 
 RISKS = [
@@ -52,7 +53,7 @@ def test_what_every_run_promises(seed, n, sides, risk, method, weighted, dtype):
 
     def function(x, p):
         # Through the wrapper, every candidate of a batch can be seen.
-        seen = torch.func.debug_unwrap(x).double()
+        seen = unwrapped(x).double()
         assert ((low <= seen) & (seen <= high)).all()
         return (x - p).abs().sum(-1) + torch.sin(3 * x * p).sum(-1)
 

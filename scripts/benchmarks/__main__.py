@@ -8,7 +8,19 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 import argparse
 from pathlib import Path
 
-from . import ablation, audit, compare, compiled, control, intervals, limits, paper, scale, speed
+from . import (
+    ablation,
+    audit,
+    compare,
+    compiled,
+    control,
+    control_peers,
+    intervals,
+    limits,
+    paper,
+    scale,
+    speed,
+)
 from .common import header
 
 SPEED = {
@@ -28,6 +40,10 @@ COMPILED = {
 }
 CONTROL = {
     "ipopt": control.against_ipopt,
+    "set-up": control.set_up,
+    "mppi": control_peers.against_mppi,
+    "do-mpc": control_peers.against_do_mpc,
+    "learning": control.learning,
     "deadlines": control.deadlines,
     "cart": control.cart_loops,
     "reactor": lambda: control.reactor_loops(0.02),

@@ -1,5 +1,7 @@
 """Predictive control against IPOPT and against nominal MPC, and the estimator against a filter."""
 
+import os
+import tempfile
 from functools import partial
 
 import numpy as np
@@ -10,9 +12,9 @@ from examples import cart, noisy_cart, reactor
 from torchrisk.control import StochasticMPC
 
 from . import peers
-from .common import header, row, timed
+from .common import header, in_new_processes, row, summary, timed, use_cores
 
-TAIL = tr.CVaR(0.9)
+TAIL, MEAN = tr.CVaR(0.9), tr.Expectation()
 NOMINAL_CART = torch.tensor([[1.0, 0.0, -1.0, 0.0]])
 
 
@@ -25,6 +27,7 @@ def cart_mpc(plants, **options):
 def drive(mpc, plant, steps):
     """The states (steps, 2) and actions (steps, 1) of one cart, given as a (1, 4) scenario."""
     mpc.reset()
+    mpc.prepare(plant[0, 2:])
     states, actions = [plant[0, 2:]], []
     for _ in range(steps):
         actions.append(mpc.step(states[-1]))
@@ -33,59 +36,59 @@ def drive(mpc, plant, steps):
 
 
 def against_ipopt():
-    header(
-        "Scenarios",
-        "IPOPT",
-        "torchrisk",
-        "Ratio",
-        "Compiled",
-        "Further ratio",
-        "First compiled step",
-        "Worst excess risk",
-    )
-    for n in (1000, 100):
+    columns = "Uncompiled", "IPOPT / it", "Compiled", "IPOPT / it", "Compiled, mean"
+    header("Scenarios", "IPOPT", *columns, "Worst excess risk")
+    for n in (100, 1000):
         torch.manual_seed(n)
         plants = cart.scenarios(n)
-        peer, ours = (
-            peers.IpoptCart(plants, 0.9, 20),
-            [cart_mpc(plants, compile=c) for c in (False, True)],
-        )
-        warm_up, times, gaps = timed(ours[1].step, [-1.0, 0.0])[0], [], []
-        for plant in cart.scenarios(4)[:, None]:
+        peer, ours = peers.IpoptCart(plants, 0.9, 20), [cart_mpc(plants, compile=c) for c in (0, 1)]
+        times, gaps = [], []
+        for plant in cart.scenarios(3)[:, None]:
             state = plant[0, 2:]
+            peer.step(state)
             for mpc in ours:
                 mpc.reset()
+                mpc.prepare(state)
             for _ in range(25):
+                state = cart.dynamics(state[None], ours[0].plan[:1], plant)[0]
                 seconds, optimum = timed(peer.step, state)
                 times.append([seconds, *(timed(mpc.step, state)[0] for mpc in ours)])
                 gaps += [mpc.result.value / optimum - 1 for mpc in ours]
-                state = cart.dynamics(state[None], ours[0].plan[:1], plant)[0]
-        ipopt, plain, compiled = 1000 * np.median(times, 0)
-        cells = (
-            f"{ipopt:.0f} ms",
-            f"{plain:.0f} ms",
-            f"{ipopt / plain:.1f}",
-            f"{compiled:.0f} ms",
-            f"{plain / compiled:.1f}",
-        )
-        row(n, *cells, f"{warm_up:.1f} s", f"{max(gaps):.2%}")
+        (ipopt, *own), mean = 1000 * np.median(times, 0), 1000 * np.mean(times, 0)[-1]
+        cells = [cell for time in own for cell in (f"{time:.0f} ms", f"{ipopt / time:.1f}")]
+        row(n, f"{ipopt:.0f} ms", *cells, f"{mean:.0f} ms", f"{max(gaps):.2%}")
+
+
+def _first_plan():
+    use_cores(1)
+    with tempfile.TemporaryDirectory() as os.environ["TORCHRISK_CACHE_DIR"]:
+        return timed(cart_mpc(cart.scenarios(1000), compile=True).prepare, [-1.0, 0.0])[0]
+
+
+def set_up():
+    header("`prepare` on 1,000 scenarios, with an empty cache", "Seconds")
+    row(
+        "importing JAX included",
+        summary([in_new_processes(_first_plan, ())[0] for _ in range(3)], 2),
+    )
 
 
 def deadlines():
-    header("Time limit", "Steps cut short", "99th percentile / limit")
+    header("Scenarios", "Time limit", "Steps cut short", "99th percentile / limit")
     torch.manual_seed(0)
-    for limit in (0.02, 0.05, 0.1):
-        mpc, times, cut = cart_mpc(cart.scenarios(1000), time_limit=limit), [], []
+    for n, limit in ((100, 0.01), (1000, 0.01)):
+        mpc, times, cut = cart_mpc(cart.scenarios(n), time_limit=limit, compile=True), [], []
         for plant in cart.scenarios(10)[:, None]:
             state = plant[0, 2:]
             mpc.reset()
-            for _ in range(30):
+            mpc.prepare(state)
+            for _ in range(50):
                 seconds, action = timed(mpc.step, state)
                 state = cart.dynamics(state[None], action[None], plant)[0]
                 times.append(seconds)
                 cut.append(mpc.status is tr.Status.TIME_LIMIT)
         ratio = np.percentile(times, 99) / limit
-        row(f"{1000 * limit:.0f} ms", f"{np.mean(cut):.0%}", f"{ratio:.2f}")
+        row(n, f"{1000 * limit:.0f} ms", f"{np.mean(cut):.0%}", f"{ratio:.2f}")
 
 
 def closed_loops(title, model, cost, make, simulate, nominal, column, limit):
@@ -156,3 +159,40 @@ def estimation():
             errors.append(torch.stack(misses[5:]).mean().sqrt())
         cells = (f"{risk(torch.stack(errors)):.4f}" for risk in (tr.Expectation(), TAIL))
         row(label, *cells)
+
+
+def learning():
+    """Estimator and MPC together, on 20 carts of unknown mass and push."""
+    torch.manual_seed(0)
+    scenarios, plants = cart.scenarios(1000), cart.scenarios(20)
+    noises = noisy_cart.NOISE * torch.randn(len(plants), 60, 1)
+    header(
+        "Cart seen through noise, 60 steps", "Mean cost", "/ the first", "Mean offset at the end"
+    )
+    costs = {}
+    for label, learns in (("True mass and push", None), ("Learnt", True), ("Not learnt", False)):
+        options = {"compile": True, "seed": 0}
+        estimator = noisy_cart.estimator(scenarios, MEAN, learn_weights=learns, **options)
+        mpc = StochasticMPC(
+            cart.dynamics, cart.stage_cost, scenarios, MEAN, horizon=20, bounds=(-1, 1), **options
+        )
+        totals, offsets = [], []
+        for plant, noise in zip(plants[:, None], noises, strict=True):
+            known = {"scenarios": plant} if learns is None else {}
+            estimator.reset()
+            mpc.reset()
+            states, actions = [plant[:, 2:]], [torch.zeros(1)]
+            for error in noise:
+                estimate = estimator.step(states[-1][0, :1] + error, actions[-1], **known)
+                actions.append(mpc.step(estimate, weights=estimator.weights, **known))
+                states.append(cart.dynamics(states[-1], actions[-1][None], plant))
+            path = torch.cat(states[:-1])
+            totals.append(cart.stage_cost(path, torch.stack(actions[1:]), plant).sum().item())
+            offsets.append(path[-20:, 0].mean().abs().item())
+        cost = costs[label] = np.mean(totals)
+        row(
+            label,
+            f"{cost:.4g}",
+            f"{cost / next(iter(costs.values())):.3f}",
+            f"{np.mean(offsets):.4f}",
+        )

@@ -219,16 +219,17 @@ class KalmanFilter:
     """The textbook filter for x' = A x + B u, y = C x. NaN marks a missing measurement."""
 
     def __init__(self, a, b, c, process, noise, mean, covariance):
-        self._model, self._mean, self._covariance = (a, b, c, process, noise), mean, covariance
+        self._model, self._mean, self.covariance = (a, b, c, process, noise), mean, covariance
         self._started = False
 
     def step(self, measurement, action):
-        (a, b, c, process, noise), x, p = self._model, self._mean, self._covariance
+        (a, b, c, process, noise), x, p = self._model, self._mean, self.covariance
         if self._started:
             x, p = a @ x + b @ action, a @ p @ a.T + process
         known = ~measurement.isnan()
         c, noise = c[known], noise[known][:, known]
-        gain = p @ c.T @ torch.linalg.inv(c @ p @ c.T + noise)
-        self._mean, self._covariance = x + gain @ (measurement[known] - c @ x), p - gain @ c @ p
+        miss, inverse = measurement[known] - c @ x, torch.linalg.inv(c @ p @ c.T + noise)
+        gain, self.likelihood = p @ c.T @ inverse, (inverse.logdet() - miss @ inverse @ miss) / 2
+        self._mean, self.covariance = x + gain @ miss, p - gain @ c @ p
         self._started = True
         return self._mean

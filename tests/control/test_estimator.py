@@ -1,7 +1,10 @@
 import math
+import pickle
 
+import numpy as np
 import pytest
 import torch
+from scipy.optimize import least_squares
 
 import torchrisk as tr
 from scripts.benchmarks.peers import KalmanFilter
@@ -50,6 +53,7 @@ def test_it_is_a_kalman_filter_when_the_model_is_certain(horizon, dtype):
         wanted = peer.step(measurement, action).tolist()
         tolerance = 1e-4 if dtype == torch.float64 else 3e-3
         assert ours.step(measurement, action).tolist() == pytest.approx(wanted, abs=tolerance)
+        torch.testing.assert_close(ours.covariance, peer.covariance.to(dtype))
         assert ours.states.shape == (min(t, horizon) + 1, 2)
 
 
@@ -125,3 +129,122 @@ def test_a_nearly_noiseless_process_still_follows_the_measurements(dtype):
     )
     estimates = [ours.step([y], [1]).item() for y in (1, 2, 0, 3, 1, 2)]
     assert estimates == pytest.approx([1 / 2, 3 / 3, 3 / 4, 6 / 5, 7 / 6, 9 / 7], abs=1e-3)
+
+
+def van_der_pol(x, u, p):
+    return x + 0.1 * torch.stack([x[:, 1], (1 - x[:, 0] ** 2) * x[:, 1] - x[:, 0]], 1)
+
+
+@pytest.mark.parametrize(
+    ("spoilt", "error", "options"),
+    [
+        ([8], 100, {}),
+        ([0], 9999, {}),
+        ([8], 9999, {"reject_beyond": None}),
+        (range(6, 11), 100, {}),
+        (range(6, 11), 1e30, {}),
+    ],
+)
+def test_it_recovers_from_bad_samples_within_a_window(spoilt, error, options):
+    names = "initial_covariance", "process_covariance", "measurement_covariance"
+    options = {"horizon": 5, "initial_state": [1.0, 0], **dict.fromkeys(names, 1e-4), **options}
+    ours = MovingHorizonEstimator(
+        van_der_pol, lambda x, p: x[:, 0], torch.zeros(1, 1), tr.Expectation(), **options
+    )
+    state, alone = torch.tensor([[1.0, 0]]), len(spoilt) == 1 and "reject_beyond" not in options
+    for t in range(max(spoilt) + 8):
+        estimate = ours.step(state[0, :1] + 0.01 * torch.randn(1) + error * (t in spoilt), [0])
+        if alone:
+            assert ours.rejected.tolist() == [t in spoilt]
+        if alone or t >= max(spoilt) + 5:
+            assert (estimate - state[0]).norm() < 0.1 and ours.status is tr.Status.CONVERGED
+        state = van_der_pol(state, None, None)
+
+
+def test_a_true_jump_is_followed_and_small_covariances_are_put_up_with():
+    ours = estimator()
+    for t in range(14):
+        state = torch.tensor([50.0 * (t > 5), 0]).double()
+        estimate = ours.step(C @ state, [100.0 * (t > 5)])
+    assert (estimate - state).norm() < 0.1
+    ours, rejected = estimator(process_covariance=1e-5, measurement_covariance=1e-4), 0
+    for t in range(40):
+        estimate = ours.step(0.15 * torch.randn(2), [0])
+        rejected += t >= 20 and bool(ours.rejected.any())
+    assert estimate.norm() < 0.2 and rejected <= 2 and len(ours.states) == 5
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_bound_that_hides_the_minimum(seed):
+    """The reactor 2A -> B of Haseltine and Rawlings."""
+
+    def react(x, u, p):
+        left = x[:, :1] / (0.032 * x[:, :1] + 1)
+        return torch.cat([left, x[:, 1:] + (x[:, :1] - left) / 2], 1)
+
+    def path(first):
+        states = [torch.tensor(first)[None]]
+        for _ in range(10):
+            states.append(react(states[-1], None, None))
+        return torch.cat(states).numpy()
+
+    ours = MovingHorizonEstimator(
+        react,
+        lambda x, p: x.sum(1),
+        torch.zeros(1, 1),
+        tr.Expectation(),
+        horizon=10,
+        initial_state=[0.1, 4.5],
+        initial_covariance=36,
+        process_covariance=1e-6,
+        measurement_covariance=0.01,
+        bounds=(0, None),
+    )
+    measured = path([3.0, 1]).sum(1) + 0.1 * np.random.default_rng(seed).normal(size=11)
+    estimates = [ours.step([y], [0]) for y in measured]
+    best = least_squares(
+        lambda x: np.append((x - [0.1, 4.5]) / 6, 10 * (path(x).sum(1) - measured)), [3.0, 1]
+    )
+    assert estimates[-1].tolist() == pytest.approx(path(best.x)[-1], abs=0.02)
+    assert ours.result.value == pytest.approx(2 * best.cost, rel=0.01)
+
+
+def test_the_weights_are_the_posterior_and_follow_a_change():
+    gains, prior = torch.tensor([[0.8], [1.0], [1.5]]), torch.tensor([0.2, 0.3, 0.5]).double()
+    ours = estimator(scenarios=gains, weights=prior, risk=tr.Expectation())
+    peers = [
+        KalmanFilter(A, g * B, C, Q, R, torch.zeros(2).double(), torch.eye(2).double())
+        for g in gains
+    ]
+    assert ours.weights.tolist() == pytest.approx(prior.tolist())
+    state, scores = torch.zeros(2).double(), prior.log()
+    for t in range(70):
+        action = torch.tensor([8 * math.sin(t / 2)]).double()
+        state = A @ state + (1.0 if t < 35 else 1.5) * B @ action * (t > 0)
+        estimate = ours.step(C @ state, action)
+        for i, peer in enumerate(peers):
+            peer.step(C @ state, action)
+            scores[i] += peer.likelihood
+        if t < 6:
+            assert ours.weights.tolist() == pytest.approx(scores.softmax(0).tolist(), abs=1e-4)
+        if t in (34, 69):
+            assert ours.weights[1 + (t > 34)] > 0.95 and (estimate - state).norm() < 0.02
+    ours.step(C @ state, action, scenarios=gains[:2])
+    assert len(ours.weights) == 2
+    unlearning = estimator(scenarios=gains, learn_weights=False)
+    for y in range(3):
+        unlearning.step([y, y], [1])
+    assert unlearning.weights.tolist() == pytest.approx([1 / 3] * 3)
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_preparing_and_pickling_change_nothing(compile):
+    gains = torch.linspace(0, 2, 5)[:, None]
+    ours, plain = (estimator(scenarios=gains, compile=compile) for _ in range(2))
+    ours.prepare([9, 9], [0])
+    assert ours.states is ours.covariance is ours.status is None
+    for t in range(7):
+        ours = pickle.loads(pickle.dumps(ours)) if t in (2, 5) else ours
+        given = [t / 9, 0.1 + 99 * (t == 4)], [1]
+        assert torch.equal(ours.step(*given), plain.step(*given))
+    assert torch.equal(ours.weights, plain.weights)

@@ -11,7 +11,7 @@ from scripts.benchmarks.common import prepared
 from torchrisk._engines.batched import Batched
 from torchrisk._engines.looped import Looped
 
-from ..helpers import Cost, every_method, stop_after
+from ..helpers import Cost, every_method, stop_after, unwrapped
 
 
 @given(
@@ -58,7 +58,7 @@ def test_no_pass_exceeds_the_chunk_size(method):
     pairs = []
 
     def function(x, p):
-        pairs.append(torch.func.debug_unwrap(x).numel() * len(p))
+        pairs.append(unwrapped(x).numel() * len(p))
         return (x - p) ** 2
 
     options = {"method": method, "chunk_size": 40, "callback": stop_after(12), "seed": 0}

@@ -6,10 +6,11 @@ from examples import cart
 from torchrisk._engines.inductor import Inductor
 from torchrisk.control import Rollout
 
-from ..helpers import output, python
+from ..helpers import OLDEST, output, python
 from .test_engines import case, points, rollout
 
 
+@pytest.mark.skipif(OLDEST, reason="PyTorch 2.6 specialises on more sizes")
 def test_new_sizes_do_not_recompile():
     engine, cost, p = case(Inductor, rollout)
 

@@ -9,7 +9,16 @@ import torch
 
 import torchrisk as tr
 
-from ..helpers import NOTHING, Cost, certain, events, output, python, stop_after
+from ..helpers import (
+    NOTHING,
+    Cost,
+    certain,
+    checked_distributions,
+    events,
+    output,
+    python,
+    stop_after,
+)
 from ..released.cases import HULL, PARTS, Ripples, grid
 from .resumable import METHODS, Wavy, run, scenarios
 
@@ -212,6 +221,7 @@ def test_a_checkpoint_does_not_make_a_run_late(limit, tmp_path, monkeypatch):
     assert len(calls) <= limit + 1
 
 
+@checked_distributions
 def test_a_cost_that_refuses_some_points_can_still_be_stored(tmp_path):
     def function(x, p):
         return -torch.distributions.Normal(0.0, x[0], validate_args=True).log_prob(p)
@@ -301,7 +311,7 @@ def test_another_problem_in_like_words_is_refused(first, then, tmp_path):
 
 @pytest.mark.parametrize("setting", [{"save.compute_crc32": False}, {"load.mmap": True}])
 def test_pytorchs_own_settings_change_nothing(setting, tmp_path):
-    from torch.utils.serialization import config
+    config = pytest.importorskip("torch.utils.serialization").config
 
     with config.patch(setting):
         run("descent", checkpoint=tmp_path / "a", callback=stop_after(2))
@@ -378,7 +388,8 @@ def test_under_another_layout_the_run_goes_on_from_the_stable_part(name, tmp_pat
         and after.seconds > before.history[-1].seconds
     )
     assert after.validation.value <= before.validation.value
-    assert after.history[-1].best <= 1.05 * unbroken.history[-1].best
+    # A restarted HullSearch draws other blends, and those decide its answer.
+    assert after.history[-1].best <= (1.2 if name == "hull" else 1.05) * unbroken.history[-1].best
     assert after.message.count("another version") == 1 and "another version" in middle.message
     assert after.status is not tr.Status.STOPPED and "another version" not in unbroken.message
     if name == "evolution":

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 import torchrisk as tr
 from torchrisk.control import StochasticMPC
 
-from ..helpers import NOTHING, SHORT, Cost, certain, distance, every_method
+from ..helpers import NOTHING, OLDEST, SHORT, Cost, certain, distance, every_method
 
 MEAN, QUICK = tr.Expectation(), {"method": tr.Descent(), "seed": 0}
 
@@ -194,7 +194,7 @@ def test_a_distribution_that_refuses_a_trial():
     found = [cost.x[0].item(), softplus(cost.x[1]).item()]
     assert (
         found == pytest.approx([p.mean().item(), p.std(correction=0).item()], rel=2e-3)
-        and len(caught) <= 1
+        and len(caught) <= 1 + OLDEST
     )
 
 

@@ -106,7 +106,7 @@ class Engine(abc.ABC):
         """Take up what the user's code may have changed in the cost since the last pass.
 
         Args:
-            thorough: Whether that is likely, so that a quick look is not enough.
+            thorough: Whether a change that only native code can see must be noticed at once.
         """
         self.module.refresh()
 

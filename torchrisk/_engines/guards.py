@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, GetSetDescriptorType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,26 @@ _LIBRARIES = (
 # Comparing more than this would take as long as recording the cost again, which is then done.
 _MOST_ENTRIES, _MOST_BYTES, _SMALL = 20_000, 2**18, 64
 _ABSENT = object()
+# What a cost gets from these does not depend on when it asks.
+_TIMELESS = {
+    "torch",
+    "torchrisk",
+    "numpy",
+    "math",
+    "functools",
+    "operator",
+    "_operator",
+    "itertools",
+}
+_PLAIN = (type(None), int, float, complex, str, bytes, slice, range, np.generic, np.ufunc)
 
 
 class Guards:
-    """The attributes, closures, globals and containers that can be reached from `root`."""
+    """The attributes, closures, globals and containers that can be reached from `root`.
+
+    Attributes:
+        opaque: Whether some of that is a library's or native, and so may change unseen.
+    """
 
     def __init__(self, root: Any, ignored: Iterable[Tensor]) -> None:
         self._tables: list[tuple[Any, Any, Any]] = []
@@ -34,7 +50,7 @@ class Guards:
         self._tensors: list[tuple[Tensor, tuple[int, int]]] = []
         self._arrays: list[tuple[Any, bytes]] = []
         self._collections: list[tuple[Any, list[Any]]] = []
-        self._complete = True
+        self._complete, self.opaque = True, False
         self._seen = {id(tensor): tensor for tensor in ignored}
         self._modules: list[ModuleType] = []
         self._names: set[str] = set()
@@ -97,7 +113,9 @@ class Guards:
         elif isinstance(item, property | staticmethod | classmethod):
             yield item.fget if isinstance(item, property) else item.__func__
         elif isinstance(item, ModuleType):
-            self._modules += [item] * _is_users(getattr(item, "__file__", None))
+            users = _is_users(getattr(item, "__file__", None))
+            self._modules += [item] * users
+            self.opaque |= not (users or _is_timeless(item.__name__))
         elif isinstance(item, type):
             for base in item.__mro__:
                 if base.__module__.split(".")[0] not in ("torch", "torchrisk", "builtins"):
@@ -106,6 +124,10 @@ class Guards:
             yield from (vars(item), type(item))
         elif hasattr(item, "__slots__"):
             self._complete = False
+        elif not isinstance(item, _PLAIN) and item is not _ABSENT:
+            descriptor = isinstance(item, GetSetDescriptorType) and item.__name__.startswith("__")
+            module = getattr(item, "__module__", None) or type(item).__module__
+            self.opaque |= not (descriptor or _is_timeless(module))
 
     def _of_function(self, function: FunctionType) -> Iterator[Any]:
         for cell in function.__closure__ or ():
@@ -115,7 +137,10 @@ class Guards:
         if _is_users(function.__code__.co_filename):
             names = _names(function.__code__)
             self._names |= names
+            self.opaque |= not names.isdisjoint(("open", "input", "getattr", "globals", "eval"))
             yield from self._entries(function.__globals__, names)
+        else:
+            self.opaque |= not _is_timeless(function.__module__)
 
     def _entries(self, table: Any, keys: Iterable[Any]) -> list[Any]:
         found = [
@@ -135,6 +160,10 @@ def _is_users(path: str | None) -> bool:
     return path is not None and not path.startswith(_LIBRARIES)
 
 
+def _is_timeless(module: str | None) -> bool:
+    return (module or "").split(".")[0] in _TIMELESS
+
+
 def _names(code: CodeType) -> set[str]:
     inner = (_names(part) for part in code.co_consts if isinstance(part, CodeType))
     return set(code.co_names).union(*inner)
@@ -149,5 +178,8 @@ def _content(cell: Any) -> Any:
 
 def _stamp(tensor: Tensor) -> tuple[int, int]:
     """Changes with a write, or with new `.data`."""
-    address = tensor.data_ptr() if tensor.layout == torch.strided else 0
+    try:
+        address = tensor.data_ptr()
+    except RuntimeError:  # It is sparse, or was left behind by `vmap`.
+        address = 0
     return 0 if tensor.is_inference() else tensor._version, address

@@ -62,6 +62,12 @@ def plain_steps(cost: nn.Module) -> Stepped | None:
     return cost if isinstance(cost, Stepped) and not hooked else None
 
 
+def written_in_place(cost: nn.Module) -> list[Tensor]:
+    """Tensors of a cost of ours that compiled code reads where they lie, whatever they hold."""
+    own = type(cost).__module__.startswith("torchrisk.") and hasattr(cost, "written_in_place")
+    return cost.written_in_place() if own else []  # type: ignore[operator]
+
+
 def all_modules(cost: nn.Module) -> list[nn.Module]:
     """Every module that a cost is known to run, once each."""
     hidden = [m for part in cost.modules() if isinstance(part, Stepped) for m in part.untrained()]

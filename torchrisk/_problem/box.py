@@ -24,6 +24,11 @@ class Box:
         self.low, self.high = low, high
         self.bounded = bool(low.isfinite().any() or high.isfinite().any())
 
+    @classmethod
+    def rounded(cls, low: Tensor, high: Tensor, dtype: torch.dtype) -> "Box":
+        """The largest box in that dtype that lies within `(d,)` sides."""
+        return cls(*_round_inward(low, high, dtype))
+
     @property
     def closed(self) -> Tensor:
         """Which variables `(d,)` have two bounds that say where the answer is to be looked for."""
@@ -128,7 +133,7 @@ def parse_pair(name: str, pair: Any, parameters: Sequence[Tensor]) -> tuple[Tens
             f"{name} leaves no room: low is {float(low[i]):g} and high is {float(high[i]):g} at "
             f"variable {i}. Give (low, high) with low <= high."
         )
-    return _round_inward(low, high, parameters[0])
+    return _round_inward(low, high, parameters[0].dtype)
 
 
 def _flat_side(name: str, side: Any, open_side: float, parameters: Sequence[Tensor]) -> Tensor:
@@ -152,9 +157,9 @@ def _flat_side(name: str, side: Any, open_side: float, parameters: Sequence[Tens
         ) from None
 
 
-def _round_inward(low: Tensor, high: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
+def _round_inward(low: Tensor, high: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """In float32, 0.1 rounds to above 0.1: take the next number on the inside instead."""
-    near_low, near_high = low.to(model.dtype), high.to(model.dtype)
+    near_low, near_high = low.to(dtype), high.to(dtype)
     inner_low = torch.where(near_low < low, near_low.nextafter(near_high), near_low)
     inner_high = torch.where(near_high > high, near_high.nextafter(inner_low), near_high)
     return inner_low, inner_high

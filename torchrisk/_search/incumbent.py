@@ -53,6 +53,10 @@ class Incumbent:
         self.move_to(self.problem, best)
         self.start_value = start_value
 
+    def rebase(self, fall: float) -> None:
+        """Judge gains as if the risk had fallen by that much from the start."""
+        self.start_value = self.best.value + fall
+
     def measure(self, x: Tensor) -> Point:
         """The point `(d,)`, scored on all the training scenarios."""
         for known in (self.best, self._latest):

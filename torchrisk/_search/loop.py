@@ -301,7 +301,9 @@ class Search:
             self._score(self._run.candidate())
             if latest is not None and self.best is best and self._sampling.spares_a_scoring():
                 self._score(latest.clone())
-        self._validate()
+        unmoved = torch.equal(self.returned.x, self.problem.start)
+        if unmoved or self._sampling.spares_validation():
+            self._validate()
         self._conclude()
         if self.leading.value != self.history[-1].best and outcome is _TIME_LIMIT:
             self._record(Report(self.history[-1].stage), observers)

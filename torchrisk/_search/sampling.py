@@ -38,7 +38,9 @@ _TIMED_WORK = 8
 _SLOW_DRAW = 0.01
 # Enough fresh scenarios for a narrow interval. Scoring them ends at this multiple of the limit.
 _MOST_FRESH, _LAST_MOMENT = 10_000, 1.02
-# They may take this share of the work.
+# Validating the last point may end at this one.
+_LATEST = 1.1
+# Fresh scenarios may take this share of the work.
 _FRESH_SHARE = 1 / 32
 
 
@@ -129,6 +131,13 @@ class Sampling:
         """Whether one more, and those kept back for, would end about on time."""
         end = self._clock.seconds + self._clock.reserve
         return not self._ranks.any(end > _LAST_MOMENT * self._clock.limit)
+
+    def spares_validation(self) -> bool:
+        """Whether the last point can be validated, though it was far slower than was planned."""
+        given = self._supply.given.validation
+        n = 0 if given is None or not self.sizes.pairs else self.sizes.validation or given.size
+        end = self._clock.seconds + self._pace.each * n
+        return not self._ranks.any(n > 0 and end > _LATEST * self._clock.limit)
 
     def due(self, context: Context, history: list[Progress]) -> bool:
         """Whether it is now the scenarios, and not the search, that limit the true risk."""

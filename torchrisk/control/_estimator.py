@@ -1,30 +1,73 @@
 """State estimation over a moving window, under uncertain model parameters."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError, check_count
+from .._errors import InputError, check_count, check_positive
 from .._problem.box import Box, parse_pair
 from .._problem.sample import Sample
+from .._result import Result, Status
 from .._risk.measures import RiskMeasure
+from .._search.budget import Clock
 from .._search.stage import Stage
 from .._tensors import Array, host, like, to_tensor
 from ._checks import check_functions, vector
+from ._evidence import Evidence
 from ._kalman import Gaussian, Linear
+from ._outliers import Gate
 from ._receding import Receding
 from ._rollout import Dynamics
-from ._window import Model, Window, WindowCost
+from ._window import Fit, Model, Window, WindowCost
 
 # An error in the states shows in the cost only as its square.
 _TOLERANCE = 1e-6
-# The second one, linearised around the first one's states, matters if the model is curved.
-_SMOOTHINGS = 2
+# A misfit this many standard deviations above its mean may be that of a local minimum.
+_SUSPECT = 3
+# One that is this many times the recent ones has ruined the window. Those fade by the second
+# factor a step, and grow by it at each fresh start, so that a wrong model is put up with.
+_RUINOUS, _FADING = 1e3, 10
+# They count up to this multiple of what chance explains.
+_HIGHEST_LEVEL = 1e4
+_FAILED = (
+    "No states fit the measurement with a finite risk, so the estimate is the last one that could "
+    "be trusted, and the next step starts afresh. Check the model there, and the bounds."
+)
+
+
+@dataclass(frozen=True)
+class Belief:
+    """What one step hands on to the next.
+
+    Attributes:
+        covariance: Of the last state, `(nx, nx)`.
+        rejected: Which entries `(ny,)` of the last measurement were left out.
+        trusted: The last estimate `(nx,)` that the next measurement agreed with.
+        evidence: None if there is nothing to learn.
+        doubts: Steps in a row whose misfit was suspect.
+        level: The size of recent misfits.
+        fresh: Whether the window was started afresh, and has not filled since.
+        failed: Whether the window is of no use.
+    """
+
+    window: Window
+    covariance: Array
+    gate: Gate
+    rejected: Array
+    trusted: Array
+    evidence: Evidence | None = None
+    doubts: int = 0
+    level: float = 0.0
+    fresh: bool = False
+    failed: bool = False
 
 
 class MovingHorizonEstimator(Receding):
@@ -45,7 +88,15 @@ class MovingHorizonEstimator(Receding):
         method: As for `minimize`. None is a descent that stops early.
         time_limit: Seconds for each step.
         log_dir: A folder for TensorBoard files.
+        reject_beyond: An entry that is this many standard deviations from its prediction is an
+            outlier. None rejects nothing.
+        learn_weights: Whether to weigh the scenarios by how well they have fitted. That takes
+            each to be a guess at constants of the plant.
     """
+
+    _cost: WindowCost | None
+    _belief: Belief | None = None
+    _width, _learns = 8.0, True
 
     def __init__(
         self,
@@ -67,6 +118,8 @@ class MovingHorizonEstimator(Receding):
         seed: int | None = None,
         log_dir: str | os.PathLike[str] | None = None,
         compile: bool = False,
+        reject_beyond: float | None = 8.0,
+        learn_weights: bool = True,
     ) -> None:
         check_functions(dynamics=dynamics, measure=measure)
         self._given_state, state = (
@@ -81,8 +134,10 @@ class MovingHorizonEstimator(Receding):
         # Checked now, and sized at the first measurement.
         self._sensor_noise = _covariance("measurement_covariance", measurement_covariance, None)
         self._box = Box(*parse_pair("bounds", bounds, [state]))
-        self._cost: WindowCost | None = None
-        self._window: Window | None = None
+        self._width = (
+            math.inf if reject_beyond is None else check_positive("reject_beyond", reject_beyond)
+        )
+        self._learns = bool(learn_weights)
         super().__init__(
             scenarios,
             risk,
@@ -99,7 +154,30 @@ class MovingHorizonEstimator(Receding):
     @property
     def states(self) -> Tensor | None:
         """The estimates `(T, nx)` over the window, oldest first. None before the first step."""
-        return None if self._window is None else self._window.states.clone()
+        return None if self._belief is None else self._belief.window.states.clone()
+
+    @property
+    def covariance(self) -> Tensor | None:
+        """That `(nx, nx)` of the last estimate's error, with the model linear and no bounds."""
+        belief = self._belief
+        return None if belief is None else like(belief.covariance.copy(), belief.window.states)
+
+    @property
+    def rejected(self) -> Tensor | None:
+        """Which entries `(ny,)` of the last measurement were left out as outliers."""
+        return None if self._belief is None else torch.from_numpy(self._belief.rejected.copy())
+
+    @property
+    def weights(self) -> Tensor:
+        """The scenarios' probabilities `(N,)` given the measurements, for `StochasticMPC.step`."""
+        evidence = self._belief and self._belief.evidence
+        return (evidence or Evidence.starting(self._prior, self._sample.size)).weights(self._sample)
+
+    def prepare(self, measurement: Any, action: Any) -> None:
+        """Set up and compile, on a measurement and an action like those to come. Neither counts."""
+        with self._preparing() as clock:
+            given = clock, measurement, action, None, None
+            self._in_any_dtype(self._given_state, lambda model: self._estimate(model, *given))
 
     def step(
         self,
@@ -116,61 +194,185 @@ class MovingHorizonEstimator(Receding):
             measurement: Of the present state, `(ny,)`, with NaN for any entry that is missing.
             action: The one `(nu,)` applied since the last measurement. At the first step, give
                 any valid action.
-            scenarios, weights: Replace the present ones from now on.
+            scenarios, weights: Replace the present ones from now on. New scenarios start with
+                nothing learnt, and what has been learnt multiplies new weights.
             time_limit: Seconds, for this step alone.
         """
         with self._stepping(time_limit) as clock:
-            model, window, cost = self._model(self._given_state), self._window, self._cost
-            ny = None if cost is None else len(cost.model.measurement_noise)
-            nu = None if window is None else window.actions.shape[1]
-            measurement = vector("measurement", measurement, ny, missing=True).to(model)
-            action = vector("action", action, nu).to(model)
-            sample = self._updated(scenarios, weights, model)
-            if cost is None:
-                noise = _covariance("measurement_covariance", self._sensor_noise, len(measurement))
-                cost = WindowCost(self._plant(noise), model.new_zeros(self._shape))
-            if window is None:
-                first = like(self._prior.mean, model)
-                window = Window(self._prior, first[None], action[None], measurement[None])
-            else:
-                window = window.extended(action, measurement, cost.model, sample)
-            window, starts = self._prepared(window, cost, sample)
-            if self._cost is None:
-                cost.states.copy_(starts[0])
-                sides = (self._box.low, self._box.high)
-                self._set_up(cost, tuple(s.repeat(self._shape[0]) for s in sides), sample, clock)
-                self._cost = cost
-            states = self._solve(sample, starts, clock)
-            self._window = replace(window, states=states[: len(window.states)])
-            estimate = self._window.states[-1].clone()
-            self._log(estimate=estimate, measurement=measurement)
-            return estimate
-
-    def _prepared(self, window: Window, cost: WindowCost, sample: Sample) -> tuple[Window, Tensor]:
-        """Cut the window to length and give it to the cost. Also gives `(K, T, nx)` starts.
-
-        A smoother's states are among them: with little process noise the cost is a narrow
-        valley, along which descent alone would hardly move.
-        """
-        starts = [self._box.project(window.states.cpu()).to(window.states)]
-        for _ in range(_SMOOTHINGS):
-            window = replace(window, states=starts[-1])
-            transitions, observations = cost.model.linearised(window.states, window.actions, sample)
-            states, priors = window.smoothed(transitions, observations)
-            starts.append(self._box.project(states.cpu()).to(states))
-        extra = len(window.states) > self._shape[0]
-        if extra:
-            window = window.without_first(priors[1])
-            transitions, observations = (
-                Linear(*(part[1:] for part in each)) for each in (transitions, observations)
+            given = clock, measurement, action, scenarios, weights
+            self._belief, sample, result = self._in_any_dtype(
+                self._given_state, lambda model: self._estimate(model, *given)
             )
-        cost.set_window(window, transitions, observations)
-        return window, torch.stack([cost.padded(start[int(extra) :]) for start in starts])
+            self._keep(sample, result)
+            window = self._belief.window
+            self._log(estimate=window.states[-1], measurement=window.measurements[-1])
+            return window.states[-1].clone()
 
     def reset(self) -> None:
-        """Empty the window and go back to the initial guess. The set-up is kept."""
+        """Empty the window, and forget what was learnt. The set-up is kept."""
         super().reset()
-        self._window = None
+        self._belief = None
+
+    def _estimate(
+        self,
+        model: Tensor,
+        clock: Clock,
+        measurement: Any,
+        action: Any,
+        scenarios: Any,
+        weights: Any,
+    ) -> tuple[Belief, Sample, Result]:
+        """Check the arguments, and take one step. Nothing but the set-up is stored."""
+        belief, cost = self._belief, self._cost
+        ny = len(cost.model.measurement_noise) if cost else len(belief.rejected) if belief else None
+        nu = None if belief is None else belief.window.actions.shape[1]
+        measurement = vector("measurement", measurement, ny, missing=True).to(model)
+        action = vector("action", action, nu).to(model)
+        sample = self._updated(scenarios, weights, model)
+        if cost is None:
+            noise = _covariance("measurement_covariance", self._sensor_noise, len(measurement))
+            cost = WindowCost(self._plant(noise), model.new_zeros(self._shape))
+        if belief is not None and scenarios is not None:
+            last = Gaussian(host(belief.window.states[-1]), belief.covariance)
+            belief = replace(belief, evidence=self._new_evidence(last, sample))
+        with np.errstate(all="ignore"):
+            belief, linear = self._taken_in(belief, cost.model, measurement, action, sample)
+            if not belief.failed:
+                belief, result = self._solved(belief, linear, cost, sample, clock)
+            if belief.failed:
+                belief = self._afresh(belief, cost.model, measurement, action, sample)
+                belief, result = self._solved(belief, None, cost, sample, clock)
+        if belief.failed:
+            result = replace(result, status=Status.FAILED, message=_FAILED)
+        return belief, sample, result
+
+    def _taken_in(
+        self,
+        belief: Belief | None,
+        model: Model,
+        measurement: Tensor,
+        action: Tensor,
+        sample: Sample,
+    ) -> tuple[Belief, tuple[Linear, Linear] | None]:
+        """With the measurement in its window, less outliers. Gives the linearised model too."""
+        if belief is None:
+            ny, prior = len(measurement), self._prior
+            window = self._first_window(prior, measurement, action)
+            belief = Belief(
+                window, prior.covariance, Gate.starting(ny), np.zeros(ny, bool), prior.mean
+            )
+            evidence = self._new_evidence(prior, sample)
+        elif belief.failed:
+            return belief, None
+        else:
+            window = belief.window.extended(action, measurement, model, _weighed(sample, belief))
+            last = belief.window.states[-1]
+            evidence = belief.evidence and belief.evidence.moved(model, last, action, sample)
+        try:
+            linear = model.linearised(window.states, window.actions, _weighed(sample, belief))
+            gate, beyond, lost = belief.gate.after(window.distances(linear, self._box), self._width)
+            window = window.without_entries(beyond)
+            kept = host(window.measurements[-1])
+            evidence = evidence and evidence.measured(model, window.states[-1], kept, sample)
+        except np.linalg.LinAlgError:
+            return replace(belief, failed=True), None
+        if lost or (belief.fresh and beyond.any()):
+            return replace(belief, failed=True), None
+        if len(window.states) > self._shape[0] and not beyond.any():
+            belief = replace(belief, trusted=host(window.states[-2]).astype(float), fresh=False)
+        return replace(belief, window=window, evidence=evidence, gate=gate, rejected=beyond), linear
+
+    def _afresh(
+        self, belief: Belief, model: Model, measurement: Tensor, action: Tensor, sample: Sample
+    ) -> Belief:
+        """A window of this measurement alone, under a prior that is wide enough to take it in."""
+        prior = Gaussian(belief.trusted, self._prior.covariance)
+        window = self._first_window(prior, measurement, action)
+        with suppress(np.linalg.LinAlgError):
+            linear = model.linearised(window.states, window.actions, sample)
+            distance = np.nan_to_num(window.distances(linear, self._box)).max()
+            prior = Gaussian(prior.mean, prior.covariance * max(distance**2, 1))
+        nothing, evidence = np.zeros(len(measurement), bool), belief.evidence
+        return Belief(
+            replace(window, prior=prior),
+            prior.covariance,
+            belief.gate.widened() if belief.fresh else Gate.starting(len(measurement)),
+            nothing,
+            belief.trusted,
+            evidence and evidence.restarted(prior),
+            level=_FADING * belief.level,
+            fresh=True,
+        )
+
+    def _solved(
+        self, belief: Belief, linear: Any, cost: WindowCost, sample: Sample, clock: Clock
+    ) -> tuple[Belief, Result]:
+        """With the states of least risk in its window, which is cut to length."""
+        window, sample = belief.window, _weighed(sample, belief)
+        try:
+            fit = window.fitted(cost.model, sample, self._box, linear)
+            window, result = self._searched(window, fit, cost, sample, clock)
+            entries = int((~window.measurements.isnan()).sum())
+            entries += window.states.numel() * (sample.size > 1)
+            suspect = result.value > entries + _SUSPECT * math.sqrt(2 * entries)
+            level = min(max(belief.level, entries), _HIGHEST_LEVEL * max(entries, 1))
+            ruined = len(window.states) > 1 and result.value > _RUINOUS * max(level, 1)
+            doubts = (suspect and not ruined) * (belief.doubts + 1)
+            # Ever less often, since a wrong model leaves every misfit high.
+            if doubts and doubts & (doubts - 1) == 0 and clock.left > clock.seconds:
+                fit = self._best_fit(window, cost, sample, clock)
+                window, result = self._searched(window, fit, cost, sample, clock)
+        except np.linalg.LinAlgError:
+            return replace(belief, failed=True), Result(math.inf, {}, Status.FAILED, "", (), 0, 0.0)
+        if ruined or result.value == math.inf:
+            return replace(belief, failed=True), result
+        level = max(result.value, level / (1 if belief.fresh else _FADING))
+        belief = replace(belief, window=window, covariance=fit.smoothed.covariance)
+        return replace(belief, doubts=doubts, level=level), result
+
+    def _best_fit(self, window: Window, cost: WindowCost, sample: Sample, clock: Clock) -> Fit:
+        """Of the fits from its own states and from others, the one that ends lowest."""
+        fits = [window.fitted(cost.model, sample, self._box)]
+        for other in window.other_starts(cost.model, sample, self._box):
+            with suppress(np.linalg.LinAlgError):
+                fits += [other.fitted(cost.model, sample, self._box)] if clock.left > 0 else []
+        ends = torch.stack([cost.padded(fit.starts[-1]) for fit in fits])
+        best = fits[int(np.argmin(self._values(ends, sample)))]
+        return best._replace(starts=torch.cat([window.states[None], best.starts[-1:]]))
+
+    def _searched(
+        self, window: Window, fit: Fit, cost: WindowCost, sample: Sample, clock: Clock
+    ) -> tuple[Window, Result]:
+        extra = int(len(window.states) > self._shape[0])
+        window = window.without_first(fit.smoothed.priors[1]) if extra else window
+        cost.set_window(window, *(Linear(*(part[extra:] for part in each)) for each in fit.linear))
+        starts = torch.stack([cost.padded(start[extra:]) for start in fit.starts])
+        if self._cost is None:
+            cost.states.copy_(starts[0])
+            sides = (self._box.low, self._box.high)
+            self._set_up(cost, tuple(s.repeat(self._shape[0]) for s in sides), sample, clock)
+        search = self._search(sample, starts, clock)
+        search.run()
+        states = search.best.x.view(self._shape).to(starts)[: len(window.states)]
+        return replace(window, states=states), search.result()
+
+    def _first_window(self, prior: Gaussian, measurement: Tensor, action: Tensor) -> Window:
+        first = Box.rounded(self._box.low, self._box.high, action.dtype).project(
+            like(prior.mean, self._box.low)
+        )
+        return Window(prior, first.to(action)[None], action[None], measurement[None])
+
+    def _new_evidence(self, prior: Gaussian, sample: Sample) -> Evidence | None:
+        return Evidence.starting(prior, sample.size) if self._learns and sample.size > 1 else None
+
+
+def _weighed(sample: Sample, belief: Belief) -> Sample:
+    """The sample under what has been learnt."""
+    return (
+        sample
+        if belief.evidence is None
+        else replace(sample, weights=belief.evidence.weights(sample))
+    )
 
 
 def _covariance(name: str, value: Any, size: int | None) -> Array:

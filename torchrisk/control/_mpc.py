@@ -1,7 +1,9 @@
 """Model predictive control that minimises a risk over scenarios."""
 
+import copy
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,18 +11,49 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError, check_count
+from .._errors import InputError, TorchriskError, check_count
+from .._methods.descent.stage import QuickDescent
 from .._problem.box import Box, as_sides, parse_pair
+from .._problem.limits import Limit, LinearLimit
+from .._problem.sample import Sample
+from .._result import Result, Status
 from .._risk.measures import RiskMeasure
+from .._search.budget import Clock
+from .._search.constrained.multipliers import Prices
+from .._search.constrained.search import ConstrainedSearch
 from .._search.stage import Stage
+from .._setup import own_modes
 from .._tensors import to_tensor
-from ._checks import check_functions, vector
+from ._checks import check_functions, check_outputs, vector
+from ._limits import check_plan_limits, counting_the_present, levels_of
 from ._plan import PlanCost
+from ._rates import Rates, check_rate_limit
 from ._receding import Receding
-from ._rollout import Dynamics
+from ._replan import Experience, Replan
+from ._rollout import Dynamics, Trajectory
 
 # A plan is solved again at the next step, so smaller gains than this are not worth the time.
 _TOLERANCE = 2e-4
+# Nor is a smaller gap between a plan that keeps the limits and the least that any can cost.
+_GAP = 2e-3
+
+
+@dataclass(frozen=True)
+class Solved:
+    """What one step hands on to the next.
+
+    Attributes:
+        state, before: The state `(nx,)` that it planned from, and the action `(nu,)` before that.
+        begun: Whether the plan's first action was returned. After `prepare` it was not.
+        recovering: Whether no plan was found that keeps the limits.
+    """
+
+    state: Tensor
+    before: Tensor | None
+    begun: bool
+    experience: Experience
+    prices: Prices | None
+    recovering: bool
 
 
 class StochasticMPC(Receding):
@@ -33,7 +66,7 @@ class StochasticMPC(Receding):
         scenarios, risk, weights, n_scenarios, seed, compile: As for `minimize`.
         horizon: The number of actions in a plan.
         bounds: `(low, high)` on the actions, each a scalar, `(nu,)` or None.
-        n_actions: nu, if the bounds do not show it. It is then 1 by default.
+        n_actions: nu, if no other argument shows it. It is then 1 by default.
         terminal_cost: `(state, p)` to `(N,)`, charged on the last state.
         move_penalty: The weight, a scalar or `(nu,)`, on squared changes of action. The change
             from the last action returned counts too.
@@ -41,6 +74,12 @@ class StochasticMPC(Receding):
         method: As for `minimize`. None is a descent that stops early.
         time_limit: Seconds for each step.
         log_dir: A folder for TensorBoard files.
+        outputs: Functions `(state, action, p)` to `(N,)`, by name. An output is its function's
+            highest value along the plan, the present state and the last included.
+        limits: As for `minimize`, on those outputs, and without a confidence.
+        rate_limit: The most, a scalar or `(nu,)`, that an action may differ from the one before.
+        initial_plan: The plan to start from, and to fall back on if no risk is finite: a scalar,
+            `(nu,)` or `(horizon, nu)`.
 
     Attributes:
         plan: The `(horizon, nu)` plan that the last action began. None before the first step.
@@ -49,6 +88,12 @@ class StochasticMPC(Receding):
     # The reference that holds, and the last action returned.
     _reference: Tensor | None = None
     _last: Tensor | None = None
+    _solved: Solved | None = None
+    _cost: PlanCost | None
+    _outputs: Mapping[str, Dynamics] = {}
+    _limits: tuple[Limit | LinearLimit, ...] = ()
+    _rates: Tensor | None = None
+    _initial: Tensor | None = None
 
     def __init__(
         self,
@@ -70,6 +115,10 @@ class StochasticMPC(Receding):
         seed: int | None = None,
         log_dir: str | os.PathLike[str] | None = None,
         compile: bool = False,
+        outputs: Mapping[str, Dynamics] | None = None,
+        limits: Sequence[Limit | LinearLimit] = (),
+        rate_limit: Any = None,
+        initial_plan: Any = None,
     ) -> None:
         functions = {
             "dynamics": dynamics,
@@ -79,9 +128,16 @@ class StochasticMPC(Receding):
         }
         check_functions(**functions)
         bounds = as_sides("bounds", bounds)
-        self._shape = check_count("horizon", horizon), _count_actions(bounds, n_actions)
-        self._bounds = parse_pair(
-            "bounds", bounds, [torch.empty(self._shape, dtype=torch.float64, device="cpu")]
+        self._shape = (
+            check_count("horizon", horizon),
+            _count_actions(n_actions, bounds, rate_limit, initial_plan),
+        )
+        self._bounds = self._parsed(bounds)
+        self._rates = check_rate_limit(rate_limit, self._shape[1])
+        self._initial = None if initial_plan is None else self._checked_plan(initial_plan)
+        self._outputs = check_outputs(outputs)
+        self._limits = check_plan_limits(
+            limits, self._outputs, rate_limited=self._rates is not None
         )
         if move_penalty is not None:
             move_penalty = vector("move_penalty", move_penalty)
@@ -90,7 +146,6 @@ class StochasticMPC(Receding):
                     f"move_penalty must be one non-negative number, or {self._shape[1]} of them."
                 )
         self._task = SimpleNamespace(move_penalty=move_penalty, **functions)
-        self._cost: PlanCost | None = None
         self.plan: Tensor | None = None
         super().__init__(
             scenarios,
@@ -105,6 +160,25 @@ class StochasticMPC(Receding):
             tolerance=_TOLERANCE,
         )
 
+    @property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The low and high sides, each `(horizon, nu)`. Assign a pair to change them."""
+        low, high = (side.view(self._shape).clone() for side in self._bounds)
+        return low, high
+
+    @bounds.setter
+    def bounds(self, bounds: Any) -> None:
+        self._bounds = self._parsed(bounds)
+
+    def prepare(self, state: Any, *, reference: Any = None, applied: Any = None) -> None:
+        """Set up, compile, and solve the plan for the state `(nx,)`, with no time limit.
+
+        The next step starts from that plan. The other arguments are as for `step`.
+        """
+        with self._preparing() as clock:
+            given = state, reference, applied, None, None, self._bounds
+            self._in_any_dtype(state, lambda model: self._replan(model, clock, *given, begun=False))
+
     def step(
         self,
         state: Any,
@@ -113,8 +187,10 @@ class StochasticMPC(Receding):
         scenarios: Any = None,
         weights: Any = None,
         time_limit: float | None = None,
+        applied: Any = None,
+        bounds: Any = None,
     ) -> Tensor:
-        """The action `(nu,)` for the state `(nx,)`. It is inside the bounds whatever `status` is.
+        """The action `(nu,)` for the state `(nx,)`. It keeps the bounds and the rate limit.
 
         Args:
             reference: One target `(nr,)`, or a row for each step `(horizon, nr)`, with one more
@@ -122,37 +198,144 @@ class StochasticMPC(Receding):
             scenarios, weights: Replace the present ones from now on. New scenarios without
                 weights are equally likely.
             time_limit: Seconds, for this step alone.
+            applied: The action `(nu,)` that the plant last got, if not the one last returned.
+                The rate limit and the move penalty count from it.
+            bounds: Replace the present ones from now on.
         """
         with self._stepping(time_limit) as clock:
-            cost, model = self._cost, self._model(state)
-            state = vector("state", state, None if cost is None else len(cost.state)).to(model)
-            reference = (
-                self._reference if reference is None else self._schedule(reference).to(model)
-            )
-            sample = self._updated(scenarios, weights, model)
-            if self.plan is None:
-                start = self._first_plan().to(model)
-            else:
-                start = torch.cat([self.plan[1:], self.plan[-1:]])
-            cost = cost or PlanCost(start.clone(), self._task)
-            cost.set_situation(state, reference, self._last)
-            if self._cost is None:
-                self._set_up(cost, self._bounds, sample, clock)
-                self._cost = cost
-            self.plan = self._solve(sample, start[None], clock).clone()
-            self._reference, self._last = reference, self.plan[0].clone()
-            self._log(action=self._last, state=state)
+            sides = self._bounds if bounds is None else self._parsed(bounds)
+            given = state, reference, applied, scenarios, weights, sides
+            self._in_any_dtype(state, lambda model: self._replan(model, clock, *given, begun=True))
+            assert self._last is not None and self._solved is not None
+            self._log(action=self._last, state=self._solved.state)
             return self._last.clone()
+
+    def trajectory(self, scenarios: Any = None) -> Trajectory:
+        """What the last plan is predicted to lead to, in the present scenarios or in others."""
+        solved, plan = self._solved, self.plan
+        if solved is None or plan is None:
+            raise TorchriskError("There is no plan yet. Call step or prepare first.")
+        with own_modes():
+            cost = PlanCost(plan.clone(), solved.state, self._task, {}, None)
+            cost.set_situation(solved.state, self._reference, solved.before)
+            return cost.trajectory(self._updated(scenarios, None, plan).local)
 
     def reset(self) -> None:
         """Forget the plan, the last action and the reference. The set-up is kept."""
         super().reset()
-        self.plan = self._last = self._reference = None
+        self.plan = self._last = self._reference = self._solved = None
 
-    def _first_plan(self) -> Tensor:
-        """The middle of the bounds, or else the nearest to no action."""
-        box = Box(*self._bounds)
-        return box.project(((box.low + box.high) / 2).nan_to_num(0, 0, 0)).view(self._shape)
+    def _replan(
+        self,
+        model: Tensor,
+        clock: Clock,
+        state: Any,
+        reference: Any,
+        applied: Any,
+        scenarios: Any,
+        weights: Any,
+        sides: tuple[Tensor, Tensor],
+        *,
+        begun: bool,
+    ) -> None:
+        """Check the arguments, solve, and only then change what is stored."""
+        known = self._cost or self._solved
+        state = vector("state", state, None if known is None else len(known.state)).to(model)
+        reference = self._reference if reference is None else self._schedule(reference).to(model)
+        last = (
+            self._last if applied is None else vector("applied", applied, self._shape[1]).to(model)
+        )
+        sample, cost = self._updated(scenarios, weights, model), self._cost or self._new_cost(state)
+        cost.set_situation(state, reference, last)
+        bounds = Box.rounded(*sides, model.dtype)
+        box, plans = self._variables(cost, bounds, last is not None)
+        if self._cost is None:
+            cost.plan.copy_(plans[0])
+            cost.leave_out_the_present(sample.local)
+            self._set_up(cost, (box.low, box.high), sample, clock, self._limits)
+        solved = self._solved or Solved(state, last, begun, Experience(), None, False)
+        solved = replace(solved, experience=copy.copy(solved.experience))
+        result, x, solved = self._solve(cost, sample, box, plans, solved, clock)
+        if result.status is Status.FAILED and self._initial is not None:
+            x = plans[1].to(x)
+        plan = cost.actions(x.to(model)).flatten()
+        self.plan = bounds.project(plan.cpu()).view(self._shape).to(model)
+        self._keep(sample, replace(result, parameters={"plan": self.plan.clone()}))
+        self._solved = replace(solved, state=state, before=last, begun=begun)
+        self._reference, self._bounds = reference, sides
+        self._last = self.plan[0].clone() if begun else last
+
+    def _solve(
+        self, cost: PlanCost, sample: Sample, box: Box, plans: Tensor, solved: Solved, clock: Clock
+    ) -> tuple[Result, Tensor, Solved]:
+        """Search from the first of `(K, horizon, nu)` plans. Gives the variables found too."""
+        own = Replan(
+            _TOLERANCE, solved.experience, plans[1:], self._evaluator.engine.name != "eager"
+        )
+        stages = [own if type(stage) is QuickDescent else stage for stage in self._stages]
+        failed = self.status is Status.FAILED
+        guessing = self.plan is None and self._initial is None and not self._limits
+        cost.set_recovering(solved.recovering)
+        search = self._search(
+            sample, plans if failed or guessing else plans[:1], clock, box, stages
+        )
+        if not isinstance(search, ConstrainedSearch):
+            search.run()
+            return search.result(), search.returned.x.view(self._shape), solved
+        search.follow(solved.prices, _GAP)
+        search.run()
+        result, point = search.result(), search.returned
+        x, missed = point.x.view(self._shape), result.status is Status.INFEASIBLE
+        if missed and not solved.recovering and clock.left > clock.seconds:
+            again = replace(solved, prices=None, recovering=True)
+            return self._solve(cost, sample, box, torch.cat([x[None], plans[1:]]), again, clock)
+        costs = point.costs
+        if solved.recovering:
+            cost.set_recovering(False)
+            costs = self._evaluator.costs(point.x[None], sample)[0]
+        highest = dict(zip(search.limits.outputs, costs.view(sample.size, -1).T, strict=True))
+        present = cost.at_present(sample.local, cost.actions(x.to(cost.state))[0])
+        size = float(cost.state.abs().max())
+        result = counting_the_present(result, highest, present, sample, size)
+        return result, x, replace(solved, prices=search.handover(), recovering=missed)
+
+    def _new_cost(self, state: Tensor) -> PlanCost:
+        rates = None if self._rates is None else Rates(self._rates, self._shape[0], state)
+        levels = levels_of(self._limits, dict(self._outputs))
+        return PlanCost(state.new_zeros(self._shape), state, self._task, levels, rates)
+
+    def _variables(self, cost: PlanCost, bounds: Box, has_last: bool) -> tuple[Box, Tensor]:
+        """The search's box, and its variables `(K, horizon, nu)` for the start and the fallbacks.
+
+        Those are the initial plan or else the middle of the bounds, and the nearest to no action.
+        """
+        middle = ((bounds.low + bounds.high) / 2).nan_to_num(0, 0, 0).view(self._shape)
+        first = start = middle if self._initial is None else self._initial.to(middle)
+        if self.plan is not None and self._solved is not None:
+            start = self.plan.cpu()
+            start = torch.cat([start[1:], start[-1:]]) if self._solved.begun else start
+        plans = bounds.project(torch.stack([start, first, 0 * first]).flatten(1))
+        plans = plans.view(-1, *self._shape)
+        if cost.rates is None:
+            return bounds, plans
+        low, high = (side.view(self._shape) for side in (bounds.low, bounds.high))
+        low, high = cost.rates.set_bounds(low, high, has_last=has_last)
+        variables = cost.rates.variables(plans.to(cost.last), cost.last)
+        return Box(low.flatten(), high.flatten()), variables.cpu()
+
+    def _parsed(self, bounds: Any) -> tuple[Tensor, Tensor]:
+        model = torch.empty(self._shape, dtype=torch.float64, device="cpu")
+        return parse_pair("bounds", bounds, [model])
+
+    def _checked_plan(self, given: Any) -> Tensor:
+        plan, (horizon, nu) = to_tensor("initial_plan", given).detach().cpu().double(), self._shape
+        plan = plan[:, None] if nu == 1 and plan.ndim == 1 else plan
+        if plan.shape not in ((), (1, 1), (nu,), (1, nu), self._shape) or not plan.isfinite().all():
+            raise InputError(
+                f"initial_plan must be finite: a number, one action ({nu},), or a plan "
+                f"({horizon}, {nu}); got shape {tuple(plan.shape)}."
+            )
+        return plan.expand(self._shape).clone()
 
     def _schedule(self, reference: Any) -> Tensor:
         horizon, rows = self._shape[0], to_tensor("reference", reference).detach().clone()
@@ -166,9 +349,14 @@ class StochasticMPC(Receding):
         return rows
 
 
-def _count_actions(bounds: Any, given: int | None) -> int:
+def _count_actions(given: int | None, bounds: Any, rate_limit: Any, initial_plan: Any) -> int:
     if given is not None:
         return check_count("n_actions", given)
-    sides = bounds if isinstance(bounds, list | tuple) or np.ndim(bounds) else []
-    shapes = [side.shape if isinstance(side, Tensor) else np.shape(side) for side in sides]
-    return max([shape[-1] for shape in shapes if shape], default=1)
+    sides = list(bounds) if isinstance(bounds, list | tuple) or np.ndim(bounds) else []
+    *shapes, plan = (
+        part.shape if isinstance(part, Tensor) else np.shape(part)
+        for part in (*sides, rate_limit, initial_plan)
+    )
+    # A plan of one dimension may be the steps of a single action.
+    shapes += [plan] * (len(plan) == 2)
+    return next((shape[-1] for shape in shapes if shape and shape[-1] > 1), 1)

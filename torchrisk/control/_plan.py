@@ -1,5 +1,6 @@
 """The cost that predictive control minimises."""
 
+import math
 from types import SimpleNamespace
 from typing import Any
 
@@ -7,82 +8,192 @@ import torch
 from torch import Tensor, nn
 
 from .._engines.stepped import Stepped
+from .._problem.outputs import COST
 from .._problem.scenarios import Tree, count, repeated
 from ._checks import check_shape
+from ._rates import Rates
+from ._rollout import Trajectory
 
 
 class PlanCost(Stepped):
-    """The cost of following one plan `(horizon, nu)` in every scenario.
+    """The cost of following one plan `(horizon, nu)` in every scenario, and the limited outputs.
 
     Args:
         task: The user's functions, and the move penalty.
+        levels: For each output that is limited, its function and its lowest limit.
+        rates: If given, they turn the parameter into the actions.
     """
 
     open_loop = True
 
-    def __init__(self, plan: Tensor, task: SimpleNamespace) -> None:
+    def __init__(
+        self,
+        plan: Tensor,
+        state: Tensor,
+        task: SimpleNamespace,
+        levels: dict[str, tuple[Any, float]],
+        rates: Rates | None,
+    ) -> None:
         super().__init__()
-        self.plan, self.horizon, self._task = nn.Parameter(plan), len(plan), task
-        self.set_situation(plan.new_empty(0), None, None)
+        self.plan, self.horizon, self.rates = nn.Parameter(plan), len(plan), rates
+        self._task, self._levels, self.state = task, levels, state.clone()
+        self._reference: Tensor | None = None
+        self.last, self._has_last = plan.new_zeros(plan.shape[1]), plan.new_zeros(())
+        self._recovering = plan.new_zeros(())
+        # Added to each output at each step.
+        self._masks = plan.new_zeros((self.horizon, len(levels)))
 
     def set_situation(self, state: Tensor, reference: Tensor | None, last: Tensor | None) -> None:
         """Plan from this state `(nx,)`, towards these rows, after this action `(nu,)`."""
-        self.state, self._reference = state, reference
-        # Tensors either way, so that the first step and later ones compile alike.
-        self._last = self.plan.new_zeros(self.plan.shape[1]) if last is None else last
-        self._has_last = self.plan.new_full((), last is not None, dtype=torch.bool)
+        self.state.copy_(state)
+        self._has_last.fill_(last is not None)
+        self.last.copy_(torch.zeros_like(self.last) if last is None else last)
+        if reference is None or self._reference is None or self._reference.shape != reference.shape:
+            self._reference = None if reference is None else reference.clone()
+        else:
+            self._reference.copy_(reference)
+
+    def set_recovering(self, recovering: bool) -> None:
+        """Whether outputs also count their excess at every step.
+
+        Where no plan changes the highest value, that alone would let the plant stay there.
+        """
+        self._recovering.fill_(recovering)
+
+    def leave_out_the_present(self, p: Tree) -> None:
+        """No plan changes the present state, so an output of the state alone is not charged it."""
+        action = self.last.clone().requires_grad_()
+        with torch.enable_grad():
+            first = self.at_present(p, action)
+        moved = self.at_present(p, 2 * action.abs() + 1)
+        for i, (own, other) in enumerate(zip(first.values(), moved.values(), strict=True)):
+            slope = None
+            if own.requires_grad:
+                (slope,) = torch.autograd.grad(
+                    own, action, torch.ones_like(own), True, allow_unused=True
+                )
+            if slope is None and torch.equal(own, other):
+                self._masks[0, i] = -math.inf
+
+    def at_present(self, p: Tree, action: Tensor) -> dict[str, Tensor]:
+        """The limited outputs `(N,)` at the present state, under that action `(nu,)`."""
+        n = count(p)
+        return self._outputs(self.state.repeat(n, 1), action.expand(n, -1), self._own(p, 0))
+
+    def actions(self, variables: Tensor) -> Tensor:
+        """The plan `(horizon, nu)` that values of the parameter stand for."""
+        return variables if self.rates is None else self.rates.actions(variables, self.last)
+
+    def trajectory(self, p: Tree) -> Trajectory:
+        """What the parameter's plan leads to in N scenarios."""
+        (carry, rows), actions = self.begin(p), self.actions(self.plan.detach())
+        states = [carry[0]]
+        for t, row in enumerate(rows):
+            carry = self.advance(carry, row, self.inputs(p, t))
+            states.append(carry[0])
+        costs = self._total(carry[0], carry[1], p)
+        return Trajectory(torch.stack(states, 1), actions.repeat(count(p), 1, 1), costs)
+
+    def written_in_place(self) -> list[Tensor]:
+        """Those that compiled code is to read where they lie."""
+        own = [self.state, self.last, self._has_last, self._recovering]
+        table = None if self.rates is None else self.rates.table
+        return [part for part in (*own, self._reference, table) if part is not None]
 
     def untrained(self) -> list[nn.Module]:
-        return [part for part in vars(self._task).values() if isinstance(part, nn.Module)]
+        parts = [*vars(self._task).values(), *(function for function, _ in self._levels.values())]
+        return [part for part in parts if isinstance(part, nn.Module)]
 
     def begin(self, p: Tree) -> tuple[Tree, Tensor]:
+        """The carry is the state, the cost so far, the last action, and outputs."""
         state = self.state.repeat(count(p), 1)
-        return (state, state.new_zeros(len(state))), self.plan
+        zeros = state.new_zeros(len(state))
+        watched = {name: (zeros - math.inf, zeros.clone()) for name in self._levels}
+        before = torch.where(self._has_last > 0, self.last, self.plan[0])
+        return (state, zeros, before, watched), self.plan
 
-    def inputs(self, p: Tree, t: int) -> tuple[Any, ...]:
-        task = self._task
-        own = p if task.at_step is None else task.at_step(p, t)
-        return (own,) if self._reference is None else (own, self._reference[t])
+    def inputs(self, p: Tree, t: int) -> tuple[Tree, dict[str, Tensor]]:
+        found = {}
+        if self._reference is not None:
+            found["reference"] = self._reference[t]
+        if self._levels:
+            found["masks"] = self._masks[t]
+        if self.rates is not None:
+            found["rates"] = self.rates.table[t]
+        return self._own(p, t), found
 
     def advance(self, carry: Tree, row: Tensor | None, inputs: Any) -> Tree:
         assert row is not None
-        task, (state, total) = self._task, carry
+        (state, total, before, watched), (p, inputs) = carry, inputs
+        row = row if self.rates is None else self.rates.action(row, before, inputs["rates"])
         action = row.expand(state.shape[0], -1)
-        total = total + check_shape(
-            "stage_cost", task.stage_cost(state, action, *inputs), total.shape
-        )
-        return self._moved(state, action, inputs[0]), total
+        target = (inputs["reference"],) if "reference" in inputs else ()
+        charged = self._task.stage_cost(state, action, p, *target)
+        total = total + check_shape("stage_cost", charged, total.shape)
+        watched = {
+            name: self._watch(name, watched[name], (values + inputs["masks"][i])[None])
+            for i, (name, values) in enumerate(self._outputs(state, action, p).items())
+        }
+        return self._moved(state, action, p), self._charge(total, row - before), row, watched
 
-    def uncompiled(self, p: Tree) -> Tensor:
+    def end(self, carry: Tree, p: Tree) -> Tree:
+        state, total, action, watched = carry
+        total = self._total(state, total, p)
+        if not self._levels:
+            return total
+        found, own = {COST: total}, self._own(p, self.horizon - 1)
+        for name, values in self._outputs(state, action.expand(len(total), -1), own).items():
+            highest, excess = self._watch(name, watched[name], values[None])
+            found[name] = highest + self._recovering * excess
+        return found
+
+    def uncompiled(self, p: Tree) -> Tree:
         """Where all steps are charged alike, one call of `stage_cost` charges them all."""
         task, n, reference = self._task, count(p), self._reference
         if task.at_step is not None or (
             reference is not None and (reference != reference[0]).any()
         ):
             return super().uncompiled(p)
-        actions, states = self.plan[:, None].expand(-1, n, -1), [self.state.repeat(n, 1)]
+        (state, _, before, watched), plan = self.begin(p)[0], self.actions(self.plan)
+        actions, states = plan[:, None].expand(-1, n, -1), [state]
         for action in actions.unbind():
             states.append(self._moved(states[-1], action, p))
-        _, *shared = self.inputs(p, 0)
-        costs = task.stage_cost(
-            torch.cat(states[:-1]), actions.flatten(0, 1), repeated(p, self.horizon), *shared
-        )
-        costs = check_shape("stage_cost", costs, (self.horizon * n,))
-        return self.end((states[-1], costs.unflatten(0, (self.horizon, n)).sum(0)), p)
+        rows = torch.cat(states[:-1]), actions.flatten(0, 1), repeated(p, self.horizon)
+        costs = task.stage_cost(*rows, *(() if reference is None else (reference[0],)))
+        total = check_shape("stage_cost", costs, (self.horizon * n,)).view(-1, n).sum(0)
+        watched = {
+            name: self._watch(name, watched[name], values.reshape(-1, n) + self._masks[:, i, None])
+            for i, (name, values) in enumerate(self._outputs(*rows).items())
+        }
+        if task.move_penalty is not None:
+            total = self._charge(total, plan.diff(dim=0, prepend=before[None]))
+        return self.end((states[-1], total, plan[-1], watched), p)
+
+    def _own(self, p: Tree, t: int) -> Tree:
+        return p if self._task.at_step is None else self._task.at_step(p, t)
 
     def _moved(self, state: Tensor, action: Tensor, p: Tree) -> Tensor:
         # A copy, so that the dynamics may update it in place.
         return check_shape("dynamics", self._task.dynamics(state.clone(), action, p), state.shape)
 
-    def end(self, carry: Tree, p: Tree) -> Tensor:
-        task, (state, total) = self._task, carry
-        if task.terminal_cost is not None:
-            last = () if self._reference is None else (self._reference[-1],)
-            total = total + check_shape(
-                "terminal_cost", task.terminal_cost(state, p, *last), total.shape
-            )
-        if task.move_penalty is not None:
-            before = torch.where(self._has_last, self._last, self.plan[0])
-            moves = self.plan.diff(dim=0, prepend=before[None])
-            total = total + (task.move_penalty.to(moves) * moves.square()).sum()
-        return total
+    def _charge(self, so_far: Tensor, moves: Tensor) -> Tensor:
+        weights = self._task.move_penalty
+        return so_far if weights is None else so_far + (weights.to(moves) * moves.square()).sum()
+
+    def _total(self, state: Tensor, total: Tensor, p: Tree) -> Tensor:
+        if self._task.terminal_cost is None:
+            return total
+        last = () if self._reference is None else (self._reference[-1],)
+        charged = self._task.terminal_cost(state, p, *last)
+        return total + check_shape("terminal_cost", charged, total.shape)
+
+    def _outputs(self, state: Tensor, action: Tensor, p: Tree) -> dict[str, Tensor]:
+        return {
+            name: check_shape(f"outputs[{name!r}]", function(state, action, p), state.shape[:1])
+            for name, (function, _) in self._levels.items()
+        }
+
+    def _watch(self, name: str, so_far: Any, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The highest value `(N,)` and the summed excess, with `(T, N)` more values counted."""
+        excess = (values - self._levels[name][1]).relu().sum(0)
+        return so_far[0].maximum(values.amax(0)), so_far[1] + excess

@@ -1,10 +1,12 @@
 """What predictive control and estimation share: one problem, solved again at every step."""
 
+import gc
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +16,7 @@ from .._engines.evaluator import Evaluator
 from .._engines.ranks import Ranks
 from .._methods.descent.stage import QuickDescent
 from .._problem import scenarios as forms
+from .._problem.box import Box
 from .._problem.labels import Labels
 from .._problem.problem import Problem
 from .._problem.sample import Sample
@@ -23,14 +26,28 @@ from .._random import choose_seed
 from .._result import Result, Status
 from .._risk.measures import RiskMeasure, check_risk
 from .._search.budget import Budget, Clock, check_time_limit
+from .._search.constrained.search import ConstrainedSearch
 from .._search.loop import Search
 from .._search.objective import Objective
-from .._search.stage import check_method
+from .._search.stage import Stage, check_method
 from .._setup import load_sample, own_modes, set_up
+from .._tensors import Array
+from ._pickling import portable
+
+# Advice that is meant for a call of `minimize`, and what takes its place.
+_ADVICE = {
+    r"Call minimize again[^.]*\.": "The next step goes on from here.",
+    r"try float64, with cost\.double\(\)": "work in float64, by giving the state as such a tensor",
+    r"use the default method or Evolution\(\), which need no": "give Evolution(), which needs no",
+}
+_Found = TypeVar("_Found")
 
 
 class Receding:
     """The scenarios, the search's set-up and the log of a controller or an estimator.
+
+    A pickle has all but the set-up, which the next step makes again. Attributes that older pickles
+    lack have their defaults in the class.
 
     Attributes:
         result: The last step's search. None before the first step.
@@ -38,9 +55,13 @@ class Receding:
 
     # Made by `_set_up`, at the first step.
     _evaluator: Evaluator
-    _generator: torch.Generator
+    _cost: Any
+    # An empty tensor in the dtype and on the device that it works in, once that is settled.
+    _like: Tensor | None = None
     # Those of the scenarios, and of the ones of the step that is under way.
     _labels = _new_labels = Labels()
+    _log_dir: str | None = None
+    _collected = False
 
     def __init__(
         self,
@@ -72,11 +93,13 @@ class Receding:
         )
         floating = [part for part in forms.leaves(self._sample.local) if part.is_floating_point()]
         self._scenario_model = floating[0] if floating and given_as_tensors else None
-        self._events: Any = None
-        if log_dir is not None:
-            from .._observers.events import EventFile
+        self._cost, self._events = None, _open_log(log_dir)
+        self._log_dir = None if log_dir is None else os.path.abspath(os.path.expanduser(log_dir))
 
-            self._events = EventFile(log_dir)
+    def __getstate__(self) -> dict[str, Any]:
+        state = vars(self) | {"_problem": None, "_cost": None, "_events": None, "_collected": False}
+        state.pop("_evaluator", None)
+        return portable(state)
 
     @property
     def status(self) -> Status | None:
@@ -86,8 +109,6 @@ class Receding:
     def reset(self) -> None:
         """Forget the past, for a new episode. The set-up and any compiled code are kept."""
         self.result, self._draws = None, 0
-        if self._problem is not None:
-            self._generator.manual_seed(self._seed)
 
     def close(self) -> None:
         """Close the TensorBoard files."""
@@ -102,8 +123,8 @@ class Receding:
 
     def _model(self, given: Any) -> Tensor:
         """A tensor in the dtype and on the device to work in: the first state's, by preference."""
-        if self._problem is not None:
-            return self._problem.variables.parameters[0]
+        if self._like is not None:
+            return self._like
         if isinstance(given, Tensor) and given.is_floating_point():
             return given
         if self._scenario_model is not None:
@@ -118,6 +139,28 @@ class Receding:
         with own_modes():
             yield clock
 
+    @contextmanager
+    def _preparing(self) -> Iterator[Clock]:
+        with own_modes():
+            yield Clock(None)
+        # Compiling leaves so many objects that a full collection would soon hold up a step.
+        if self._compile and not self._collected:
+            gc.collect()
+            self._collected = True
+
+    def _in_any_dtype(self, given: Any, attempt: Callable[[Tensor], _Found]) -> _Found:
+        """`attempt(model)`. If the user's functions refuse the first dtype, they get the other."""
+        model = self._model(given)
+        try:
+            return attempt(model)
+        except RuntimeError as error:
+            if self._like is not None or not re.search("Double|double|float64", str(error)):
+                raise
+            other = torch.float32 if model.dtype == torch.float64 else torch.float64
+            with suppress(RuntimeError, TypeError):
+                return attempt(model.new_empty(0, dtype=other))
+            raise
+
     def _updated(self, scenarios: Any, weights: Any, model: Tensor) -> Sample:
         """The sample for this step. Nothing is stored, so that a refused step changes nothing."""
         sample, self._new_labels = self._sample, self._labels
@@ -125,7 +168,7 @@ class Receding:
             new, self._new_labels = self._load(scenarios, weights, model)
             forms.check_alike("the new scenarios", new.local, sample.local)
             return new
-        if weights is None and self._problem is not None:
+        if weights is None and self._like is not None:
             return sample
         weights = sample.weights if weights is None else self._labels.with_rows("weights", weights)
         return self._load(sample.local, weights, model)[0]
@@ -134,7 +177,9 @@ class Receding:
         seed, n = self._seed + self._draws, self._n_scenarios
         return load_sample(scenarios, self._risk, weights, model, n, seed, Ranks(), self._labels)
 
-    def _set_up(self, cost: nn.Module, bounds: Any, sample: Sample, clock: Clock) -> None:
+    def _set_up(
+        self, cost: nn.Module, bounds: Any, sample: Sample, clock: Clock, limits: Any = None
+    ) -> None:
         """Get ready to solve for the one parameter of `cost`, around the value that it holds."""
         before = clock.seconds
         problem, evaluator = set_up(
@@ -148,35 +193,57 @@ class Receding:
             bounds=bounds,
             stages=self._stages,
             compile=self._compile,
+            limits=limits,
         )
         # Each kind of pass is made once, so that no later one is held up by checks or compiling.
         objective = _unmetered(evaluator)
-        objective.measure(problem.start, problem.training)
-        objective.gradient(problem.start, problem.training)
+        objective.costs(problem.start[None], problem.training)
+        costs, pull_back = objective.differentiate(problem.start, problem.training)
+        pull_back(torch.ones_like(costs))
         objective.costs(problem.start.repeat(3, 1), problem.training)
         if self._compile:
             clock.extend(clock.seconds - before)
-        self._problem, self._evaluator = problem, evaluator
-        self._generator = torch.Generator().manual_seed(self._seed)
+        self._problem, self._evaluator, self._cost = problem, evaluator, cost
+        self._like = problem.variables.parameters[0].detach().new_empty(0)
 
-    def _solve(self, sample: Sample, starts: Tensor, clock: Clock) -> Tensor:
-        """The best value found for the parameter, from the best of `(K, ...)` starts."""
+    def _search(
+        self,
+        sample: Sample,
+        starts: Tensor,
+        clock: Clock,
+        box: Box | None = None,
+        stages: Sequence[Stage] | None = None,
+    ) -> Search:
+        """One that is ready to run, from the best of `(K, ...)` starts."""
         assert self._problem is not None
         self._evaluator.engine.refresh(thorough=True)
-        points = self._problem.box.project(starts.flatten(1).cpu())
-        lowest = (
-            _unmetered(self._evaluator).values(points, sample).argmin() if len(points) > 1 else 0
-        )
-        problem = replace(self._problem, training=sample, start=points[int(lowest)])
-        search = Search(problem, self._evaluator, self._stages, clock, self._generator)
-        search.run()
-        self._sample, self._labels, self.result = sample, self._new_labels, search.result()
-        self._draws += 1
-        return search.best.x.view(starts.shape[1:]).to(starts.device)
+        box, limits = box or self._problem.box, self._problem.limits
+        points = box.project(starts.flatten(1).cpu())
+        values = self._values(points, sample) if len(points) > 1 else [0]
+        start = points[int(np.argmin(values))]
+        if limits is not None:
+            start = limits.linear.project(start, box, box.scale(start))
+        problem = replace(self._problem, training=sample, start=start, box=box)
+        generator = torch.Generator().manual_seed(self._seed + self._draws)
+        kind = Search if limits is None else ConstrainedSearch
+        return kind(problem, self._evaluator, stages or self._stages, clock, generator)
+
+    def _values(self, points: Tensor, sample: Sample) -> Array:
+        """The risks `(K,)` of `(K, ...)` values of the parameter."""
+        return _unmetered(self._evaluator).values(points.flatten(1).cpu(), sample)
+
+    def _keep(self, sample: Sample, result: Result) -> None:
+        """Take a step's scenarios and its result, now that nothing can refuse it."""
+        message = result.message
+        if result.status is not Status.CONVERGED:
+            for advice, own in _ADVICE.items():
+                message = re.sub(advice, own, message)
+        self._sample, self._labels = sample, self._new_labels
+        self.result, self._draws = replace(result, message=message), self._draws + 1
 
     def _log(self, **vectors: Tensor) -> None:
-        if self._events is not None and self.result is not None:
-            result = self.result
+        if self._log_dir is not None and self.result is not None:
+            result, self._events = self.result, self._events or _open_log(self._log_dir)
             scalars = {"solve/risk": result.value, "solve/seconds": result.seconds}
             scalars["solve/converged"] = float(result.status is Status.CONVERGED)
             for name, values in vectors.items():
@@ -184,6 +251,14 @@ class Receding:
             self._events.write(self._steps, scalars)
             self._events.flush()
         self._steps += 1
+
+
+def _open_log(log_dir: str | os.PathLike[str] | None) -> Any:
+    if log_dir is None:
+        return None
+    from .._observers.events import EventFile
+
+    return EventFile(log_dir)
 
 
 def _unmetered(evaluator: Evaluator) -> Objective:

@@ -100,8 +100,8 @@ class Rollout(Stepped):
         if callable(plant.initial_state):
             state = plant.initial_state(p)
         else:
-            default = torch.empty(0)
-            state = plant.initial_state.to(next(self.parameters(), default)).expand(n, -1)
+            model, *_ = *self.parameters(), torch.empty(0)
+            state = plant.initial_state.to(model).expand(n, -1)
         if not isinstance(state, Tensor) or state.ndim < 2 or len(state) != n:
             raise InputError(
                 f"initial_state must return states of shape (N, nx) for N = {n} scenarios, got "

@@ -2,21 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._problem.box import Box
 from .._problem.sample import Sample
 from .._problem.scenarios import Tree, count, repeated
 from .._risk.tails import normalised
 from .._tensors import Array, host, like
 from ._checks import check_shape
-from ._kalman import Gaussian, Linear, smooth
+from ._kalman import Gaussian, Linear, Smoothed, smooth
 
 # This much more variance keeps a Cholesky factorisation from failing on rounding.
 _JITTER = 1e-12
+# The second smoothing, around the first one's states, matters if the model is curved. More follow
+# while the states move by this many standard deviations.
+_LEAST_SMOOTHINGS, _MOST_SMOOTHINGS, _SETTLED = 2, 8, 0.1
+# Other starts lie along this many of the prior's widest axes.
+_OTHER_AXES = 3
 
 
 @dataclass(frozen=True)
@@ -28,19 +34,25 @@ class Model:
     process_noise: Array
     measurement_noise: Array
 
+    def next(self, states: Tensor, actions: Tensor, p: Tree) -> Tensor:
+        """The successors `(n, nx)` of rows that each have a scenario."""
+        return check_shape("dynamics", self.dynamics(states, actions, p), states.shape)
+
+    def sensed(self, states: Tensor, p: Tree) -> Tensor:
+        """The measurements `(n, ny)` that such rows would give."""
+        seen = self.measure(states, p)
+        seen = seen[:, None] if getattr(seen, "ndim", 2) == 1 else seen
+        return check_shape("measure", seen, (states.shape[0], len(self.measurement_noise)))
+
     def moved(self, states: Tensor, actions: Tensor, p: Tree) -> Tensor:
         """The successors `(T, N, nx)` of states `(T, nx)` under actions `(T, nu)`, in one call."""
-        rows = _by_scenario(states, p)
-        moved = self.dynamics(rows, _by_scenario(actions, p), repeated(p, len(states)))
-        return check_shape("dynamics", moved, rows.shape).unflatten(0, (len(states), -1))
+        rows = _by_scenario(states, p), _by_scenario(actions, p), repeated(p, len(states))
+        return self.next(*rows).unflatten(0, (len(states), -1))
 
     def seen(self, states: Tensor, p: Tree) -> Tensor:
         """The measurements `(T, N, ny)` that states `(T, nx)` would give, in one call."""
-        rows = _by_scenario(states, p)
-        seen = self.measure(rows, repeated(p, len(states)))
-        seen = seen[:, None] if getattr(seen, "ndim", 2) == 1 else seen
-        shape = (rows.shape[0], len(self.measurement_noise))
-        return check_shape("measure", seen, shape).unflatten(0, (len(states), -1))
+        seen = self.sensed(_by_scenario(states, p), repeated(p, len(states)))
+        return seen.unflatten(0, (len(states), -1))
 
     def linearised(self, states: Tensor, actions: Tensor, sample: Sample) -> tuple[Linear, Linear]:
         """The scenarios' mean dynamics and mean measurement around `(T, nx)` states.
@@ -81,19 +93,69 @@ class Window:
             measurements=torch.cat([self.measurements, measurement[None]]),
         )
 
-    def smoothed(self, transitions: Linear, observations: Linear) -> tuple[Tensor, list[Gaussian]]:
-        """The Kalman smoother's states `(T, nx)` and priors, under the linearised model."""
-        around = host(self.states).astype(np.float64)
-        states, priors = smooth(
-            self.prior, around, transitions, observations, host(self.measurements)
-        )
-        return like(np.where(np.isfinite(states), states, around), self.states), priors
+    def fitted(self, model: Model, sample: Sample, box: Box, linear: Any = None) -> "Fit":
+        """Gauss-Newton steps from its states, each a pass of the Kalman smoother.
+
+        With little process noise the cost is a narrow valley, where descent would hardly move.
+
+        Args:
+            linear: The model as linearised around its states, if that is known.
+        """
+        starts = [self.states]
+        while True:
+            linear = linear or model.linearised(starts[-1], self.actions, sample)
+            found = replace(self, states=starts[-1]).smoothed(linear, box)
+            starts.append(box.project(like(found.states, box.low)).to(self.states))
+            moved = np.abs(found.states - host(starts[-2])) / np.sqrt(found.covariance.diagonal())
+            settled = len(starts) > _LEAST_SMOOTHINGS and not moved.max() > _SETTLED
+            if settled or len(starts) > _MOST_SMOOTHINGS:
+                return Fit(torch.stack(starts), linear, found)
+            linear = None
+
+    def smoothed(self, linear: tuple[Linear, Linear], box: Box) -> Smoothed:
+        """One pass of the smoother, under the model as linearised around its states."""
+        around, bounds = host(self.states).astype(np.float64), (host(box.low), host(box.high))
+        found = smooth(self.prior, around, *linear, host(self.measurements), bounds)
+        if not all(np.isfinite(part).all() for part in (found.states, *found.priors[-1])):
+            raise np.linalg.LinAlgError("the smoother's states are not finite")
+        return found
+
+    def distances(self, linear: tuple[Linear, Linear], box: Box) -> Array:
+        """How far each entry `(ny,)` last measured is from its prediction, in deviations."""
+        (mean, covariance), last = self.smoothed(linear, box).priors[-1], host(self.states[-1])
+        value, slope, noise = (part[-1] for part in linear[1])
+        miss = host(self.measurements[-1]) - value - slope @ (mean - last)
+        return np.abs(miss) / np.sqrt((slope @ covariance @ slope.T + noise).diagonal())
+
+    def without_entries(self, rejected: Array) -> Self:
+        """With those `(ny,)` of the last measurement missing."""
+        last = self.measurements[-1] + like(np.where(rejected, np.nan, 0), self.measurements)
+        return replace(self, measurements=torch.cat([self.measurements[:-1], last[None]]))
 
     def without_first(self, prior: Gaussian) -> Self:
         """The window one time shorter, given the prior on its second state."""
-        if not all(np.isfinite(part).all() for part in prior):
-            prior = Gaussian(host(self.states[1]), self.prior.covariance)
         return type(self)(prior, self.states[1:], self.actions[1:], self.measurements[1:])
+
+    def other_starts(self, model: Model, sample: Sample, box: Box) -> list[Self]:
+        """With states that follow the model from points around the prior, for another fit."""
+        variances, axes = np.linalg.eigh(self.prior.covariance)
+        moves = (axes * np.sqrt(variances.clip(min=0))).T[::-1][:_OTHER_AXES] / 2
+        found, shares = [], _shares(sample, self.states)
+        for first in self.prior.mean + np.concatenate([moves, -moves]):
+            states = [box.project(like(first, box.low)).to(self.states)]
+            for action in self.actions[:-1]:
+                moved = shares @ model.moved(states[-1][None], action[None], sample.local)[0]
+                states.append(box.project(moved.cpu()).to(moved))
+            found.append(replace(self, states=torch.stack(states)))
+        return found
+
+
+class Fit(NamedTuple):
+    """The states `(K, T, nx)` before and after each smoothing, and the last one's model and end."""
+
+    starts: Tensor
+    linear: tuple[Linear, Linear]
+    smoothed: Smoothed
 
 
 class WindowCost(nn.Module):
@@ -126,7 +188,13 @@ class WindowCost(nn.Module):
                 self.padded(observations.noise), present & ~np.isnan(measurements)
             ),
         }
-        self._data.update({name: like(part.copy(), self.states) for name, part in data.items()})
+        for name, part in data.items():
+            new = like(part.copy(), self.states)
+            self._data.setdefault(name, new).copy_(new)
+
+    def written_in_place(self) -> list[Tensor]:
+        """Those that compiled code is to read where they lie."""
+        return list(self._data.values())
 
     def forward(self, p: Tree) -> Tensor:
         """The costs `(N,)` of N scenarios."""

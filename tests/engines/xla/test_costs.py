@@ -18,7 +18,7 @@ from torchrisk._engines.xla.graph import nodes
 from torchrisk._engines.xla.operations import TABLE
 from torchrisk.control import Rollout, StochasticMPC
 
-from ...helpers import Cost, plain_risk, stop_after
+from ...helpers import Cost, checked_distributions, plain_risk, stop_after
 from ..test_modules import Fit
 
 
@@ -279,9 +279,10 @@ def test_a_cost_that_mixes_rows_or_drifts_is_not_compiled():
     ("function", "error"),
     [
         (lambda x, p: x * torch.ones(3)[p.long()], IndexError),
-        (
+        pytest.param(
             lambda x, p: torch.distributions.Normal(x, 3 - p, validate_args=True).log_prob(p),
             ValueError,
+            marks=checked_distributions,
         ),
         (
             lambda x, p: x * torch.linalg.inv((3 - p)[:, None, None] * torch.eye(2))[:, 0, 0],

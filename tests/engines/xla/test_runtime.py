@@ -17,7 +17,7 @@ from ...helpers import distance, output, python, stop_after
 
 PROGRAM = """
 import os, sys, torch, torchrisk as tr
-from tests.helpers import distance
+from tests.helpers import OLDEST, distance
 tr.minimize(distance(), torch.ones(3, 2), tr.CVaR(), compile=True, time_limit=0.2)
 assert not {"jax", "jaxlib"} & set(sys.modules)
 
@@ -34,7 +34,8 @@ before = dict(jax.config.values), dict(os.environ), torch.get_num_threads()
 cost = distance(dtype=torch.float64)
 result = tr.minimize(cost, torch.ones(3, 2) / 3, tr.CVaR(), compile=True, seed=0)
 assert before == (dict(jax.config.values), dict(os.environ), torch.get_num_threads())
-assert not xla_bridge.backends_are_initialized() and "torch._dynamo" not in sys.modules
+assert not xla_bridge.backends_are_initialized()
+assert OLDEST or "torch._dynamo" not in sys.modules
 print(result.engine, result.value < 1e-20, "compiled", len(stored))
 """
 

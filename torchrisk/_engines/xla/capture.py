@@ -1,6 +1,7 @@
 """Runs a cost under the recorder, and gives its program."""
 
 import abc
+import inspect
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
@@ -94,7 +95,10 @@ class Capture(abc.ABC):
     def _recording(self) -> Iterator[None]:
         # oneDNN runs a whole LSTM as one operation.
         fused = any(isinstance(part, nn.LSTM) for part in all_modules(self._module.cost))
-        unfused = torch.backends.mkldnn.flags(False, None, None, None) if fused else nullcontext()
+        flags = torch.backends.mkldnn.flags
+        # None leaves another flag as it is. Their number varies with PyTorch's release.
+        others = [None] * (len(inspect.signature(flags).parameters) - 1)
+        unfused = flags(False, *others) if fused else nullcontext()
         with unfused, torch.enable_grad(), self._recorder.recording():
             yield
 

@@ -17,7 +17,7 @@ from ..compiled import TOO_LATE, Compiled, NotWorthwhile, Request
 from ..guards import Guards
 from ..looped import Looped
 from ..module import CostModule
-from ..stepped import plain_steps
+from ..stepped import plain_steps, written_in_place
 from . import effort
 from .agreement import NUDGE_ULPS, require_agreement
 from .capture import Capture, OneStep, Recording, WholePass
@@ -104,13 +104,13 @@ class Xla(Compiled):
     def refresh(self, *, thorough: bool) -> None:
         super().refresh(thorough=thorough)
         self._refreshes += 1
+        guards, cost = self._guards, self.module.cost
         # The guards cannot see into every object, so now and then they are not believed.
         doubted = thorough or self._refreshes & (self._refreshes - 1) == 0
-        if self._working and (doubted or self._guards is None or self._guards.changed()):
+        if self._working and (guards is None or (doubted and guards.opaque) or guards.changed()):
             self._update()
-            self._guards = (
-                None if thorough else Guards(self.module.cost, self.module.variables.parameters)
-            )
+            ignored = [*self.module.variables.parameters, *written_in_place(cost)]
+            self._guards = Guards(cost, ignored)
 
     def _takes(self, pairs: int) -> bool:
         if self._working and forked():

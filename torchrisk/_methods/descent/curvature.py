@@ -98,7 +98,7 @@ class Curvature(Storable):
         if ((low <= free) & (free <= high)).all():
             return step
         inverse = host(self._times(torch.ones_like(gradient).diag()))
-        return like(_step_in_box(inverse, host(gradient), free, low, high), step)
+        return like(step_in_box(inverse, host(gradient), free, low, high), step)
 
     def _times(self, columns: Tensor) -> Tensor:
         """The model times `(d, k)` columns: the two-loop recursion, as two triangular solves."""
@@ -111,7 +111,7 @@ class Curvature(Storable):
         return torch.addmm(middle, self.steps.T, solve(self.products.T, rest, upper=False))
 
 
-def _step_in_box(inverse: Array, gradient: Array, free: Array, low: Array, high: Array) -> Array:
+def step_in_box(inverse: Array, gradient: Array, free: Array, low: Array, high: Array) -> Array:
     """Minimise a quadratic over `low <= step <= high`, by primal-dual active sets.
 
     Args:

@@ -44,10 +44,15 @@ _REMEMBERED = 0.9
 _QUIET_LINES, _VARIABLES_PER_LINE = 4, 8
 
 
-def affordable(context: Context, share: float = 1) -> bool:
-    """Whether the problem is within that share of the largest that is worth a dilation."""
+def affordable(context: Context, share: float = 1, *, fast: bool = False) -> bool:
+    """Whether the problem is within that share of the largest that is worth a dilation.
+
+    Args:
+        fast: Whether its passes are, however many operations they have.
+    """
     d = len(context.problem.start) / share
-    short = context.budget.clock.limited or d * context.objective.operations <= _MOST_OPERATIONS
+    fast |= context.budget.clock.limited
+    short = fast or d * context.objective.operations <= _MOST_OPERATIONS
     return d <= _MOST_VARIABLES and short
 
 

@@ -35,7 +35,7 @@ _PERTURBATION = 0.02
 # fraction: the first where a dilation could settle it, and the second where there are too many.
 _LEVEL, _LEVEL_IF_MANY = 1e-4, 3e-3
 # A dilation starts with steps of this fraction of that reach, or of the second after one strayed.
-_FIRST_LENGTH, _LOCAL_LENGTH = 0.03, 3e-4
+FIRST_LENGTH, _LOCAL_LENGTH = 0.03, 3e-4
 # Steps on kinks creep. A dilation takes over after this many, and so many for each variable.
 _CREEPING, _CREEPING_PER_VARIABLE = 200, 3
 # It looks ahead each time that it is this many times as far from the start.
@@ -122,7 +122,7 @@ class DescentRun(Run):
         work = self._context.budget.work
         problem, solver, before = self._context.problem, self._placed_solver(), self.x
         slope = float(wide(problem.box.project_gradient(before, solver.gradient)).norm())
-        negligible = self.settings.tolerance * abs(solver.point.value) if self.quick else 0.0
+        negligible = self.settings.tolerance * self._size(solver.point.value) if self.quick else 0.0
         stuck = not 0 < slope < math.inf or solver.step(self.working_set, negligible)
         self.x = solver.point.x
         self.iterations += 1
@@ -170,6 +170,10 @@ class DescentRun(Run):
         )
         return gain / gain_scale(self.checks[-1], first) if gain > 0 else 0.0
 
+    def _size(self, value: float) -> float:
+        """What a quick descent measures a gain against, at that risk."""
+        return abs(value)
+
     def _placed_solver(self) -> QuasiNewton:
         if self.warm and not (self.solver and self.placed):
             self.working_set.focus(self.x)
@@ -206,7 +210,7 @@ class DescentRun(Run):
         elif self._runs_away(accepted):
             self.outcome = self._after_divergence()
         elif exact and self._creeps:
-            self._begin_dilation(self.scale, _FIRST_LENGTH)
+            self._begin_dilation(self.scale, FIRST_LENGTH)
 
     def _runs_away(self, here: Point) -> bool:
         """Look ahead, and go on from there. On a cost of flat pieces, steps grow too slowly."""
@@ -232,16 +236,24 @@ class DescentRun(Run):
 
     def _restart_or_end(self, solver: QuasiNewton) -> Outcome | None:
         """The steps have no more to give. Restart from something that they missed, or end."""
-        context, here, gradient = self._context, solver.point, solver.gradient
+        context, here = self._context, solver.point
         size = gain_scale(here.value, context.incumbent.start_value)
         rounding = ROUNDING_ULPS * context.problem.eps * abs(here.value)
         needed = max(self.settings.tolerance * size, rounding)
         if solver.model_failed and here.value < self.restarted_at - needed:
             self.restarted_at = here.value
             return self._restart(here.x)
-        if not self.probes or ((self.quick or context.objective.provisional) and gradient.any()):
-            return endings.STEPS_ENDED
+        return self._end_of_steps(solver, size, needed)
 
+    def _end_of_steps(self, solver: QuasiNewton, size: float, needed: float) -> Outcome | None:
+        """Probe, unless a rough end will do. A gain of `needed`, in a risk of `size`, counts."""
+        rough = self.quick or self._context.objective.provisional
+        if not self.probes or (rough and solver.gradient.any()):
+            return endings.STEPS_ENDED
+        return self._probe(solver, size, needed)
+
+    def _probe(self, solver: QuasiNewton, size: float, needed: float) -> Outcome | None:
+        context, here, gradient = self._context, solver.point, solver.gradient
         found = probe(context, self.working_set.sample, here, gradient, self.scale, size)
         if found.value < (here.value - needed if here.value < math.inf else math.inf):
             self.probe_restarts += 1
@@ -261,11 +273,15 @@ class DescentRun(Run):
         doubted = self.probe_restarts > _FEW_PROBE_RESTARTS and not gradient.any()
         if doubted or not gradient.any():
             return endings.NO_GRADIENT if doubted else endings.CONVERGED
-        reach, few = reach_of(context, here.x, found.scale, gradient), affordable(context)
+        reach, few = reach_of(context, here.x, found.scale, gradient), self._can_dilate
         slope = float(wide(context.problem.box.project_gradient(here.x, gradient)).abs() @ reach)
         if slope <= (_LEVEL if few else _LEVEL_IF_MANY) * size_of(context, here.value):
             return endings.CONVERGED
-        return self._begin_dilation(found.scale, _FIRST_LENGTH) if few else endings.UNTESTED
+        return self._begin_dilation(found.scale, FIRST_LENGTH) if few else endings.UNTESTED
+
+    @property
+    def _can_dilate(self) -> bool:
+        return affordable(self._context)
 
     @property
     def _creeps(self) -> bool:
@@ -308,7 +324,7 @@ class DescentRun(Run):
         if dilation.gained or (dilation.strayed and dilation.first_length > _LOCAL_LENGTH):
             self.working_set.clear_tail()
             return self._begin_dilation(
-                self.scale, _FIRST_LENGTH if dilation.gained else _LOCAL_LENGTH
+                self.scale, FIRST_LENGTH if dilation.gained else _LOCAL_LENGTH
             )
         return endings.CONVERGED if dilation.conclusive else endings.UNPROVEN
 

@@ -2,12 +2,14 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._result import Status
 from ..._search.context import Context
 from ..._search.stage import FLAT, UNBOUNDED, Outcome, Position, Report, Run, gain_scale
+from ..._tensors import like
 from ..descent.endings import NO_GRADIENT, UNPROVEN, UNTESTED
 from ..descent.run import DescentRun
 from ..descent.stage import Descent
@@ -35,6 +37,8 @@ _PROBE_SCORINGS = 500
 _SAME, _DIFFERENT = 1e-4, 1e-2
 # Points are apart if a variable differs by this fraction of its scale.
 _APART = 1e-3
+# The places between two points at which a barrier is looked for.
+_BETWEEN = np.array([0.02, 0.2, 0.5, 0.8, 0.98])
 _UNFINISHED = Outcome(
     Status.MAX_ITERATIONS,
     "The risk was still falling when the search had used its steps. Call minimize again to go on, "
@@ -253,10 +257,20 @@ class Race(Run):
         if not (won or trial.run.outcome) and trial.outlook > behind + same:
             return
         apart = (trial.x - leader.x).abs() > _APART * self._context.problem.box.scale(self.x)
-        self.rugged |= abs(behind) > _DIFFERENT * self._scale and bool(apart.any())
+        if not self.rugged and abs(behind) > _DIFFERENT * self._scale and apart.any():
+            # Where time has not been granted, a descent that only stopped short is to cost none.
+            self.rugged = self.patient or self._barrier_between(trial, leader)
         self.leader, self.trial = trial if won else leader, None
         if self.population and self.stalled:
             self._judge_population(self.population, trial.value)
+
+    def _barrier_between(self, a: Entrant, b: Entrant) -> bool:
+        """Whether the risk rises above the line between their points, as no convex one does."""
+        context, shares = self._context, like(_BETWEEN, a.x)[:, None]
+        points = context.problem.box.project(a.x.lerp(b.x, shares))
+        values = context.objective.values(points, context.problem.training)
+        line = a.value + _BETWEEN * (b.value - a.value)
+        return not (values <= line + _SAME * self._scale).all()
 
     def _judge_population(self, population: Entrant, value: float) -> None:
         """It has stalled, and its point has led to that risk. It goes on only if that paid."""

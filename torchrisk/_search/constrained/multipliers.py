@@ -1,6 +1,7 @@
 """The multipliers and the stiffness of the penalty: their first scale, and how they are updated."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -30,6 +31,16 @@ _NOISE = 0.02
 _FIRST_BAND, _NARROWING = 1.0, 4
 # After steps have run away, rows are this much stiffer, and may be only so many units outside.
 _AFTER_DIVERGENCE, _MOST_UNITS = 30, 100
+
+
+class Prices(NamedTuple):
+    """What a search hands on to one of a like problem. The fields are as in `Multipliers`."""
+
+    values: Array
+    stiffness: Array
+    units: Array
+    unit: float
+    jumps: Array
 
 
 class Multipliers(Storable):
@@ -74,6 +85,13 @@ class Multipliers(Storable):
     def resume(self, values: Array) -> None:
         """Take stored multipliers, whose stiffness has been lost."""
         self.values = values
+
+    def follow(self, prices: Prices) -> None:
+        """Start where a search of a like problem ended, but softer, so that none gets too stiff."""
+        self.units, self.unit, self.jumps = prices.units, prices.unit, prices.jumps
+        self.reset()
+        self.values = prices.values
+        self.stiffness = np.maximum(self.stiffness, _SOFTER * prices.stiffness)
 
     def penalty(self, targets: Targets) -> Penalty:
         """The penalty that they make now."""

@@ -21,6 +21,7 @@ from ..stage import Outcome, Run
 from ..validation import Validation
 from . import report
 from .certificate import TIME_SHARE, Certificate, Verdict
+from .multipliers import Prices
 from .steering import THOROUGH, Steering
 from .targets import Targets
 
@@ -45,6 +46,7 @@ class ConstrainedSearch(Search):
         self._steering = Steering(self.context, self.limits)
         self._certificate = Certificate(self.context, self.evaluator.module.logical)
         self._verdict: Verdict | None = None
+        self._earlier: Prices | None = None
         self._attach()
         if self.limits.certified and self.clock.limited:
             self.clock.set_aside(TIME_SHARE * self.clock.limit)
@@ -53,6 +55,19 @@ class ConstrainedSearch(Search):
     def leading(self) -> Point:
         feasible = self._steering.feasible
         return self.best if feasible.best is None else feasible.best.point
+
+    def follow(self, earlier: Prices | None, tolerance: float) -> None:
+        """Be one of a series of quick searches, which starts from the last one's `handover`."""
+        self._earlier = earlier
+        self._steering.loosen(tolerance)
+
+    def handover(self) -> Prices | None:
+        """What the next of that series can use. Limits that were not kept have no prices."""
+        steering, own = self._steering, self._steering.multipliers
+        if own.unit is None:
+            return self._earlier
+        usable = steering.best.holds and np.isfinite(own.values).all()
+        return Prices(own.values, own.stiffness, own.units, own.unit, own.jumps) if usable else None
 
     def standing(self) -> tuple[LimitResult, ...]:
         return report.results(
@@ -126,7 +141,7 @@ class ConstrainedSearch(Search):
             super()._validate()
 
     def _next_run(self) -> Run:
-        self._steering.prepare()
+        self._steering.prepare(self._earlier)
         return super()._next_run()
 
     def _adjust(self, run: Run) -> Run:

@@ -13,7 +13,7 @@ from ..context import Context
 from ..objective import Point
 from ..stage import Run
 from .feasible import Feasible, Judged
-from .multipliers import Multipliers
+from .multipliers import Multipliers, Prices
 from .pacing import Pacing
 from .restoration import restore
 from .targets import Targets
@@ -45,6 +45,7 @@ class Steering(Storable):
     gap: float
     prices: Array
     retried: bool
+    _tolerance = _GAP
 
     def __init__(self, context: Context, limits: Limits) -> None:
         self._context, self.feasible = context, Feasible(context, limits)
@@ -68,7 +69,7 @@ class Steering(Storable):
     def negligible(self) -> float:
         """A gain that is not worth going on for."""
         rounding = _ROUNDING_ULPS * self._context.problem.eps * abs(self.best.point.value)
-        return max(_GAP * self.scale, rounding)
+        return max(self._tolerance * self.scale, rounding)
 
     def attach(self) -> None:
         """Put the penalty in force, and see all the points that are scored."""
@@ -81,10 +82,18 @@ class Steering(Storable):
         self.multipliers.resume(prices)
         self.prices, self.gap = prices, 0.0
 
-    def prepare(self) -> None:
-        """Before the first step, find the scales."""
+    def loosen(self, tolerance: float) -> None:
+        """Settle at a gap of that fraction of the risk."""
+        self._tolerance = tolerance
+
+    def prepare(self, earlier: Prices | None = None) -> None:
+        """Before the first step, find the scales, or take those of a like problem."""
         if self.multipliers.unit is None:
-            self.multipliers.measure(self.feasible.targets)
+            if earlier is None:
+                self.multipliers.measure(self.feasible.targets)
+            else:
+                self.multipliers.follow(earlier)
+            self.prices = self.multipliers.values
             self.aim(self.feasible.targets)
 
     def aim(self, targets: Targets) -> None:

@@ -1,5 +1,6 @@
 """Element-wise operations. Their operands arrive aligned, and in one dtype."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -43,6 +44,8 @@ def arguments(
     if name in ("_linalg_det", "_linalg_slogdet"):
         # PyTorch spares itself a copy by factoring the transpose, and its gradient counts on that.
         return args, {"transposed": args[0].is_contiguous()}
+    if name == "_linalg_solve_ex" and _solve_factors_the_transpose():
+        return args, {**kwargs, "transposed": args[0].is_contiguous()}
     return args, kwargs
 
 
@@ -233,3 +236,11 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 TABLE.update(
     {name: Operation(function, takes_numbers=True) for name, function in _FUNCTIONS.items()}
 )
+
+
+@functools.cache
+def _solve_factors_the_transpose() -> bool:
+    """As `det` does, in some releases of PyTorch. The gradient depends on which."""
+    with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
+        matrix = torch.tensor([[4.0, 1], [2, 4]], device="cpu")
+        return float(torch._linalg_solve_ex(matrix, matrix[0])[1][0, 1]) != 1

@@ -146,10 +146,12 @@ def _lu_solve(
 
 
 @translates("_linalg_solve_ex")
-def _solve(a: Array, b: Array, *, left: bool = True, check_errors: bool = False) -> Any:
-    lu, pivots, singular = _lu(a)
+def _solve(
+    a: Array, b: Array, *, left: bool = True, check_errors: bool = False, transposed: bool = False
+) -> Any:
+    lu, pivots, singular = _lu(_transposed(a) if transposed else a)
     vector = b.ndim == 1 or b.shape == a.shape[1:]
-    x = _lu_solve(lu, pivots, b[None] if vector else b, left=left)
+    x = _lu_solve(lu, pivots, b[None] if vector else b, left=left, adjoint=transposed)
     return x, lu, pivots, _info(singular)
 
 

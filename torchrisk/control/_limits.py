@@ -1,0 +1,88 @@
+"""The limits of predictive control: which it takes, and how a plan stands to them."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .._problem.limits import Limit, LinearLimit, listed
+from .._problem.outputs import COST
+from .._problem.sample import Sample
+from .._result import Result, Status
+from .._risk.measures import apply_risk
+
+# A state that the last plan put on a limit may be this many units in the last place past it.
+_ROUNDING_ULPS = 16
+
+
+def check_plan_limits(
+    limits: Any, outputs: dict[str, Any], *, rate_limited: bool
+) -> tuple[Limit | LinearLimit, ...]:
+    """The `limits` argument as a tuple."""
+    given = listed(limits)
+    for limit in given:
+        if isinstance(limit, LinearLimit):
+            if limit.parameter != "plan" or rate_limited:
+                raise InputError(
+                    'limits may have a LinearLimit only on "plan", and without a rate_limit. '
+                    "Otherwise limit an output that is a function of the action."
+                )
+        elif limit.output not in (COST, *outputs):
+            raise InputError(
+                f"limits names the output {limit.output!r}, but outputs has "
+                f"{', '.join(map(repr, outputs)) or 'none'}. Add its function to outputs."
+            )
+        elif limit.confidence is not None:
+            raise InputError(
+                "limits cannot have a confidence in StochasticMPC, which keeps no scenarios to "
+                "certify a plan on. Leave it out, and use a higher level or more scenarios."
+            )
+    return given
+
+
+def levels_of(limits: tuple[Any, ...], outputs: dict[str, Any]) -> dict[str, tuple[Any, float]]:
+    """For each output that is limited, its function and its lowest limit."""
+    levels = {
+        name: [x.at_most for x in limits if getattr(x, "output", 0) == name] for name in outputs
+    }
+    return {name: (outputs[name], min(own)) for name, own in levels.items() if own}
+
+
+def counting_the_present(
+    result: Result,
+    highest: dict[str, Tensor],
+    present: dict[str, Tensor],
+    sample: Sample,
+    size: float,
+) -> Result:
+    """The result with its limits measured on the whole trajectory.
+
+    Args:
+        highest, present: Each output `(N,)` as the plan makes it, and at the present state.
+        size: That of the state, by which rounding is judged.
+    """
+    found, broken = [], []
+    for entry in result.limits:
+        limit = entry.limit
+        if isinstance(limit, Limit) and limit.output in present:
+            later, now = highest[limit.output], present[limit.output].cpu()
+            slack = _ROUNDING_ULPS * torch.finfo(later.dtype).eps * (size + abs(limit.at_most))
+            whole = later.maximum(now - slack * (now > limit.at_most))
+            value = float(apply_risk(limit.risk, whole, sample.weights))
+            entry = replace(entry, value=value, holds=value <= limit.at_most)
+        found.append(entry)
+        if not entry.holds:
+            broken.append(
+                f"{limit} ({entry.value:.6g})" if isinstance(limit, Limit) else f"{limit}"
+            )
+    if not broken or result.status is Status.FAILED:
+        return replace(result, limits=tuple(found))
+    if result.status is Status.INFEASIBLE:
+        late = "time limit" in result.message
+        why = f"No plan that keeps it was found{' in the time' * late}, and this one comes nearest"
+    else:
+        why = "The present state breaks it already, and the plan keeps it from the next step on"
+    message = f"Not kept: {', and '.join(broken)}. {why}."
+    return replace(result, limits=tuple(found), status=Status.INFEASIBLE, message=message)
