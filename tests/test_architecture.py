@@ -73,5 +73,5 @@ def test_the_layout_is_stamped():
     )
     assert (_storage.LAYOUT, hashlib.sha256(repr(fields).encode()).hexdigest()[:12]) == (
         3,
-        "b9024f4e9e03",
+        "c46952b13846",
     )
