@@ -40,8 +40,6 @@ _WARM_UP_SHARE = 0.7
 # Added to the seed, these give each rank, and the validation scenarios, a stream of their own.
 _RANK_STREAM, _VALIDATION_STREAM = 1 << 33, 1 << 32
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
-# The contract is checked this fraction of each variable's size away from the start.
-_CHECKED_DISTANCE = 0.05
 
 
 @contextmanager
@@ -125,7 +123,7 @@ def set_up(
     parcel = None if workers is None else Parcel.of(cost, variables, outputs)
     module = CostModule(cost, variables, start, few, seed, limit, workers is not None, outputs)
     # The start may be special, as when all the variables are zero.
-    module.check(box.near(start, _CHECKED_DISTANCE), few, limit)
+    module.check(box.near(start), few, limit)
     request = None
     if compile:
         seconds = _WARM_UP_SHARE * (clock.limit - clock.seconds) if clock else math.inf

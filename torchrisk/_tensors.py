@@ -11,6 +11,8 @@ from ._errors import InputError
 
 Array = NDArray[Any]
 
+_NUDGE_ULPS = 4
+
 
 def wide(tensor: Tensor) -> Tensor:
     """The tensor in the widest floating type that its device has."""
@@ -31,6 +33,11 @@ def host(tensor: Tensor) -> Array:
 def like(array: Array, tensor: Tensor) -> Tensor:
     """The array with the dtype and device of `tensor`."""
     return torch.from_numpy(array).to(tensor)
+
+
+def nudged(tensor: Tensor, eps: float) -> Tensor:
+    """Moved by a few units in the last place, to see how much a cost magnifies rounding."""
+    return tensor * (1 - _NUDGE_ULPS * eps) if tensor.is_floating_point() else tensor
 
 
 def to_tensor(name: str, value: Any) -> Tensor:

@@ -218,17 +218,19 @@ def test_the_weights_are_the_posterior_and_follow_a_change():
     ]
     assert ours.weights.tolist() == pytest.approx(prior.tolist())
     state, scores = torch.zeros(2).double(), prior.log()
-    for t in range(70):
-        action = torch.tensor([8 * math.sin(t / 2)]).double()
-        state = A @ state + (1.0 if t < 35 else 1.5) * B @ action * (t > 0)
+    for t in range(40):
+        action = torch.tensor([20 * math.sin(t / 2)]).double()
+        state = A @ state + (1.0 if t < 20 else 1.5) * B @ action * (t > 0)
         estimate = ours.step(C @ state, action)
         for i, peer in enumerate(peers):
             peer.step(C @ state, action)
             scores[i] += peer.likelihood
-        if t < 6:
+        if t < 4:
             assert ours.weights.tolist() == pytest.approx(scores.softmax(0).tolist(), abs=1e-4)
-        if t in (34, 69):
-            assert ours.weights[1 + (t > 34)] > 0.95 and (estimate - state).norm() < 0.02
+        if t in (19, 39):
+            assert ours.weights[1 + (t > 19)] > 0.99 and (estimate - state).norm() < 0.02
+    ours.step([math.nan] * 2, action, scenarios=gains)
+    assert ours.weights[2] > 0.99
     ours.step(C @ state, action, scenarios=gains[:2])
     assert len(ours.weights) == 2
     unlearning = estimator(scenarios=gains, learn_weights=False)

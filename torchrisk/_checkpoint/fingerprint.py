@@ -19,7 +19,7 @@ from .._problem.outputs import column
 from .._problem.scenarios import Tree, count, take, tree_map
 from .._search.loop import Search
 from .._search.objective import Point
-from .._tensors import like
+from .._tensors import like, nudged
 
 # Each distance from the centre, as a fraction of each variable's size, and the prime that sets its
 # direction. They are part of the format.
@@ -36,7 +36,7 @@ _OUTLIER_SHARE = 0.02
 # A cost is chaotic if moving its inputs by a few units in the last place changes it by a tenth of
 # that tolerance. It may then differ by the given multiple of that change. One such trial misses
 # some chaotic costs, so for each that it finds, half of another may differ too.
-_ULPS, _CHAOTIC, _CHAOTIC_SLACK, _UNDETECTED_SHARE = 4, 0.1, 1000, 0.5
+_CHAOTIC, _CHAOTIC_SLACK, _UNDETECTED_SHARE = 0.1, 1000, 0.5
 
 
 @dataclass(frozen=True)
@@ -97,11 +97,9 @@ def _chaos(
     """Whether chaos explains why `compute(x, scenarios)` gave costs `now` and not `stored`."""
     problem = search.problem
 
-    def nudge(tensor: Tensor) -> Tensor:
-        return tensor * (1 - _ULPS * problem.eps) if tensor.is_floating_point() else tensor
-
-    nudged = compute(problem.box.project(nudge(x)), tree_map(nudge, problem.training.local))
-    moved = (now - nudged).nan_to_num(0).abs()
+    nudge = partial(nudged, eps=problem.eps)
+    beside = compute(problem.box.project(nudge(x)), tree_map(nudge, problem.training.local))
+    moved = (now - beside).nan_to_num(0).abs()
     chaotic = (moved > _CHAOTIC * _tolerance(stored)) & (
         (now - stored).abs() <= _CHAOTIC_SLACK * moved
     )

@@ -2,11 +2,13 @@
 
 import enum
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._problem.scenarios import Tree, count, take, tree_map
+from .._tensors import nudged
 
 # What numerical code raises when it is given values that it cannot work with.
 NUMERICAL = (ValueError, AssertionError, ArithmeticError, torch.linalg.LinAlgError)
@@ -14,7 +16,7 @@ NUMERICAL = (ValueError, AssertionError, ArithmeticError, torch.linalg.LinAlgErr
 _ROUNDING_ULPS = 256
 # An unstable system magnifies that. It is measured by moving the scenarios by a few units in the
 # last place, and this multiple of the change is allowed too.
-_NUDGE_ULPS, _SENSITIVITY = 4, 1000
+_SENSITIVITY = 1000
 
 
 class Breach(enum.Enum):
@@ -59,10 +61,8 @@ def breach(costs: Callable[[Tree], Tensor], scenarios: Tree, *, rows: bool) -> B
     if _differ(costs(take(scenarios, (places | 1) % n))[kept], first[kept], slack[kept]).any():
         return Breach.MIXES_ROWS
 
-    def nudge(part: Tensor) -> Tensor:
-        return part * (1 - _NUDGE_ULPS * eps) if part.is_floating_point() else part
-
-    change = (costs(tree_map(nudge, scenarios)) - first).nan_to_num(0, 0, 0).abs().amax(0)
+    beside = tree_map(partial(nudged, eps=eps), scenarios)
+    change = (costs(beside) - first).nan_to_num(0, 0, 0).abs().amax(0)
     differing = _differ(moved, first[others], slack[others] + _SENSITIVITY * change)
     # Rounding can tip a few scenarios over a jump.
     return Breach.MIXES_ROWS if 2 * int(differing.sum()) > len(others) else None

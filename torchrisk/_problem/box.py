@@ -52,7 +52,7 @@ class Box:
             x = torch.where(x > self.high, 2 * self.high - x, x)
         return self.project(x)
 
-    def near(self, x: Tensor, distance: float) -> Tensor:
+    def near(self, x: Tensor, distance: float = 0.05) -> Tensor:
         """A point `(d,)` about that fraction of its size from `x`, off its kinks and zeros."""
         generator = torch.Generator().manual_seed(0)
         draws = torch.randn(len(x), generator=generator, device="cpu").to(x)

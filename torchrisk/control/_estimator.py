@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,59 +15,26 @@ from torch import Tensor
 from .._errors import InputError, check_count, check_positive
 from .._problem.box import Box, parse_pair
 from .._problem.sample import Sample
+from .._problem.scenarios import Tree, leaves
 from .._result import Result, Status
 from .._risk.measures import RiskMeasure
 from .._search.budget import Clock
 from .._search.stage import Stage
 from .._tensors import Array, host, like, to_tensor
+from ._belief import Belief, Reading
 from ._checks import check_functions, vector
 from ._evidence import Evidence
 from ._kalman import Gaussian, Linear
-from ._outliers import Gate
 from ._receding import Receding
 from ._rollout import Dynamics
 from ._window import Fit, Model, Window, WindowCost
 
 # An error in the states shows in the cost only as its square.
 _TOLERANCE = 1e-6
-# A misfit this many standard deviations above its mean may be that of a local minimum.
-_SUSPECT = 3
-# One that is this many times the recent ones has ruined the window. Those fade by the second
-# factor a step, and grow by it at each fresh start, so that a wrong model is put up with.
-_RUINOUS, _FADING = 1e3, 10
-# They count up to this multiple of what chance explains.
-_HIGHEST_LEVEL = 1e4
 _FAILED = (
     "No states fit the measurement with a finite risk, so the estimate is the last one that could "
     "be trusted, and the next step starts afresh. Check the model there, and the bounds."
 )
-
-
-@dataclass(frozen=True)
-class Belief:
-    """What one step hands on to the next.
-
-    Attributes:
-        covariance: Of the last state, `(nx, nx)`.
-        rejected: Which entries `(ny,)` of the last measurement were left out.
-        trusted: The last estimate `(nx,)` that the next measurement agreed with.
-        evidence: None if there is nothing to learn.
-        doubts: Steps in a row whose misfit was suspect.
-        level: The size of recent misfits.
-        fresh: Whether the window was started afresh, and has not filled since.
-        failed: Whether the window is of no use.
-    """
-
-    window: Window
-    covariance: Array
-    gate: Gate
-    rejected: Array
-    trusted: Array
-    evidence: Evidence | None = None
-    doubts: int = 0
-    level: float = 0.0
-    fresh: bool = False
-    failed: bool = False
 
 
 class MovingHorizonEstimator(Receding):
@@ -194,7 +161,7 @@ class MovingHorizonEstimator(Receding):
             measurement: Of the present state, `(ny,)`, with NaN for any entry that is missing.
             action: The one `(nu,)` applied since the last measurement. At the first step, give
                 any valid action.
-            scenarios, weights: Replace the present ones from now on. New scenarios start with
+            scenarios, weights: Replace the present ones from now on. Other scenarios start with
                 nothing learnt, and what has been learnt multiplies new weights.
             time_limit: Seconds, for this step alone.
         """
@@ -232,103 +199,50 @@ class MovingHorizonEstimator(Receding):
         if cost is None:
             noise = _covariance("measurement_covariance", self._sensor_noise, len(measurement))
             cost = WindowCost(self._plant(noise), model.new_zeros(self._shape))
-        if belief is not None and scenarios is not None:
+        if (
+            belief is not None
+            and scenarios is not None
+            and _differ(sample.local, self._sample.local)
+        ):
             last = Gaussian(host(belief.window.states[-1]), belief.covariance)
             belief = replace(belief, evidence=self._new_evidence(last, sample))
+        reading, linear = Reading(measurement, action, cost.model, sample, self._box), None
         with np.errstate(all="ignore"):
-            belief, linear = self._taken_in(belief, cost.model, measurement, action, sample)
+            if belief is None:
+                belief = Belief.starting(
+                    self._prior, reading, self._new_evidence(self._prior, sample)
+                )
+            elif not belief.failed:
+                belief = belief.extended(reading)
+            if not belief.failed:
+                belief, linear = belief.screened(reading, self._width, self._shape[0])
             if not belief.failed:
                 belief, result = self._solved(belief, linear, cost, sample, clock)
             if belief.failed:
-                belief = self._afresh(belief, cost.model, measurement, action, sample)
+                belief = belief.afresh(reading, self._prior.covariance)
                 belief, result = self._solved(belief, None, cost, sample, clock)
         if belief.failed:
             result = replace(result, status=Status.FAILED, message=_FAILED)
         return belief, sample, result
 
-    def _taken_in(
-        self,
-        belief: Belief | None,
-        model: Model,
-        measurement: Tensor,
-        action: Tensor,
-        sample: Sample,
-    ) -> tuple[Belief, tuple[Linear, Linear] | None]:
-        """With the measurement in its window, less outliers. Gives the linearised model too."""
-        if belief is None:
-            ny, prior = len(measurement), self._prior
-            window = self._first_window(prior, measurement, action)
-            belief = Belief(
-                window, prior.covariance, Gate.starting(ny), np.zeros(ny, bool), prior.mean
-            )
-            evidence = self._new_evidence(prior, sample)
-        elif belief.failed:
-            return belief, None
-        else:
-            window = belief.window.extended(action, measurement, model, _weighed(sample, belief))
-            last = belief.window.states[-1]
-            evidence = belief.evidence and belief.evidence.moved(model, last, action, sample)
-        try:
-            linear = model.linearised(window.states, window.actions, _weighed(sample, belief))
-            gate, beyond, lost = belief.gate.after(window.distances(linear, self._box), self._width)
-            window = window.without_entries(beyond)
-            kept = host(window.measurements[-1])
-            evidence = evidence and evidence.measured(model, window.states[-1], kept, sample)
-        except np.linalg.LinAlgError:
-            return replace(belief, failed=True), None
-        if lost or (belief.fresh and beyond.any()):
-            return replace(belief, failed=True), None
-        if len(window.states) > self._shape[0] and not beyond.any():
-            belief = replace(belief, trusted=host(window.states[-2]).astype(float), fresh=False)
-        return replace(belief, window=window, evidence=evidence, gate=gate, rejected=beyond), linear
-
-    def _afresh(
-        self, belief: Belief, model: Model, measurement: Tensor, action: Tensor, sample: Sample
-    ) -> Belief:
-        """A window of this measurement alone, under a prior that is wide enough to take it in."""
-        prior = Gaussian(belief.trusted, self._prior.covariance)
-        window = self._first_window(prior, measurement, action)
-        with suppress(np.linalg.LinAlgError):
-            linear = model.linearised(window.states, window.actions, sample)
-            distance = np.nan_to_num(window.distances(linear, self._box)).max()
-            prior = Gaussian(prior.mean, prior.covariance * max(distance**2, 1))
-        nothing, evidence = np.zeros(len(measurement), bool), belief.evidence
-        return Belief(
-            replace(window, prior=prior),
-            prior.covariance,
-            belief.gate.widened() if belief.fresh else Gate.starting(len(measurement)),
-            nothing,
-            belief.trusted,
-            evidence and evidence.restarted(prior),
-            level=_FADING * belief.level,
-            fresh=True,
-        )
-
     def _solved(
         self, belief: Belief, linear: Any, cost: WindowCost, sample: Sample, clock: Clock
     ) -> tuple[Belief, Result]:
         """With the states of least risk in its window, which is cut to length."""
-        window, sample = belief.window, _weighed(sample, belief)
+        sample = belief.weighed(sample)
         try:
-            fit = window.fitted(cost.model, sample, self._box, linear)
-            window, result = self._searched(window, fit, cost, sample, clock)
-            entries = int((~window.measurements.isnan()).sum())
-            entries += window.states.numel() * (sample.size > 1)
-            suspect = result.value > entries + _SUSPECT * math.sqrt(2 * entries)
-            level = min(max(belief.level, entries), _HIGHEST_LEVEL * max(entries, 1))
-            ruined = len(window.states) > 1 and result.value > _RUINOUS * max(level, 1)
-            doubts = (suspect and not ruined) * (belief.doubts + 1)
+            fit = belief.window.fitted(cost.model, sample, self._box, linear)
+            window, result = self._searched(belief.window, fit, cost, sample, clock)
+            found = belief.fitted(window, result.value, fit.smoothed.covariance, sample.size)
             # Ever less often, since a wrong model leaves every misfit high.
-            if doubts and doubts & (doubts - 1) == 0 and clock.left > clock.seconds:
+            due = found.doubts.bit_count() == 1 and not found.failed
+            if due and clock.left > clock.seconds:
                 fit = self._best_fit(window, cost, sample, clock)
                 window, result = self._searched(window, fit, cost, sample, clock)
+                found = belief.fitted(window, result.value, fit.smoothed.covariance, sample.size)
         except np.linalg.LinAlgError:
             return replace(belief, failed=True), Result(math.inf, {}, Status.FAILED, "", (), 0, 0.0)
-        if ruined or result.value == math.inf:
-            return replace(belief, failed=True), result
-        level = max(result.value, level / (1 if belief.fresh else _FADING))
-        belief = replace(belief, window=window, covariance=fit.smoothed.covariance)
-        return replace(belief, doubts=doubts, level=level), result
+        return found, result
 
     def _best_fit(self, window: Window, cost: WindowCost, sample: Sample, clock: Clock) -> Fit:
         """Of the fits from its own states and from others, the one that ends lowest."""
@@ -356,23 +270,12 @@ class MovingHorizonEstimator(Receding):
         states = search.best.x.view(self._shape).to(starts)[: len(window.states)]
         return replace(window, states=states), search.result()
 
-    def _first_window(self, prior: Gaussian, measurement: Tensor, action: Tensor) -> Window:
-        first = Box.rounded(self._box.low, self._box.high, action.dtype).project(
-            like(prior.mean, self._box.low)
-        )
-        return Window(prior, first.to(action)[None], action[None], measurement[None])
-
     def _new_evidence(self, prior: Gaussian, sample: Sample) -> Evidence | None:
         return Evidence.starting(prior, sample.size) if self._learns and sample.size > 1 else None
 
 
-def _weighed(sample: Sample, belief: Belief) -> Sample:
-    """The sample under what has been learnt."""
-    return (
-        sample
-        if belief.evidence is None
-        else replace(sample, weights=belief.evidence.weights(sample))
-    )
+def _differ(new: Tree, old: Tree) -> bool:
+    return not all(a.equal(b) for a, b in zip(leaves(new), leaves(old), strict=True))
 
 
 def _covariance(name: str, value: Any, size: int | None) -> Array:

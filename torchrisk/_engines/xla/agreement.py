@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..._problem.scenarios import Tree, tree_map
+from ..._tensors import nudged
 from ..base import PullBack
 from .graph import Unsupported
 
@@ -16,7 +18,7 @@ Pass = Callable[[Tensor, Tree], tuple[Tensor, PullBack]]
 _COST_ULPS, _GRADIENT_ULPS = 1e3, 1e4
 # An unstable system magnifies it. That is measured by moving the inputs by a few units in the
 # last place, and the given multiple of the change that results is allowed too.
-NUDGE_ULPS, _SENSITIVITY = 4, 100
+_SENSITIVITY = 100
 # Rounding can also tip a scenario over a jump in its cost. This share of them may differ.
 _TIPPED_SHARE = 0.1
 
@@ -27,16 +29,13 @@ def require_agreement(
     """Raise `Unsupported` unless the two give the same costs at `(d,)`, and the same gradient.
 
     Args:
-        near: A point `(d,)` in the box, `NUDGE_ULPS` from `x`.
+        near: A point `(d,)` in the box, `nudged` from `x`.
     """
     found, pull_found = compiled(x, scenarios)
     wanted, pull_wanted = eager(x, scenarios)
     eps = max(torch.finfo(t.dtype).eps for t in (x, wanted) if t.numel())
     size = wanted.nan_to_num(0, 0, 0).abs()
     slack = _COST_ULPS * eps * (size + size.median(0).values)
-    nudged = tree_map(
-        lambda t: t * (1 - NUDGE_ULPS * eps) if t.is_floating_point() else t, scenarios
-    )
 
     alike = _within(found, wanted, slack)
     ramp = torch.linspace(1, 2, wanted.numel(), dtype=wanted.dtype).view(wanted.shape)
@@ -45,7 +44,7 @@ def require_agreement(
     if alike.all() and (slopes is None or _parallel(*slopes, eps, 0)):
         return
 
-    moved, pull_moved = eager(near, nudged)
+    moved, pull_moved = eager(near, tree_map(partial(nudged, eps=eps), scenarios))
     change = (moved - wanted).nan_to_num(math.inf).abs()
     if (~_within(found, wanted, slack + _SENSITIVITY * change)).double().mean() > _TIPPED_SHARE:
         raise Unsupported("its costs came out otherwise than in PyTorch")

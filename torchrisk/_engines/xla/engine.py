@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._errors import first_line
 from ..._problem.scenarios import Tree, count, leaves, take
-from ..._tensors import Array
+from ..._tensors import Array, nudged
 from ..base import Check, PullBack, no_check
 from ..compiled import TOO_LATE, Compiled, NotWorthwhile, Request
 from ..guards import Guards
@@ -19,7 +19,7 @@ from ..looped import Looped
 from ..module import CostModule
 from ..stepped import plain_steps, written_in_place
 from . import effort
-from .agreement import NUDGE_ULPS, require_agreement
+from .agreement import require_agreement
 from .capture import Capture, OneStep, Recording, WholePass
 from .executor import Executor
 from .graph import Unsupported, nodes
@@ -30,7 +30,7 @@ from .runtime import forked, in_threads
 # and compiling a kernel and each of its nodes.
 _RECORDING_SECONDS, _KERNEL_SECONDS, _LOWERING_SECONDS, _COMPILING_SECONDS = 2e-4, 0.2, 1e-3, 6e-3
 # The check is on other scenarios, in another number, and at another point than the recording.
-_CHECKED_ROWS, _CHECKED_DISTANCE = 45, 0.05
+_CHECKED_ROWS = 45
 # A program of more nodes than this would take many minutes to compile.
 _MOST_NODES = 20_000
 # A cost whose operations change this often would spend its time compiling.
@@ -212,9 +212,7 @@ class Xla(Compiled):
 
         self._working = True
         rows = int(min(_CHECKED_ROWS, request.chunk_size, self._most_pairs))
-        near = request.box.project(
-            self._elsewhere * (1 - NUDGE_ULPS * torch.finfo(request.start.dtype).eps)
-        )
+        near = request.box.project(nudged(self._elsewhere, torch.finfo(request.start.dtype).eps))
         eager = Looped(module).differentiate
         require_agreement(
             self._compiled_pass, eager, self._elsewhere, near, self._rows(rows, 1), request.gradient
@@ -264,7 +262,7 @@ class Xla(Compiled):
     @cached_property
     def _elsewhere(self) -> Tensor:
         """A point near the start, off any kink or symmetry that the start is on."""
-        return self._request.box.near(self._request.start, _CHECKED_DISTANCE)
+        return self._request.box.near(self._request.start)
 
 
 def _require_time(deadline: float, seconds: float) -> None:

@@ -145,16 +145,13 @@ class DescentRun(Run):
 
     def take_more(self) -> None:
         self.working_set.renew(math.inf if self.outcome and self.probes else self.work)
-        self.placed, self.checks, self.fresh_from, self.outcome = False, [], 0, None
-        self.restarted_at = math.inf
-        self._drop_dilation()
+        self._reopen()
 
     def reweigh(self) -> None:
         if self.iterations < self.settings.max_iterations:
             self.working_set.clear_tail()
-            self.placed, self.checks, self.fresh_from, self.outcome = False, [], 0, None
-            self.restarted_at, self.probe_restarts = math.inf, 0
-            self._drop_dilation()
+            self.probe_restarts = 0
+            self._reopen()
 
     def allow_probes(self) -> None:
         """Go on from an end that was reached without them."""
@@ -298,7 +295,10 @@ class DescentRun(Run):
         self.scale, self.placed = reach.to(self.scale).nan_to_num(), False
         return None
 
-    def _drop_dilation(self) -> None:
+    def _reopen(self) -> None:
+        """The risk has changed, so what was found of its minimum no longer holds."""
+        self.placed, self.checks, self.fresh_from, self.outcome = False, [], 0, None
+        self.restarted_at = math.inf
         if self.dilation:
             self.dilation = None
             self._restart(self.x)

@@ -122,24 +122,25 @@ class Race(Run):
         return min(running, key=lambda entrant: entrant.value).run.x
 
     def take_more(self) -> None:
-        best = self._context.incumbent.best.value
-        change = best - self.best if math.isfinite(best - self.best) else 0.0
-        self.best, self.to_beat = best, self.to_beat + change
+        change = self._rebase()
         for entrant in self._entrants:
             entrant.shift(change)
             if not _stuck(entrant):
                 entrant.run.take_more()
-        if self.leader and self.leader.run.outcome is None:
-            self.outcome = None
+        self.outcome = None if self.leader and not self.leader.run.outcome else self.outcome
 
     def reweigh(self) -> None:
         for entrant in self._entrants:
             entrant.reweigh()
+        self._rebase()
+        self.outcome = None if self.leader and not self.leader.run.outcome else self.outcome
+
+    def _rebase(self) -> float:
+        """The risk has changed. Gives what that did to the best one."""
         best = self._context.incumbent.best.value
-        self.to_beat += best - self.best if math.isfinite(best - self.best) else 0.0
-        self.best = best
-        if self.leader and self.leader.run.outcome is None:
-            self.outcome = None
+        change = best - self.best if math.isfinite(best - self.best) else 0.0
+        self.best, self.to_beat = best, self.to_beat + change
+        return change
 
     @property
     def _entrants(self) -> list[Entrant]:
