@@ -250,3 +250,49 @@ def test_preparing_and_pickling_change_nothing(compile):
         given = [t / 9, 0.1 + 99 * (t == 4)], [1]
         assert torch.equal(ours.step(*given), plain.step(*given))
     assert torch.equal(ours.weights, plain.weights)
+
+
+def scalar(
+    dynamics=lambda x, u, p: x, measure=lambda x, p: x[:, 0], scenarios=((0.0,),), **options
+):
+    options = {"horizon": 8, "initial_state": [0.0], "initial_covariance": 1, **options}
+    noises = {"process_covariance": 1e-4, "measurement_covariance": 0.01}
+    return MovingHorizonEstimator(
+        dynamics, measure, torch.tensor(scenarios), tr.Expectation(), **noises, **options
+    )
+
+
+def test_after_a_jump_other_states_go_on_and_outliers_are_still_rejected():
+    ours = scalar(lambda x, u, p: x + torch.cat([0 * u, u], 1), initial_state=[0.0, 0])
+    for t, y in enumerate([0] * 5 + [5] * 6 + [-999]):
+        estimate = ours.step([y], [1])
+        assert estimate.tolist() == pytest.approx([5 * (t >= 7), t], abs=0.05)
+    assert ours.rejected.all()
+
+
+def test_a_plant_that_changes_to_another_scenario():
+    ours = scalar(lambda x, u, p: x + p, scenarios=[[0.0], [1.0]])
+    for t in range(14):
+        estimate = ours.step([max(t - 7, 0)], [0])
+    assert estimate.item() == pytest.approx(6, abs=0.1) and ours.weights[1] > 0.99
+    ours.step([6], [0], weights=[1, 0])
+    assert ours.weights.tolist() == [1, 0] and ours.status is not tr.Status.FAILED
+
+
+def test_a_scenario_of_no_weight_may_be_nan():
+    ours = scalar(lambda x, u, p: x * p.sqrt(), scenarios=[[1.0], [1], [-1]], weights=[1, 1, 0])
+    estimates = [ours.step([y], [0]).item() for y in (1, 1, 1, 99)]
+    assert estimates[-1] == pytest.approx(1, abs=0.01) and len(ours.states) == 4
+
+
+def test_a_bias_that_cannot_be_learnt_stays_in_the_covariance():
+    biases = torch.linspace(-1, 1, 21)[:, None]
+    ours = scalar(measure=lambda x, p: x + p, scenarios=biases.tolist(), initial_covariance=100)
+    for _ in range(8):
+        ours.step([0], [0])
+    assert ours.covariance.item() == pytest.approx(biases.var(correction=0).item(), rel=0.03)
+
+
+def test_measurements_that_float32_cannot_resolve():
+    with pytest.warns(tr.TorchriskWarning, match="float64"):
+        scalar(initial_state=[5e6]).step([5e6 + 0.2], [0])

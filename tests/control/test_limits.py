@@ -161,7 +161,7 @@ def test_a_prepared_plan_is_not_shifted_and_nothing_is_logged(tmp_path):
 def test_a_pickled_controller_goes_on_identically(options):
     mpc = capped(**options)
     mpc.step([0.0], weights=torch.arange(40.0))
-    copies = [pickle.loads(pickle.dumps(mpc)), copy.deepcopy(mpc)]
+    copies = [pickle.loads(pickle.dumps(mpc)), copy.copy(mpc)]
     for state in (0.5, 0.8):
         action = mpc.step([state])
         for other in copies:
@@ -198,3 +198,19 @@ def test_a_float64_state_with_a_float32_network(state):
 def test_bad_settings(options):
     with pytest.raises(tr.InputError, match=next(iter(options))):
         climber(**options)
+
+
+def test_a_large_entry_of_the_state_hides_no_broken_limit():
+    mpc = StochasticMPC(
+        lambda x, u, p: x + torch.cat([0 * u, u], 1),
+        lambda x, u, p: u.square(),
+        DRIFTS[:1],
+        MEAN,
+        horizon=2,
+        outputs={"second": lambda x, u, p: x[:, 1]},
+        limits=tr.Limit("second", tr.WorstCase(), 0.1),
+    )
+    mpc.step([101325.0, 0.25])
+    assert mpc.status is tr.Status.INFEASIBLE and mpc.result.limits[0].value == 0.25
+    mpc.step([101325.0, 0.10000001])
+    assert mpc.result.limits[0].holds

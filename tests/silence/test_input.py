@@ -249,3 +249,33 @@ def test_other_errors_reach_the_user():
     broken = Cost([0.0], lambda x, p: (x - 9 + p[:, 0]) ** 4 / (next(calls) < 9) ** -1)
     with pytest.raises(ZeroDivisionError):  # The best point fails too.
         tr.minimize(broken, NOTHING, MEAN, **QUICK)
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_later_scenarios_with_their_keys_in_another_order_or_with_fractions(compile):
+    def run(first, later):
+        cost = Cost([0.0], lambda x, p: (x - p["a"]).square() + 0 * p["b"])
+        result = tr.minimize(cost, first, MEAN, validation=later, compile=compile, seed=0)
+        wanted = cost({key: part.float() for key, part in later.items()}).mean().item()
+        assert result.validation.value == pytest.approx(wanted, rel=1e-4)
+
+    whole = torch.arange(40) % 3
+    run({"a": whole / 2, "b": whole / 9}, {"b": whole + 9.0, "a": whole / 2})
+    run({"a": whole, "b": whole}, {"a": whole + 0.9, "b": whole})
+
+
+def test_data_whose_differences_float32_would_lose():
+    times = 1.7e9 + np.arange(5.0)
+    with pytest.warns(tr.TorchriskWarning, match="differences are lost"):
+        tr.evaluate(Cost([0.0], lambda x, p: p - x), times, MEAN)
+    tr.evaluate(Cost([0.0], lambda x, p: p - x), np.array([0.1 * 3, 0.3]), MEAN)
+
+
+def test_a_callback_that_changes_a_series_which_the_cost_reads():
+    def edit(record):
+        settings["weight"] = float(record.step >= 2)
+
+    settings = pd.Series({"weight": 0.0})
+    cost = Cost([0.0], lambda x, p: (x - p).square() + float(settings["weight"]) * x.square())
+    result = tr.minimize(cost, [2.0, 4.0], MEAN, callback=edit, seed=0)
+    assert result.value == pytest.approx(5.5, rel=1e-3)

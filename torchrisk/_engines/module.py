@@ -168,11 +168,12 @@ class CostModule:
 
     @contextmanager
     def watched(self) -> Iterator[None]:
-        """Note whether the block assigns to anything that the cost can reach."""
+        """Note whether the block may have assigned to anything that the cost can reach."""
         if self._guards is None or self._guards.changed():
             self._guards = Guards(self.cost, self.variables.parameters)
         yield
-        self._edited |= self._guards.changed()
+        # A simulator always holds what cannot be seen into, and is too slow to score on suspicion.
+        self._edited |= (self._guards.opaque and not self.opaque) or self._guards.changed()
 
     def was_edited(self) -> bool:
         """Whether a `watched` block has, since this was last asked."""

@@ -17,6 +17,9 @@ from .sources import devices_of, fetched, is_dataset, is_sampler
 # A tensor, or tuples and dicts of them.
 Tree = Any
 
+# Rounding is checked on between these numbers of rows, and may take this share of their range.
+_FEWEST_CHECKED, _CHECKED_ROWS, _LOST_SHARE, _FLOAT64_NOISE = 2, 1000, 0.1, 1e-12
+
 
 def tree_map(function: Callable[[Tensor], Any], tree: Tree) -> Tree:
     """The same structure with `function` applied to each tensor."""
@@ -118,14 +121,16 @@ def warn_of_infinities(name: str, tree: Tree) -> None:
 
 
 def check_alike(name: str, tree: Tree, like: Tree) -> Tree:
-    """Return `tree`, if its scenarios have the structure and shape of those in `like`."""
+    """`tree` with its keys in the order of `like`, if their structures and shapes are the same."""
     found, wanted = (tree_map(lambda part: list(part.shape[1:]), t) for t in (tree, like))
     if found != wanted:
         raise InputError(
             f"Each scenario in {name} has shape {found}. Give it the shape of those in "
             f"scenarios: {wanted}."
         )
-    return tree
+    parts = named_leaves(tree)
+    ordered = (parts[path] for path in named_leaves(like))
+    return tree_map(lambda _: next(ordered), like)
 
 
 def load_one(name: str, scenario: Any, like: Tree) -> Tree:
@@ -185,6 +190,8 @@ def _convert(
         raise InputError(f"{name} is a single number. Give it one row per scenario.")
     model = tensor if model is None else model
     dtype = model.dtype if tensor.is_floating_point() else tensor.dtype
+    if tensor.dtype == torch.float64 != dtype:
+        _warn_of_rounding(name, tensor[:_CHECKED_ROWS], dtype)
     tensor = tensor.to(model.device, dtype, copy=True, memory_format=torch.contiguous_format)
     # The sum is a cheap screen; infinities of both signs can also set it off.
     if tensor.is_floating_point() and tensor.sum().isnan() and tensor.isnan().any():
@@ -192,6 +199,21 @@ def _convert(
         raise InputError(f"{name} has NaN in row {row}. Drop or fill the rows with missing values.")
     lengths[name] = len(tensor)
     return tensor
+
+
+def _warn_of_rounding(name: str, rows: Tensor, dtype: torch.dtype) -> None:
+    """Values that differ little beside their size, such as times, may all become one."""
+    if len(rows) < _FEWEST_CHECKED or not rows.numel():
+        return
+    lost = (rows.to(dtype) - rows).abs().nan_to_num(0, 0).amax(0)
+    spread = rows.amax(0) - rows.amin(0)
+    # Smaller differences are float64's own rounding.
+    meant = spread > _FLOAT64_NOISE * rows.abs().amax(0)
+    if (meant & (lost > _LOST_SHARE * spread)).any():
+        warn(
+            f"{name} has values whose differences are lost in {dtype}, which the cost works in. "
+            "Subtract their offset, or work in float64."
+        )
 
 
 def _from_frame(name: str, frame: Any) -> Tensor:

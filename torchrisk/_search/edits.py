@@ -1,5 +1,7 @@
 """Takes up the changes that a callback makes to the cost."""
 
+from dataclasses import replace
+
 import torch
 
 from .._engines.evaluator import Evaluator
@@ -21,12 +23,14 @@ class Edits:
         if not self._pending or (step is not None and step < self._next_step):
             return False
         self._pending, incumbent = False, context.incumbent
-        with context.budget.free():
-            point = context.objective.measure(incumbent.best.x, context.problem.training)
-        slack = _ROUNDING_ULPS * torch.finfo(point.costs.dtype).eps
-        if torch.allclose(point.costs, incumbent.best.costs, rtol=slack, atol=0):
+        best = incumbent.best
+        # Not counted, so that a callback which changes nothing leaves no trace.
+        costs = self._evaluator.costs(best.x[None], context.problem.training)[0]
+        slack = _ROUNDING_ULPS * torch.finfo(costs.dtype).eps
+        typical = float(costs.nan_to_num(0, 0, 0).abs().median())
+        if torch.allclose(costs, best.costs, rtol=slack, atol=slack * typical):
             # It may be a log that the callback keeps there, so look less and less often.
             self._next_step = 2 * (step or 0)
             return False
-        incumbent.move_to(context.problem, point)
+        incumbent.move_to(context.problem, incumbent.revalued(replace(best, costs=costs)))
         return True

@@ -23,6 +23,8 @@ _SUSPECT = 3
 _RUINOUS, _FADING = 1e3, 10
 # They count up to this multiple of what chance explains.
 _HIGHEST_LEVEL = 1e4
+# A window of only this many states can fit any measurement, so it proves nothing.
+_YOUNG = 1
 
 
 class Reading(NamedTuple):
@@ -42,7 +44,7 @@ class Belief:
     Attributes:
         covariance: Of the last state, `(nx, nx)`.
         rejected: Which entries `(ny,)` of the last measurement were left out.
-        trusted: The last estimate `(nx,)` of a full window that the next measurement agreed with.
+        trusted: The present state `(nx,)`, as predicted from the last estimate that was sound.
         evidence: None if there is nothing to learn.
         doubts: Steps in a row whose misfit was suspect.
         level: The size of recent misfits.
@@ -71,16 +73,23 @@ class Belief:
         return cls(window, prior.covariance, Gate.starting(ny), nothing, prior.mean, evidence)
 
     def weighed(self, sample: Sample) -> Sample:
-        """The sample under what has been learnt."""
-        return replace(sample, weights=self.evidence.weights(sample)) if self.evidence else sample
+        """The sample under what has been learnt. Scenarios of no weight may be NaN, and go."""
+        weights = self.evidence.weights(sample) if self.evidence else sample.weights
+        if weights is None:
+            return sample
+        (held,) = weights.nonzero(as_tuple=True)
+        return sample.subset(held, weights[held], sample.risk)
 
     def extended(self, reading: Reading) -> Self:
         """With the reading at the end of its window."""
         measurement, action, model, sample, _ = reading
-        window = self.window.extended(action, measurement, model, self.weighed(sample))
-        last = self.window.states[-1]
+        last, weighed = self.window.states[-1], self.weighed(sample)
+        window = self.window.extended(action, measurement, model, weighed)
+        trusted = window.states[-1]
+        if self.fresh or self.failed or len(self.window.states) <= _YOUNG:
+            trusted = model.predicted(like(self.trusted, last), action, weighed)
         evidence = self.evidence and self.evidence.moved(model, last, action, sample)
-        return replace(self, window=window, evidence=evidence)
+        return replace(self, window=window, evidence=evidence, trusted=host(trusted).astype(float))
 
     def screened(
         self, reading: Reading, width: float, length: int
@@ -102,22 +111,24 @@ class Belief:
             evidence = self.evidence and self.evidence.measured(model, last, kept, sample)
         except np.linalg.LinAlgError:
             return replace(self, failed=True), None
-        if lost or (self.fresh and beyond.any()):
+        unproven = self.fresh and (self.doubts or len(window.states) <= _YOUNG + 1)
+        if lost or (unproven and beyond.any()):
             return replace(self, failed=True), None
         belief = replace(self, window=window, evidence=evidence, gate=gate, rejected=beyond)
-        if len(window.states) > length and not beyond.any():
-            belief = replace(belief, trusted=host(window.states[-2]).astype(float), fresh=False)
-        return belief, linear
+        return replace(belief, fresh=self.fresh and len(window.states) <= length), linear
 
     def afresh(self, reading: Reading, covariance: Array) -> Self:
         """That reading alone, from the trusted state, with the covariance widened to fit it."""
         window = self.starting(Gaussian(self.trusted, covariance), reading, None).window
+        sample = self.weighed(reading.sample)
         with suppress(np.linalg.LinAlgError):
-            linear = reading.model.linearised(window.states, window.actions, reading.sample)
+            linear = reading.model.linearised(window.states, window.actions, sample)
             distance = np.nan_to_num(window.distances(linear, reading.box)).max()
             covariance = covariance * max(distance**2, 1)
         prior = Gaussian(self.trusted, covariance)
-        belief = self.starting(prior, reading, self.evidence and self.evidence.restarted(prior))
+        # The plant may have changed, so what was learnt of it goes too.
+        evidence = self.evidence and Evidence.starting(prior, reading.sample.size)
+        belief = self.starting(prior, reading, evidence)
         gate = self.gate.widened() if self.fresh else belief.gate
         return replace(belief, gate=gate, level=_FADING * self.level, fresh=True)
 

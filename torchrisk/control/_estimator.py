@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError, check_count, check_positive
+from .._errors import InputError, check_count, check_positive, warn
 from .._problem.box import Box, parse_pair
 from .._problem.sample import Sample
 from .._problem.scenarios import Tree, leaves
@@ -31,6 +31,8 @@ from ._window import Fit, Model, Window, WindowCost
 
 # An error in the states shows in the cost only as its square.
 _TOLERANCE = 1e-6
+# Rounding matters once the spacing of numbers is this many times the noise.
+_COARSE = 2
 _FAILED = (
     "No states fit the measurement with a finite risk, so the estimate is the last one that could "
     "be trusted, and the next step starts afresh. Check the model there, and the bounds."
@@ -126,8 +128,12 @@ class MovingHorizonEstimator(Receding):
     @property
     def covariance(self) -> Tensor | None:
         """That `(nx, nx)` of the last estimate's error, with the model linear and no bounds."""
-        belief = self._belief
-        return None if belief is None else like(belief.covariance.copy(), belief.window.states)
+        if (belief := self._belief) is None:
+            return None
+        estimate, evidence = belief.window.states[-1], belief.evidence
+        # The window takes the scenarios' disagreement for noise, which would average out.
+        own = evidence.covariance(self._sample, host(estimate)) if evidence else belief.covariance
+        return like(own.copy(), estimate)
 
     @property
     def rejected(self) -> Tensor | None:
@@ -206,13 +212,15 @@ class MovingHorizonEstimator(Receding):
         ):
             last = Gaussian(host(belief.window.states[-1]), belief.covariance)
             belief = replace(belief, evidence=self._new_evidence(last, sample))
+        if belief is None:
+            _warn_of_rounding(measurement, cost.model.measurement_noise)
         reading, linear = Reading(measurement, action, cost.model, sample, self._box), None
         with np.errstate(all="ignore"):
             if belief is None:
                 belief = Belief.starting(
                     self._prior, reading, self._new_evidence(self._prior, sample)
                 )
-            elif not belief.failed:
+            else:
                 belief = belief.extended(reading)
             if not belief.failed:
                 belief, linear = belief.screened(reading, self._width, self._shape[0])
@@ -272,6 +280,15 @@ class MovingHorizonEstimator(Receding):
 
     def _new_evidence(self, prior: Gaussian, sample: Sample) -> Evidence | None:
         return Evidence.starting(prior, sample.size) if self._learns and sample.size > 1 else None
+
+
+def _warn_of_rounding(measurement: Tensor, noise: Array) -> None:
+    spacing = torch.finfo(measurement.dtype).eps * np.abs(host(measurement))
+    if (spacing > _COARSE * np.sqrt(noise.diagonal())).any():
+        warn(
+            f"measurement is rounded by more than its noise in {measurement.dtype}. Give "
+            "initial_state as a float64 tensor, or subtract an offset."
+        )
 
 
 def _differ(new: Tree, old: Tree) -> bool:

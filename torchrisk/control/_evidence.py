@@ -27,7 +27,7 @@ class Evidence:
     Attributes:
         means, covariances: Of the state, `(N, nx)` and `(N, nx, nx)`.
         scores: The log-likelihoods `(N,)`, less the best one.
-        misfit: The running mean of the best scenario's squared innovation for each measurement.
+        misfit: The running mean of the least squared innovation for each measurement.
             Over 1, no scenario is right, and the evidence counts for that much less.
     """
 
@@ -41,14 +41,21 @@ class Evidence:
         """N filters that have seen nothing."""
         return cls(np.tile(prior.mean, (n, 1)), np.tile(prior.covariance, (n, 1, 1)), np.zeros(n))
 
-    def restarted(self, prior: Gaussian) -> Self:
-        """With the scores kept, and the state taken to be as in `prior`."""
-        return replace(self.starting(prior, len(self.scores)), scores=self.scores)
-
     def weights(self, sample: Sample) -> Tensor:
         """The scenarios' probabilities `(N,)`: the sample's own, times the likelihoods."""
-        weights = np.exp(self.scores) * (self.scores > -_FLOOR) * _prior(sample)
+        prior = _prior(sample)
+        scores = self.scores - self.scores[prior > 0].max()
+        weights = np.exp(scores) * (scores > -_FLOOR) * prior
         return torch.from_numpy(weights / weights.sum())
+
+    def covariance(self, sample: Sample, estimate: Array) -> Array:
+        """That `(nx, nx)` of the error of an estimate `(nx,)`, over the filters together."""
+        weights = host(self.weights(sample))
+        held = weights > 0
+        misses = self.means[held] - estimate
+        return np.tensordot(
+            weights[held], self.covariances[held] + misses[:, :, None] * misses[:, None], 1
+        )
 
     def moved(self, model: Model, state: Tensor, action: Tensor, sample: Sample) -> Self:
         """One step later, from the estimate `(nx,)` and under the action `(nu,)`."""
@@ -83,8 +90,10 @@ class Evidence:
         covariances = kept @ self.covariances @ kept.swapaxes(1, 2)
         covariances += gains @ noise @ gains.swapaxes(1, 2)
         scores = (scores - scores[best]).clip(min=-_FLOOR)
+        # One that is out of the running follows the best, and so is ready for a change.
+        lost |= scores == -_FLOOR
         means[lost], covariances[lost] = means[best], covariances[best]
-        misfit = _KEPT * self.misfit + (1 - _KEPT) * float(squares[best] / known.sum())
+        misfit = _KEPT * self.misfit + (1 - _KEPT) * float(squares.min() / known.sum())
         return type(self)(means, covariances, scores, misfit)
 
 

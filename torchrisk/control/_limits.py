@@ -1,9 +1,10 @@
 """The limits of predictive control: which it takes, and how a plan stands to them."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._errors import InputError
@@ -13,8 +14,8 @@ from .._problem.sample import Sample
 from .._result import Result, Status
 from .._risk.measures import apply_risk
 
-# A state that the last plan put on a limit may be this many units in the last place past it.
-_ROUNDING_ULPS = 16
+# A state that the last plan put on a limit may be past it by this many nudges, from rounding.
+_NUDGES = 4
 
 
 def check_plan_limits(
@@ -51,25 +52,26 @@ def levels_of(limits: tuple[Any, ...], outputs: dict[str, Any]) -> dict[str, tup
 
 
 def counting_the_present(
-    result: Result,
-    highest: dict[str, Tensor],
-    present: dict[str, Tensor],
-    sample: Sample,
-    size: float,
+    result: Result, highest: dict[str, Tensor], present: Callable[..., Any], sample: Sample
 ) -> Result:
     """The result with its limits measured on the whole trajectory.
 
     Args:
-        highest, present: Each output `(N,)` as the plan makes it, and at the present state.
-        size: That of the state, by which rounding is judged.
+        highest: Each output `(N,)` as the plan makes it.
+        present: Gives them at the present state, or with `nudge`, just beside it.
     """
-    found, broken = [], []
+    found, broken, first = [], [], present()
     for entry in result.limits:
         limit = entry.limit
-        if isinstance(limit, Limit) and limit.output in present:
-            later, now = highest[limit.output], present[limit.output].cpu()
-            slack = _ROUNDING_ULPS * torch.finfo(later.dtype).eps * (size + abs(limit.at_most))
-            whole = later.maximum(now - slack * (now > limit.at_most))
+        if isinstance(limit, Limit) and limit.output in first:
+            later = highest[limit.output]
+            now = first[limit.output].cpu().to(later)
+            if (over := now > limit.at_most).any():
+                change = (present(nudge=True)[limit.output].cpu().to(later) - now).abs()
+                smooth = first[limit.output].is_floating_point()
+                rounded = over & (now - limit.at_most <= smooth * _NUDGES * change)
+                now = now.masked_fill(rounded, -math.inf)
+            whole = later.maximum(now)
             value = float(apply_risk(limit.risk, whole, sample.weights))
             entry = replace(entry, value=value, holds=value <= limit.at_most)
         found.append(entry)

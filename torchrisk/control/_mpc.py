@@ -4,6 +4,7 @@ import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -294,9 +295,8 @@ class StochasticMPC(Receding):
             cost.set_recovering(False)
             costs = self._evaluator.costs(point.x[None], sample)[0]
         highest = dict(zip(search.limits.outputs, costs.view(sample.size, -1).T, strict=True))
-        present = cost.at_present(sample.local, cost.actions(x.to(cost.state))[0])
-        size = float(cost.state.abs().max())
-        result = counting_the_present(result, highest, present, sample, size)
+        present = partial(cost.at_present, sample.local, cost.actions(x.to(cost.state))[0])
+        result = counting_the_present(result, highest, present, sample)
         return result, x, replace(solved, prices=search.handover(), recovering=missed)
 
     def _new_cost(self, state: Tensor) -> PlanCost:

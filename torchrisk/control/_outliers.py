@@ -38,11 +38,10 @@ class Gate:
         Returns:
             The gate after that, which entries are beyond it, and whether that has gone on too long.
         """
-        known, edge = ~np.isnan(distances), width * np.maximum(self.usual, 1)
-        beyond = distances > edge
-        usual = _KEPT * self.usual + (1 - _KEPT) * np.minimum(distances, edge)
+        known, beyond = ~np.isnan(distances), distances > width * np.maximum(self.usual, 1)
+        usual = _KEPT * self.usual + (1 - _KEPT) * distances
         streaks = np.where(known, beyond * (self.streaks + 1), self.streaks)
-        gate = type(self)(np.where(known, usual, self.usual), streaks)
+        gate = type(self)(np.where(known & ~beyond, usual, self.usual), streaks)
         return gate, beyond, bool((streaks > _MOST_REJECTED).any())
 
     def widened(self) -> Self:

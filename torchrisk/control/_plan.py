@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._engines.stepped import Stepped
 from .._problem.outputs import COST
 from .._problem.scenarios import Tree, count, repeated
+from .._tensors import nudged
 from ._checks import check_shape
 from ._rates import Rates
 from ._rollout import Trajectory
@@ -75,10 +76,12 @@ class PlanCost(Stepped):
             if slope is None and torch.equal(own, other):
                 self._masks[0, i] = -math.inf
 
-    def at_present(self, p: Tree, action: Tensor) -> dict[str, Tensor]:
-        """The limited outputs `(N,)` at the present state, under that action `(nu,)`."""
-        n = count(p)
-        return self._outputs(self.state.repeat(n, 1), action.expand(n, -1), self._own(p, 0))
+    def at_present(self, p: Tree, action: Tensor, *, nudge: bool = False) -> dict[str, Tensor]:
+        """The limited outputs `(N,)` at the present state, or just beside it, under an action."""
+        n, eps = count(p), nudge * torch.finfo(self.state.dtype).eps
+        return self._outputs(
+            nudged(self.state, eps).repeat(n, 1), action.expand(n, -1), self._own(p, 0)
+        )
 
     def actions(self, variables: Tensor) -> Tensor:
         """The plan `(horizon, nu)` that values of the parameter stand for."""

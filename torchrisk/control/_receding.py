@@ -97,9 +97,17 @@ class Receding:
         self._log_dir = None if log_dir is None else os.path.abspath(os.path.expanduser(log_dir))
 
     def __getstate__(self) -> dict[str, Any]:
+        return portable(self._without_set_up())
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(self._without_set_up())
+        return other
+
+    def _without_set_up(self) -> dict[str, Any]:
         state = vars(self) | {"_problem": None, "_cost": None, "_events": None, "_collected": False}
         state.pop("_evaluator", None)
-        return portable(state)
+        return state
 
     @property
     def status(self) -> Status | None:
@@ -166,8 +174,9 @@ class Receding:
         sample, self._new_labels = self._sample, self._labels
         if scenarios is not None:
             new, self._new_labels = self._load(scenarios, weights, model)
-            forms.check_alike("the new scenarios", new.local, sample.local)
-            return new
+            return replace(
+                new, local=forms.check_alike("the new scenarios", new.local, sample.local)
+            )
         if weights is None and self._like is not None:
             return sample
         weights = sample.weights if weights is None else self._labels.with_rows("weights", weights)

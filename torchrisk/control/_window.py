@@ -54,6 +54,11 @@ class Model:
         seen = self.sensed(_by_scenario(states, p), repeated(p, len(states)))
         return seen.unflatten(0, (len(states), -1))
 
+    def predicted(self, state: Tensor, action: Tensor, sample: Sample) -> Tensor:
+        """The mean successor of a state `(nx,)`. An entry that is not finite stays as it was."""
+        mean = _shares(sample, state) @ self.moved(state[None], action[None], sample.local)[0]
+        return mean.where(mean.isfinite(), state)
+
     def linearised(self, states: Tensor, actions: Tensor, sample: Sample) -> tuple[Linear, Linear]:
         """The scenarios' mean dynamics and mean measurement around `(T, nx)` states.
 
@@ -84,11 +89,10 @@ class Window:
 
     def extended(self, action: Tensor, measurement: Tensor, model: Model, sample: Sample) -> Self:
         """The window one time longer, with the model's prediction as the new state."""
-        last = self.states[-1:]
-        predicted = _shares(sample, last) @ model.moved(last, action[None], sample.local)
+        predicted = model.predicted(self.states[-1], action, sample)
         return replace(
             self,
-            states=torch.cat([self.states, predicted.where(predicted.isfinite(), last)]),
+            states=torch.cat([self.states, predicted[None]]),
             actions=torch.cat([self.actions[:-1], action.expand(2, -1)]),
             measurements=torch.cat([self.measurements, measurement[None]]),
         )
@@ -140,11 +144,11 @@ class Window:
         """With states that follow the model from points around the prior, for another fit."""
         variances, axes = np.linalg.eigh(self.prior.covariance)
         moves = (axes * np.sqrt(variances.clip(min=0))).T[::-1][:_OTHER_AXES] / 2
-        found, shares = [], _shares(sample, self.states)
+        found = []
         for first in self.prior.mean + np.concatenate([moves, -moves]):
             states = [box.project(like(first, box.low)).to(self.states)]
             for action in self.actions[:-1]:
-                moved = shares @ model.moved(states[-1][None], action[None], sample.local)[0]
+                moved = model.predicted(states[-1], action, sample)
                 states.append(box.project(moved.cpu()).to(moved))
             found.append(replace(self, states=torch.stack(states)))
         return found

@@ -81,7 +81,7 @@ class Xla(Compiled):
 
     def pull_back(self, x: Tensor, scenarios: Tree, noise: int, weights: Tensor) -> Tensor:
         found = None
-        if self._request.gradient and self._takes(len(weights)):
+        if self._request.gradient and self._takes(len(weights), scenarios):
             # The tail of a risk is a few of the scenarios, and the rest need no backward pass.
             shares = weights.numpy()
             (rows,) = np.nonzero(shares if shares.ndim == 1 else shares.any(1))
@@ -95,7 +95,7 @@ class Xla(Compiled):
 
     def paired_gradients(self, x: Tensor, scenarios: Tree) -> Tensor:
         found = None
-        if self._request.gradient and self._takes(len(x)):
+        if self._request.gradient and self._takes(len(x), scenarios):
             parts = _arrays(scenarios)
             shares = np.full(parts[0].shape[1], 1 / parts[0].shape[1])
             found = _finite(self._executor.gradients(x.numpy(), parts, shares, True))
@@ -112,14 +112,17 @@ class Xla(Compiled):
             ignored = [*self.module.variables.parameters, *written_in_place(cost)]
             self._guards = Guards(cost, ignored)
 
-    def _takes(self, pairs: int) -> bool:
+    def _takes(self, pairs: int, scenarios: Tree) -> bool:
         if self._working and forked():
             self._give_up(_FORKED)
-        return self._working and pairs <= self._most_pairs
+        # Fractions may follow whole numbers, which the kernels would round them to.
+        parts = zip(leaves(scenarios), leaves(self._request.scenarios), strict=True)
+        alike = all(new.dtype == recorded.dtype for new, recorded in parts)
+        return self._working and pairs <= self._most_pairs and alike
 
     def _costs(self, x: Tensor, scenarios: Tree, paired: bool, check: Check) -> Tensor | None:
         parts = _arrays(scenarios)
-        if not self._takes(len(x) * parts[0].shape[paired]):
+        if not self._takes(len(x) * parts[0].shape[paired], scenarios):
             return None
         check()
         found = self._executor.costs(x.numpy(), parts, paired)
