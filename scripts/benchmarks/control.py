@@ -161,10 +161,10 @@ def estimation():
         row(label, *cells)
 
 
-def learning():
-    """Estimator and MPC together, on 20 carts of unknown mass and push."""
+def learning(n_plants=10):
+    """Estimator and MPC together, on carts of unknown mass and push."""
     torch.manual_seed(0)
-    scenarios, plants = cart.scenarios(1000), cart.scenarios(20)
+    scenarios, plants = cart.scenarios(1000), cart.scenarios(n_plants)
     noises = noisy_cart.NOISE * torch.randn(len(plants), 60, 1)
     header(
         "Cart seen through noise, 60 steps", "Mean cost", "/ the first", "Mean offset at the end"
