@@ -40,10 +40,9 @@ def test_a_run_resumes_to_its_end(release, name, same_layout, tmp_path, monkeypa
     # Not bit for bit, since the files may be from another machine. A restarted HullSearch draws
     # other blends, and those decide its answer.
     if same_layout or result.history[-1].stage != "HullSearch":
-        # The release's Evolution drew the first generations by another rule.
-        slack = 0.01 if result.history[-1].stage == "Evolution" else 0.001
+        # The release took the first steps by other rules, and few of these runs converge.
         assert result.history[-1].best <= unbroken.history[-1].best * (
-            1 + slack if same_layout else 1.05
+            1.01 if same_layout else 1.05
         )
     running = not stored["finished"] and name != "start"
     assert ("another version" in result.message) == (running and (replaced or not same_layout))

@@ -118,7 +118,7 @@ class Guards:
             self.opaque |= not (users or _is_timeless(item.__name__))
         elif isinstance(item, type):
             for base in item.__mro__:
-                if base.__module__.split(".")[0] not in ("torch", "torchrisk", "builtins"):
+                if base.__module__.split(".")[0] not in ("torch", "torchrisk", "builtins", "types"):
                     yield from self._entries(vars(base), list(vars(base)))
         elif hasattr(item, "__dict__"):
             yield from (vars(item), type(item))

@@ -237,16 +237,16 @@ class MovingHorizonEstimator(Receding):
         self, belief: Belief, linear: Any, cost: WindowCost, sample: Sample, clock: Clock
     ) -> tuple[Belief, Result]:
         """With the states of least risk in its window, which is cut to length."""
-        sample = belief.weighed(sample)
+        whole, sample = sample, belief.weighed(sample)
         try:
             fit = belief.window.fitted(cost.model, sample, self._box, linear)
-            window, result = self._searched(belief.window, fit, cost, sample, clock)
+            window, result = self._searched(belief.window, fit, cost, sample, clock, whole)
             found = belief.fitted(window, result.value, fit.smoothed.covariance, sample.size)
             # Ever less often, since a wrong model leaves every misfit high.
             due = found.doubts.bit_count() == 1 and not found.failed
             if due and clock.left > clock.seconds:
                 fit = self._best_fit(window, cost, sample, clock)
-                window, result = self._searched(window, fit, cost, sample, clock)
+                window, result = self._searched(window, fit, cost, sample, clock, whole)
                 found = belief.fitted(window, result.value, fit.smoothed.covariance, sample.size)
         except np.linalg.LinAlgError:
             return replace(belief, failed=True), Result(math.inf, {}, Status.FAILED, "", (), 0, 0.0)
@@ -263,8 +263,15 @@ class MovingHorizonEstimator(Receding):
         return best._replace(starts=torch.cat([window.states[None], best.starts[-1:]]))
 
     def _searched(
-        self, window: Window, fit: Fit, cost: WindowCost, sample: Sample, clock: Clock
+        self,
+        window: Window,
+        fit: Fit,
+        cost: WindowCost,
+        sample: Sample,
+        clock: Clock,
+        whole: Sample,
     ) -> tuple[Window, Result]:
+        """It sets up on the `whole` sample, so that rounding does not depend on when."""
         extra = int(len(window.states) > self._shape[0])
         window = window.without_first(fit.smoothed.priors[1]) if extra else window
         cost.set_window(window, *(Linear(*(part[extra:] for part in each)) for each in fit.linear))
@@ -272,7 +279,7 @@ class MovingHorizonEstimator(Receding):
         if self._cost is None:
             cost.states.copy_(starts[0])
             sides = (self._box.low, self._box.high)
-            self._set_up(cost, tuple(s.repeat(self._shape[0]) for s in sides), sample, clock)
+            self._set_up(cost, tuple(s.repeat(self._shape[0]) for s in sides), whole, clock)
         search = self._search(sample, starts, clock)
         search.run()
         states = search.best.x.view(self._shape).to(starts)[: len(window.states)]

@@ -220,3 +220,11 @@ def test_changes_that_leave_no_trace_in_an_attribute(held, change):
     assert not guards.changed()
     change(held)
     assert guards.changed()
+
+
+def test_a_controller_of_plain_functions_is_not_recorded_at_every_step():
+    mpc = controller(lambda x, u, p: (u - x).square())
+    mpc.step([0.0])
+    engine = mpc._evaluator.engine
+    engine._update = None
+    assert mpc.step([2.0]).item() == pytest.approx(2, abs=0.02) and engine.name == "xla"
