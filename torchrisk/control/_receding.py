@@ -177,7 +177,7 @@ class Receding:
             return replace(
                 new, local=forms.check_alike("the new scenarios", new.local, sample.local)
             )
-        if weights is None and self._like is not None:
+        if weights is None and self._draws:  # A step has stored them in the working dtype.
             return sample
         weights = sample.weights if weights is None else self._labels.with_rows("weights", weights)
         return self._load(sample.local, weights, model)[0]
