@@ -134,6 +134,16 @@ def test_a_short_time_limit_is_not_spent_on_compiling(installed, request, monkey
     assert result.value < result.history[0].best
 
 
+def test_compiling_is_dropped_on_a_machine_that_turns_out_slow(monkeypatch):
+    compiled, real = [], runtime.Kernel.compile
+    monkeypatch.setattr("time.perf_counter", lambda: 5.0 * len(compiled))
+    monkeypatch.setattr(runtime.Kernel, "compile", lambda kernel: compiled.append(real(kernel)))
+    cost, options = cart.cart(width=5), {"time_limit": 10, "callback": stop_after(2)}
+    result = tr.minimize(cost, cart.scenarios(9), tr.CVaR(), compile=True, **options)
+    assert len(compiled) == 1
+    assert result.engine == "eager" and "too little for compiling" in result.message
+
+
 def test_large_products_are_left_to_pytorch():
     cost = torch.nn.Sequential(
         torch.nn.Linear(2, 512), torch.nn.Linear(512, 512), torch.nn.Linear(512, 1)

@@ -24,7 +24,7 @@ from .capture import Capture, OneStep, Recording, WholePass
 from .executor import Executor
 from .graph import Unsupported, nodes
 from .memory import spec_of
-from .runtime import forked, in_threads
+from .runtime import Kernel, forked, in_threads
 
 # Measured on one core of a slow machine: recording an operation with its gradient, and lowering
 # and compiling a kernel and each of its nodes.
@@ -202,16 +202,7 @@ class Xla(Compiled):
             raise Unsupported(f"it has {sizes[1]:,} operations that are in no regular loop")
         _require_time(deadline, sum(sizes[: 1 + request.gradient]) * _LOWERING_SECONDS)
         self._executor = Executor(self._recording)
-        waiting = [
-            (k, size) for k, size in zip(self._executor.kernels, sizes, strict=False) if not k.ready
-        ]
-        _require_time(
-            deadline, sum(_KERNEL_SECONDS + size * _COMPILING_SECONDS for _, size in waiting)
-        )
-        if len(waiting) > 1 and torch.get_num_threads() > 1:
-            in_threads([kernel.compile for kernel, _ in waiting])
-        for kernel, _ in waiting:
-            kernel.compile()
+        _compile_in_time(dict(zip(self._executor.kernels, sizes, strict=False)), deadline)
 
         self._working = True
         rows = int(min(_CHECKED_ROWS, request.chunk_size, self._most_pairs))
@@ -271,6 +262,23 @@ class Xla(Compiled):
 def _require_time(deadline: float, seconds: float) -> None:
     if time.perf_counter() + seconds > deadline:
         raise NotWorthwhile(TOO_LATE)
+
+
+def _compile_in_time(sizes: dict[Kernel, int], deadline: float) -> None:
+    """Compile kernels of so many nodes. The first shows how long the next would take here."""
+    expected = {
+        k: _KERNEL_SECONDS + n * _COMPILING_SECONDS for k, n in sizes.items() if not k.ready
+    }
+    _require_time(deadline, sum(expected.values()))
+    if len(expected) > 1 and torch.get_num_threads() > 1:
+        in_threads([kernel.compile for kernel in expected])
+        return
+    slowness = 0.0
+    for kernel, seconds in expected.items():
+        _require_time(deadline, slowness * seconds)
+        before = time.perf_counter()
+        kernel.compile()
+        slowness = (time.perf_counter() - before) / seconds
 
 
 def _arrays(scenarios: Tree) -> list[Array]:
