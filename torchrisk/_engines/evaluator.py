@@ -24,6 +24,8 @@ _LEAST_BLOCK = 1024
 _OPAQUE_OVERHEAD = 2.0
 # A noisy one's scenarios are scored in about this many chunks, of at least so many.
 _SHARED_PIECES, _LEAST_SHARED = 32, 8
+# Workers wait for the last of them at the end of a batch, so one has this many chunks for each.
+_ROUNDS = 4
 # The chunk of a cost that has to see all its scenarios at once.
 _WHOLE = 2**40
 
@@ -54,8 +56,9 @@ class Evaluator:
 
     @property
     def at_once(self) -> int:
-        """The pairs that keep the engine busy for one chunk's time."""
-        return self.chunk_size * self.engine.processes
+        """The pairs to ask for at a time, if an interruption is to lose little."""
+        processes = self.engine.processes
+        return self.chunk_size * (processes * _ROUNDS if processes > 1 else 1)
 
     @property
     def _roomy(self) -> int:

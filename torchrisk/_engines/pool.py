@@ -1,5 +1,6 @@
 """The processes behind `workers=`, and what runs in them."""
 
+import io
 import multiprocessing
 import os
 import pickle
@@ -10,13 +11,14 @@ import time
 import uuid
 import warnings
 from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from traceback import format_exception
 from typing import Any
 
 import cloudpickle
 import torch
-from torch import nn
+from torch import Tensor, nn
 from tqdm import TMonitor
 
 from .._errors import InputError, TorchriskWarning, first_line
@@ -68,6 +70,24 @@ def dumps(value: Any) -> bytes:
     return cloudpickle.dumps(value)
 
 
+class _Quick(cloudpickle.Pickler):
+    """Sends a plain tensor as an array: several times faster, and without the rest of a view."""
+
+    def reducer_override(self, part: Any) -> Any:
+        if type(part) is Tensor:
+            with suppress(TypeError, RuntimeError):
+                return torch.from_numpy, (part.numpy().copy(),)
+            return part.clone().__reduce_ex__(self.proto)
+        return super().reducer_override(part)
+
+
+def dump_data(value: Any) -> bytes:
+    """The same for jobs and costs, whose tensors need not go on sharing memory."""
+    with io.BytesIO() as file:
+        _Quick(file).dump(value)
+        return file.getvalue()
+
+
 def run_job(parcel: Parcel, task: bytes) -> bytes | None:
     """In a worker: the pickled costs of a job, or None if it needs the whole parcel."""
     try:
@@ -89,7 +109,7 @@ def _run_job(parcel: Parcel, task: bytes) -> bytes | None:
         if getattr(_held, "key", None) != parcel.key:
             vars(_held).update(engine=_unpacked(parcel, job, seed), key=parcel.key)
         _held.engine.resume(state)
-        return dumps(_held.engine.costs(*job))
+        return dump_data(_held.engine.costs(*job))
 
 
 def start(processes: int, on_cpu: bool) -> Executor:

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, WorkerError, check_count, first_line
-from .._problem.scenarios import Tree, count, take, tree_map
+from .._problem.scenarios import Tree, count, take
 from . import pool
 from .base import Check, Engine, Job, PullBack, no_check, row
 from .pool import Parcel
@@ -158,9 +158,7 @@ class Workers(Engine):
     def _submit(self, job: Job) -> Future[Any]:
         parcel = self._parcel if self._unsent else self._parcel.light()
         self._unsent = max(self._unsent - 1, 0)
-        # Copies, since a view is pickled with all of its storage.
-        job = Job(job.x.clone(), tree_map(torch.clone, job.scenarios), job.noise)
-        task = pool.dumps((job, self.module.seed, self._local.state()))
+        task = pool.dump_data((job, self.module.seed, self._local.state()))
         try:
             return self._pool.submit(pool.run_job, parcel, task)
         except RuntimeError as error:
