@@ -26,8 +26,8 @@ from .supply import Supply
 from .validation import Validation
 
 # A stage that works on subsamples has its point scored after this many scorings' worth of work.
-# The first times come sooner, unless there is a time limit.
-_SCORING_INTERVAL, _FIRST_INTERVAL = 16, 2
+# The first times come sooner without a time limit, and for a simulator, which may get slower.
+_SCORING_INTERVAL, _FIRST_INTERVAL, _FIRST_SLOW_INTERVAL = 16, 2, 8
 # A search that has converged takes this many times the scenarios. No more are drawn while it has
 # gained less than this fraction of the risk on the last ones.
 _REFINEMENT, _REFINED = 4, 2e-4
@@ -230,11 +230,7 @@ class Search:
             best, work, seconds = self.best, budget.work, self.clock.seconds
             report = run.step()
             self._sampling.stepped(budget.work - work, self.clock.seconds - seconds)
-            scoring = budget.price(self.problem.training.size)
-            interval = _SCORING_INTERVAL * scoring
-            if not self.clock.limited:
-                interval = min(interval, max(self._scored_at, _FIRST_INTERVAL * scoring))
-            overdue = budget.work - self._scored_at > interval
+            overdue = budget.work - self._scored_at > self._scoring_interval()
             if run.outcome or (overdue and self.best is best):
                 self._score(run.candidate())
             if overdue or self.best is not best:
@@ -249,6 +245,12 @@ class Search:
             if self.complete:
                 self._conclude()
         return report
+
+    def _scoring_interval(self) -> float:
+        scoring, first = self.context.budget.price(self.problem.training.size), _FIRST_INTERVAL
+        if self.clock.limited:
+            first = _FIRST_SLOW_INTERVAL if self.context.objective.opaque else _SCORING_INTERVAL
+        return min(_SCORING_INTERVAL * scoring, max(self._scored_at, first * scoring))
 
     def _score(self, x: torch.Tensor) -> None:
         if not torch.equal(x, self.best.x):

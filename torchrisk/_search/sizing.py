@@ -20,8 +20,10 @@ _MOST_JUMP, _RISKED_SHARE = 16, 0.3
 _SECOND_TIMING = 4
 # The survey's fixed price is not believed if it is this many times the measured one.
 _WRONG_OVERHEAD = 8
-# They are cut again if the cost has become this many times slower, but not below so many.
-_SLOWER, _FEWEST = 2, 4
+# They are cut again if the cost has become this many times slower.
+_SLOWER = 2
+# A simulator's fixed price is in doubt if it is over this many scenarios.
+_FEWEST = 4
 # Level timings are believed only of passes this long. A first call's own delay can fake short ones.
 _LONG_SECONDS = 0.25
 
@@ -93,7 +95,7 @@ class Sizing:
     def fewer(self, n: int, pairs: float) -> int | None:
         """What to cut `n` scenarios to, if the time now allows far fewer `pairs` than it did."""
         now = self._clock.limit / self.pace.each
-        fewer = max(int(_SCORING_SHARE * now), _FEWEST)
+        fewer = max(int(_SCORING_SHARE * now), 2)
         slower = _SLOWER * now < pairs and 2 * fewer <= n and self.slow(n)
         return min(self._ranks.gather(fewer)) if self._ranks.any(slower) else None
 

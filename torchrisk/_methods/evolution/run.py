@@ -16,15 +16,14 @@ from ..._search.objective import Point
 from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, gain_scale
 from ..._tensors import Array
 from .gaussian import FEW_VARIABLES, Gaussian, first_spread
-from .sizes import first_sizes, least_tail, one_by_one
+from .sizes import first_sizes, is_slow, least_tail, one_by_one, stall_window
 
 if TYPE_CHECKING:
     from .stage import Evolution
 
 # A phase ends when a window of generations gains less than this fraction of its risk.
 _PHASE_GAIN = 0.01
-# The window grows with the root of the variables, while their correlations are learnt.
-_LEAST_WINDOW, _WINDOW_PER_ROOT, _CHECKS_PER_WINDOW = 6, 2, 4
+_CHECKS_PER_WINDOW = 4
 # With many variables, the mean has this momentum, which each phase multiplies by the second.
 _MOMENTUM, _DECAY = 0.7, 0.7
 # A network can serve most scenarios by giving up a few, so it starts on this tail and not the mean.
@@ -180,8 +179,7 @@ class EvolutionRun(Run):
     @property
     def checked(self) -> bool:
         """Whether its progress is checked after this generation."""
-        root = math.sqrt(min(len(self.x), FEW_VARIABLES))
-        window = _LEAST_WINDOW + _WINDOW_PER_ROOT * root
+        window = stall_window(self._context, 2 * self.gaussian.pairs)
         return self.generation % math.ceil(window / _CHECKS_PER_WINDOW) == 0
 
     @property
@@ -280,7 +278,8 @@ class EvolutionRun(Run):
             # Wandering, as along a valley of equal minima: close in on the best point.
             self.gaussian.move(self._context.incumbent.best.x, self.gaussian.size / _PHASE_FACTOR)
         elif self.tight:
-            self.batch *= _PHASE_FACTOR
+            # A slow cost would soon have too few generations left.
+            self.batch *= 2 if is_slow(self._context) else _PHASE_FACTOR
         else:
             self.mass = self.mass / _PHASE_FACTOR if self.mass > _THINNEST_MASS else 0.0
             self.mass = (

@@ -17,6 +17,10 @@ _FILL = 0.5
 _LEAST_TAIL, _LEAST_SLOW_TAIL = 6, 1
 # Under a time limit, a slow cost should get at least this many generations.
 _GENERATIONS = 30
+# Progress is judged over a window of generations, which grows while correlations are learnt.
+_LEAST_WINDOW, _WINDOW_PER_ROOT = 6, 2
+# A slow cost's small population needs CMA-ES's longer one (Hansen, 2016).
+_SLOW_WINDOW, _WINDOW_PER_VARIABLE = 10, 30
 # Two mirrored pairs: one alone cannot be ranked against another.
 FEWEST = 4
 
@@ -41,9 +45,22 @@ def first_sizes(context: Context, population: int | None = None) -> tuple[int, i
     return population, max(block, int(pairs / population))
 
 
+def stall_window(context: Context, population: int) -> float:
+    """The generations without gain that show a phase to be spent."""
+    d = len(context.problem.start)
+    if is_slow(context):
+        return _SLOW_WINDOW + _WINDOW_PER_VARIABLE * d / population
+    return _LEAST_WINDOW + _WINDOW_PER_ROOT * math.sqrt(min(d, FEW_VARIABLES))
+
+
 def least_tail(context: Context) -> int:
     """How many of a minibatch's scenarios should decide its risk."""
     return _LEAST_SLOW_TAIL if one_by_one(context) else _LEAST_TAIL
+
+
+def is_slow(context: Context) -> bool:
+    """Whether its pairs go one by one, under a time limit."""
+    return one_by_one(context) and context.budget.allowed < math.inf
 
 
 def one_by_one(context: Context) -> bool:
