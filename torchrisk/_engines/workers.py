@@ -26,7 +26,7 @@ from .base import Check, Engine, Job, PullBack, no_check, row
 from .pool import Parcel
 
 # More pieces than workers even out episodes of unlike length. Each takes a millisecond to send.
-_PIECES_PER_WORKER = 2
+_PIECES_PER_WORKER, _MANY_PIECES = 2, 8
 # While it waits, the time limit is looked at this often.
 _POLL_SECONDS = 0.05
 
@@ -73,7 +73,7 @@ class Workers(Engine):
             return self._local.run(jobs, check)
         for job in jobs:
             self._local.prepare(job.x, job.scenarios)
-        wanted = math.ceil(_PIECES_PER_WORKER * self.processes / max(len(jobs), 1))
+        wanted = _pieces_of_each(len(jobs), self.processes)
         grids = [self._pieces(job, wanted) for job in jobs]
         found = iter(self._shared([job for grid in grids for line in grid for job in line], check))
         return [
@@ -163,6 +163,13 @@ class Workers(Engine):
             return self._pool.submit(pool.run_job, parcel, task)
         except RuntimeError as error:
             raise _lost(error) from error
+
+
+def _pieces_of_each(jobs: int, processes: int) -> int:
+    """Enough that no worker waits long for the others: a few each, and if few then equally many."""
+    least = math.ceil(_PIECES_PER_WORKER * processes / max(jobs, 1))
+    step = processes // math.gcd(jobs, processes) if jobs < _MANY_PIECES * processes else 1
+    return step * math.ceil(least / step)
 
 
 def _result(future: Future[Any]) -> Any:

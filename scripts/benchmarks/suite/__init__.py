@@ -66,6 +66,8 @@ DEVELOPED_ON = {
     "Reacher": _mujoco("no gradient", "Reacher-v5", 50),
     "InvertedPendulum": _mujoco("no gradient, steps", "InvertedPendulum-v5", 150),
     "HalfCheetah": _mujoco("no gradient, contact", "HalfCheetah-v5", 80),
+    "Walker2d": _mujoco("no gradient, contact", "Walker2d-v5", 100),
+    "InvertedDoublePendulum": _mujoco("no gradient, steps", "InvertedDoublePendulum-v5", 100),
 }
 # First run once the default's design was settled.
 SET_ASIDE = {
@@ -73,7 +75,16 @@ SET_ASIDE = {
     "reservoir": _of("switching", set_aside.Reservoir(), seconds=6),
     "ferry": _of("partial observation", set_aside.Ferry(), seconds=6),
     "rotor": _of("chaotic, 300 steps", set_aside.Rotor(), 0.9, seconds=12),
-    "Walker2d": _mujoco("no gradient, contact", "Walker2d-v5", 100),
-    "InvertedDoublePendulum": _mujoco("no gradient, steps", "InvertedDoublePendulum-v5", 100),
+    "orbit": _of("smooth", set_aside.Orbit(), seconds=6),
+    "junction": _of("switching", set_aside.Junction(), seconds=6),
+    "infusion": _of("partial observation", set_aside.Infusion(), seconds=6),
+    "backlash": _of("contact", set_aside.Backlash(), 0.9, seconds=6),
+    "Pendulum-v1": _slow(
+        "no gradient", lambda: gym_simulator.Episodes("Pendulum-v1", 100, set_aside.scale_bob)
+    ),
+    "Pusher-v5": _mujoco("no gradient, contact", "Pusher-v5", 50),
+    "Ant": _mujoco("no gradient, contact", "Ant-v5", 30),
+    "Humanoid": _mujoco("no gradient, contact", "Humanoid-v5", 40),
+    "HumanoidStandup": _mujoco("no gradient, contact", "HumanoidStandup-v5", 20),
 }
 TASKS = DEVELOPED_ON | SET_ASIDE

@@ -119,3 +119,124 @@ class Rotor(Plant):
 
     def cost(self, xp, state, action, p):
         return 0.2 * (1 - xp.cos(state[0])) + 0.01 * action[0] ** 2
+
+
+class Orbit(Plant):
+    """Bring a satellite into a circular orbit of radius 1, with weak thrusters."""
+
+    horizon, observed, actions = 60, 3, 2
+
+    def draw(self, n):
+        """The thrust, and the first radius, radial speed and angular momentum."""
+        r = uniform(n, 4)
+        return torch.stack([0.1 + 0.03 * r[0], 1.2 + 0.3 * r[1], 0.1 * r[2], 1.1 + 0.1 * r[3]], 1)
+
+    def start(self, xp, p):
+        return p[1], p[2], p[3]
+
+    def observe(self, xp, state, p):
+        return tuple(3 * part for part in (state[0] - 1, state[1], state[2] - 1))
+
+    def move(self, xp, state, action, p):
+        radius, speed, momentum = state
+        # Softened, so that a fall to the centre stays finite.
+        square = radius**2 + 0.01
+        speed = speed + 0.15 * ((momentum**2 - radius) * radius / square**2 + p[0] * action[0])
+        return radius + 0.15 * speed, speed, momentum + 0.15 * p[0] * radius * action[1]
+
+    def cost(self, xp, state, action, p):
+        miss = (state[0] - 1) ** 2 + state[1] ** 2 + (state[2] - 1) ** 2
+        return 10 * miss + 0.05 * (action[0] ** 2 + action[1] ** 2)
+
+
+class Junction(Plant):
+    """Share a green light between two queues. Changing the share loses some of it."""
+
+    horizon, observed = 50, 3
+
+    def draw(self, n):
+        """Each road's mean arrivals; and each step's shocks to them."""
+        r = uniform(n, 2)
+        constants = torch.stack([0.5 + 0.1 * r[0], 0.3 + 0.1 * r[1]], 1)
+        return constants, torch.randn(n, self.horizon, 2)
+
+    def start(self, xp, p):
+        """The two queues, and the last share."""
+        return 2 * p[0], 2 * p[1], 0 * p[0]
+
+    def observe(self, xp, state, p):
+        return state[0] / 3, state[1] / 3, state[2]
+
+    def move(self, xp, state, action, p):
+        green = 0.55 - 0.1 * xp.abs(action[0] - state[2])
+        first = state[0] + p[0] * relu(xp, 1 + 0.7 * p[2]) - green * (1 + action[0])
+        second = state[1] + p[1] * relu(xp, 1 + 0.7 * p[3]) - green * (1 - action[0])
+        return relu(xp, first), relu(xp, second), action[0]
+
+    def cost(self, xp, state, action, p):
+        return 0.1 * (state[0] + 2 * state[1]) + 0.05 * relu(xp, state[0] - 3) ** 2
+
+
+class Infusion(Plant):
+    """Hold a drug's slow effect at its target, seeing only the effect, through noise."""
+
+    horizon = 50
+
+    def draw(self, n):
+        """The clearance, the rate into the tissue and the sensitivity; and noise."""
+        r = uniform(n, 3)
+        constants = [0.25 + 0.1 * r[0], 0.2 + 0.08 * r[1], 1 + 0.4 * r[2]]
+        return torch.stack(constants, 1), 0.03 * torch.randn(n, self.horizon, 1)
+
+    def controller(self):
+        return Recurrent(1, 1)
+
+    def start(self, xp, p):
+        """The concentrations in the blood and in the tissue."""
+        return 0 * p[0], 0 * p[0]
+
+    def effect(self, state, p):
+        level = (p[2] * state[1]) ** 2
+        return level / (1 + level)
+
+    def observe(self, xp, state, p):
+        return (4 * (self.effect(state, p) + p[3] - 0.5),)
+
+    def move(self, xp, state, action, p):
+        blood, tissue = state
+        return blood + 0.4 * (1 + action[0]) - p[0] * blood, tissue + p[1] * (blood - tissue)
+
+    def cost(self, xp, state, action, p):
+        miss = self.effect(state, p) - 0.5
+        return 10 * miss**2 + 40 * relu(xp, miss - 0.1) ** 2
+
+
+class Backlash(Plant):
+    """Turn a load with dry friction to an angle, through a gear with play."""
+
+    horizon, observed = 80, 4
+
+    def draw(self, n):
+        """The play, the load's inertia and friction, and its first angle."""
+        r = uniform(n, 4)
+        return torch.stack([0.15 + 0.1 * r[0], 1 + 0.4 * r[1], 0.15 + 0.1 * r[2], r[3]], 1)
+
+    def start(self, xp, p):
+        """The motor's angle and speed, and the load's."""
+        return p[3], 0 * p[3], p[3], 0 * p[3]
+
+    def move(self, xp, state, action, p):
+        motor, turning, load, speed = state
+        twist = motor - load
+        torque = 20 * (relu(xp, twist - p[0]) - relu(xp, -twist - p[0]))
+        turning = turning + 0.06 * (2 * action[0] - torque - turning) / 0.5
+        speed = speed + 0.06 * (torque - p[2] * xp.tanh(15 * speed)) / p[1]
+        return motor + 0.06 * turning, turning, load + 0.06 * speed, speed
+
+    def cost(self, xp, state, action, p):
+        return state[2] ** 2 + 0.01 * action[0] ** 2
+
+
+def scale_bob(env, rng):
+    """The mass of Gymnasium's pendulum."""
+    env.m = rng.uniform(0.3, 0.7)
