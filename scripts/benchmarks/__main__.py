@@ -42,7 +42,7 @@ CONTROL = {
     "ipopt": control.against_ipopt,
     "set-up": control.set_up,
     "mppi": control_peers.against_mppi,
-    "do-mpc": control_peers.against_do_mpc,
+    "do-mpc": lambda: [control_peers.against_do_mpc(price) for price in (0, 0.02)],
     "learning": control.learning,
     "deadlines": control.deadlines,
     "cart": control.cart_loops,

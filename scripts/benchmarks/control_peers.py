@@ -162,12 +162,12 @@ def _closed_loops(label, mpc, plants, cost):
     return np.mean(times)
 
 
-def against_do_mpc(n_plants=20, price=0.02):
+def against_do_mpc(price, n_plants=10):
     torch.manual_seed(0)
     scenarios, plants = reactor.scenarios(100), reactor.scenarios(n_plants)
     cost = partial(_tracking, price=price)
     columns = "Mean cost", "Plants past the limit", "Furthest past it", "Mean step"
-    header(f"Reactor under a limit, {n_plants} plants", *columns)
+    header(f"Reactor under a limit, {n_plants} plants, cooling price {price}", *columns)
     seconds = _closed_loops("do-mpc, multi-stage", MultiStage(price), plants, cost)
     mpc = StochasticMPC(
         reactor.dynamics,

@@ -7,6 +7,7 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import linprog
 
 import torchrisk as tr
+from scripts.benchmarks.control_peers import hanging, swing
 from torchrisk.control import StochasticMPC
 
 ONE, MEAN, GOLDEN = torch.zeros(1, 1), tr.Expectation(), (1 + 5**0.5) / 2
@@ -82,6 +83,24 @@ def test_a_stiff_penalty_against_a_linear_program():
     best = linprog(-sums.sum(0), sums, 1 - steps * drift.max().item(), bounds=(-0.5, 0.5))
     assert mpc.step([0.0]).item() == pytest.approx(0.5, abs=0.01)
     assert mpc.result.value == pytest.approx(22 + best.fun - 55 * drift.mean().item(), rel=0.01)
+
+
+def test_a_pendulum_swings_up_though_every_solve_is_cut_short(monkeypatch):
+    passes = []
+
+    def charged(x, p):
+        passes.append(None)
+        return hanging(x, x[:, :1] * 0)
+
+    monkeypatch.setattr("time.perf_counter", lambda: len(passes))
+    mpc = certain(swing, hanging, 15, bounds=(-2, 2), terminal_cost=charged, time_limit=7)
+    state, statuses = torch.tensor([[3.0, 0]]), []
+    mpc.prepare(state[0])
+    for _ in range(80):
+        state = swing(state, mpc.step(state[0])[None])
+        statuses.append(mpc.status)
+    assert statuses.count(tr.Status.TIME_LIMIT) > 60
+    assert state[0, 0].cos() > 0.95
 
 
 def test_an_unstable_plant_is_solved_or_float64_is_advised(dtype):

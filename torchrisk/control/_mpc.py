@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -55,6 +55,18 @@ class Solved:
     experience: Experience
     prices: Prices | None
     recovering: bool
+
+
+class _Given(NamedTuple):
+    """The arguments of a step, not yet checked. `begun` is as in `Solved`."""
+
+    state: Any
+    reference: Any
+    applied: Any
+    sides: tuple[Tensor, Tensor]
+    scenarios: Any = None
+    weights: Any = None
+    begun: bool = True
 
 
 class StochasticMPC(Receding):
@@ -177,8 +189,8 @@ class StochasticMPC(Receding):
         The next step starts from that plan. The other arguments are as for `step`.
         """
         with self._preparing() as clock:
-            given = state, reference, applied, None, None, self._bounds
-            self._in_any_dtype(state, lambda model: self._replan(model, clock, *given, begun=False))
+            given = _Given(state, reference, applied, self._bounds, begun=False)
+            self._in_any_dtype(state, partial(self._replan, given, clock))
 
     def step(
         self,
@@ -205,8 +217,8 @@ class StochasticMPC(Receding):
         """
         with self._stepping(time_limit) as clock:
             sides = self._bounds if bounds is None else self._parsed(bounds)
-            given = state, reference, applied, scenarios, weights, sides
-            self._in_any_dtype(state, lambda model: self._replan(model, clock, *given, begun=True))
+            given = _Given(state, reference, applied, sides, scenarios, weights)
+            self._in_any_dtype(state, partial(self._replan, given, clock))
             assert self._last is not None and self._solved is not None
             self._log(action=self._last, state=self._solved.state)
             return self._last.clone()
@@ -226,20 +238,9 @@ class StochasticMPC(Receding):
         super().reset()
         self.plan = self._last = self._reference = self._solved = None
 
-    def _replan(
-        self,
-        model: Tensor,
-        clock: Clock,
-        state: Any,
-        reference: Any,
-        applied: Any,
-        scenarios: Any,
-        weights: Any,
-        sides: tuple[Tensor, Tensor],
-        *,
-        begun: bool,
-    ) -> None:
+    def _replan(self, given: _Given, clock: Clock, model: Tensor) -> None:
         """Check the arguments, solve, and only then change what is stored."""
+        state, reference, applied, sides, scenarios, weights, begun = given
         known = self._cost or self._solved
         state = vector("state", state, None if known is None else len(known.state)).to(model)
         reference = self._reference if reference is None else self._schedule(reference).to(model)
@@ -270,16 +271,14 @@ class StochasticMPC(Receding):
         self, cost: PlanCost, sample: Sample, box: Box, plans: Tensor, solved: Solved, clock: Clock
     ) -> tuple[Result, Tensor, Solved]:
         """Search from the first of `(K, horizon, nu)` plans. Gives the variables found too."""
-        own = Replan(
-            _TOLERANCE, solved.experience, plans[1:], self._evaluator.engine.name != "eager"
-        )
+        compiled = self._evaluator.engine.name != "eager"
+        own = Replan(_TOLERANCE, solved.experience, plans[1:], compiled)
         stages = [own if type(stage) is QuickDescent else stage for stage in self._stages]
         failed = self.status is Status.FAILED
         guessing = self.plan is None and self._initial is None and not self._limits
         cost.set_recovering(solved.recovering)
-        search = self._search(
-            sample, plans if failed or guessing else plans[:1], clock, box, stages
-        )
+        starts = plans if failed or guessing else plans[:1]
+        search = self._search(sample, starts, clock, box, stages)
         if not isinstance(search, ConstrainedSearch):
             search.run()
             return search.result(), search.returned.x.view(self._shape), solved
@@ -307,14 +306,17 @@ class StochasticMPC(Receding):
     def _variables(self, cost: PlanCost, bounds: Box, has_last: bool) -> tuple[Box, Tensor]:
         """The search's box, and its variables `(K, horizon, nu)` for the start and the fallbacks.
 
-        Those are the initial plan or else the middle of the bounds, and the nearest to no action.
+        Those are the initial plan or else the middle of the bounds, the nearest to no action, and
+        the start with its second half left where it was.
         """
         middle = ((bounds.low + bounds.high) / 2).nan_to_num(0, 0, 0).view(self._shape)
-        first = start = middle if self._initial is None else self._initial.to(middle)
+        first = start = last = middle if self._initial is None else self._initial.to(middle)
         if self.plan is not None and self._solved is not None:
-            start = self.plan.cpu()
-            start = torch.cat([start[1:], start[-1:]]) if self._solved.begun else start
-        plans = bounds.project(torch.stack([start, first, 0 * first]).flatten(1))
+            last = self.plan.cpu()
+            start = torch.cat([last[1:], last[-1:]]) if self._solved.begun else last
+        # Late actions exploit the horizon's end, which does not come nearer.
+        anchored = torch.cat([start[: len(start) // 2], last[len(start) // 2 :]])
+        plans = bounds.project(torch.stack([start, first, 0 * first, anchored]).flatten(1))
         plans = plans.view(-1, *self._shape)
         if cost.rates is None:
             return bounds, plans

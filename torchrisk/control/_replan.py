@@ -13,12 +13,15 @@ from .._methods.descent.quasi_newton import QuasiNewton
 from .._methods.descent.run import FIRST_LENGTH, DescentRun
 from .._methods.descent.stage import Descent
 from .._search.context import Context
+from .._search.objective import Point
 from .._search.stage import Outcome, Report, Stage
 from .._tensors import wide
 from . import _alternatives as alternatives
 
 # A warm start needs a few dozen steps, and a full check a few hundred.
 _ITERATIONS = 600
+# Steps end at gains of this many tolerances, unless a full check or multipliers rest on them.
+_ROUGH = 5
 # A full check has found a quick end wrong if it gains more than this fraction of the risk.
 _WRONG = 0.005
 # A right one vouches for slopes up to this many times as steep, and for ever more steps, up to
@@ -30,8 +33,8 @@ _CHECK_LENGTH = 8
 _MILD = 5
 # The last changes of gradient, which show any kink that the steps ended on.
 _RECENT = 4
-# The most times that a solve starts again from another plan, and the gain, in tolerances, for that.
-_MOST_JUMPS, _WORTH_A_JUMP = 3, 10
+# The most times that a solve starts again from another plan, and the relative gain for that.
+_MOST_JUMPS, _WORTH_A_JUMP = 3, 2e-3
 # A risk near zero is measured against this fraction of the largest that a plan has had.
 _LEAST_SIZE = 1e-4
 # Actions whose measured scales are within this factor of the assumed ones keep those.
@@ -40,7 +43,7 @@ _MISJUDGED = 10
 
 @dataclass
 class Experience:
-    """What the full checks of earlier steps have shown.
+    """What the solves of earlier steps have shown.
 
     Attributes:
         scales: For each action `(nu,)`, how far it moves before the risk notices, if that is not
@@ -48,6 +51,7 @@ class Experience:
         steepness: The highest at which a quick end was found right.
         largest: The largest size of a checked plan's risk.
         wait, interval: The steps until the next check, and between the last two.
+        cut_short: Whether the last solve had not ended when its time ran out.
     """
 
     scales: Tensor | None = None
@@ -55,6 +59,7 @@ class Experience:
     largest: float = 0.0
     wait: int = 0
     interval: int = 0
+    cut_short: bool = False
 
     def trusts(self, steepness: float, *, hurried: bool) -> bool:
         """Whether a quick end at that steepness can do without a full check."""
@@ -98,6 +103,8 @@ class ReplanRun(DescentRun):
 
     That check takes hundreds of passes. So it is made where the slopes are steeper than any at
     which a quick end has been found right, and otherwise ever more seldom.
+
+    After a solve that was cut short, it tries the other plans first, as it may not get to its end.
     """
 
     def __init__(self, stage: Replan, context: Context, x: Tensor) -> None:
@@ -107,27 +114,39 @@ class ReplanRun(DescentRun):
         self._assumed, self._jumps = self.scale, 0
         # The risk and the steepness at the quick end that is being checked.
         self._checked: tuple[float, float] | None = None
-        if stage.experience.scales is not None:
-            self.scale = stage.experience.scales.repeat(self._shape[0]) * (self.scale > 0)
+        experience = stage.experience
+        if experience.scales is not None:
+            self.scale = experience.scales.repeat(self._shape[0]) * (self.scale > 0)
+        self._late = experience.cut_short and context.budget.clock.limited
+        experience.cut_short = True
 
     def step(self) -> Report:
+        experience = self._stage.experience
+        if self._late:
+            self._late, (other, _) = False, self._better_plan(self._context.incumbent.best)
+            self.x = self.x if other is None else other
         report = super().step()
+        experience.cut_short = self.outcome is None
         if self.outcome and self._checked:
             (before, steepness), self._checked = self._checked, None
             if self.outcome == endings.UNTESTED and steepness < _MILD:
                 self.outcome = endings.CONVERGED
-            after, experience = self._context.incumbent.best.value, self._stage.experience
+            after = self._context.incumbent.best.value
             right = before - after <= _WRONG * self._size(after)
             experience.record(steepness, after, right=right and self.outcome == endings.CONVERGED)
         return report
 
     def reweigh(self) -> None:
         super().reweigh()
-        self._checked = None
+        self._checked, self._stage.experience.cut_short = None, True
 
     @property
     def _can_dilate(self) -> bool:
         return affordable(self._context, fast=self._stage.compiled)
+
+    def _negligible(self, value: float) -> float:
+        exact = self._checked or self._context.objective.penalty
+        return self.settings.tolerance * self._size(value) * (1 if exact else _ROUGH)
 
     def _size(self, value: float) -> float:
         return max(abs(value), _LEAST_SIZE * self._stage.experience.largest)
@@ -137,7 +156,7 @@ class ReplanRun(DescentRun):
         if self._checked is None:
             if context.objective.provisional and solver.gradient.any():
                 return endings.STEPS_ENDED
-            other, downhill = self._better_plan(solver)
+            other, downhill = self._better_plan(here, solver.gradient)
             if other is not None and not downhill:
                 return self._restart(other)
             steepness, clock = self._steepness(solver), context.budget.clock
@@ -161,21 +180,24 @@ class ReplanRun(DescentRun):
             )
         return outcome
 
-    def _better_plan(self, solver: QuasiNewton) -> tuple[Tensor | None, bool]:
+    def _better_plan(
+        self, here: Point, gradient: Tensor | None = None
+    ) -> tuple[Tensor | None, bool]:
         """A clearly lower point `(d,)` if one is found, and whether it lay down the gradient."""
-        context, here = self._context, solver.point
         if self._jumps >= _MOST_JUMPS:
             return None, False
-        problem, x = context.problem, here.x.view(self._shape)
+        context, problem, x = self._context, self._context.problem, here.x.view(self._shape)
         sample = alternatives.few_scenarios(problem.training, here.costs)
-        gradient = problem.box.project_gradient(here.x, solver.gradient).view(self._shape)
         size = self._size(here.value) if here.value < math.inf else 0.0
-        steps = alternatives.down_each_action(x, gradient, size)
+        steps = x[None][:0]
+        if gradient is not None:
+            gradient = problem.box.project_gradient(here.x, gradient).view(self._shape)
+            steps = alternatives.down_each_action(x, gradient, size)
         others = alternatives.around(x, self.scale.view(self._shape), sample.size, context.random)
         plans = torch.cat([x[None], steps, self._stage.fallbacks, others]).flatten(1)
         plans = problem.box.project(plans)
         values = context.objective.values(plans, sample)
-        best, needed = int(np.argmin(values)), _WORTH_A_JUMP * self.settings.tolerance * size
+        best, needed = int(np.argmin(values)), _WORTH_A_JUMP * size
         if not values[best] < values[0] - needed:
             return None, False
         point = context.incumbent.consider(plans[best].clone())

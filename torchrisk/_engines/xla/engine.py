@@ -52,6 +52,7 @@ class Xla(Compiled):
         self._request, self._recompiles, self._refreshes = request, 0, 0
         self._block, self._most_pairs = min(effort.BLOCK, request.chunk_size), math.inf
         self._guards: Guards | None = None
+        self._dtypes = [part.dtype for part in leaves(request.scenarios)]
         self._build(time.perf_counter() + request.seconds)
 
     @property
@@ -116,8 +117,7 @@ class Xla(Compiled):
         if self._working and forked():
             self._give_up(_FORKED)
         # Fractions may follow whole numbers, which the kernels would round them to.
-        parts = zip(leaves(scenarios), leaves(self._request.scenarios), strict=True)
-        alike = all(new.dtype == recorded.dtype for new, recorded in parts)
+        alike = [part.dtype for part in leaves(scenarios)] == self._dtypes
         return self._working and pairs <= self._most_pairs and alike
 
     def _costs(self, x: Tensor, scenarios: Tree, paired: bool, check: Check) -> Tensor | None:

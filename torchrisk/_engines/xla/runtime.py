@@ -1,6 +1,7 @@
 """Compiles and runs kernels on an XLA client of our own, so that JAX's own stay as they are."""
 
 import functools
+import operator
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -33,7 +34,7 @@ _OPTIONS: dict[str, Any] = {
 }
 # Calls of a library would split the fused function.
 _FUSED_OPTIONS = {**_OPTIONS, "xla_cpu_experimental_ynn_fusion_type": ""}
-_WATCHES = (
+_watches = operator.attrgetter(
     "jax_debug_nans",
     "jax_debug_infs",
     "jax_transfer_guard_host_to_device",
@@ -84,8 +85,7 @@ class Kernel:
 
     def __call__(self, *arguments: Array) -> Array:
         # Each context takes as long as a block does, so those seldom needed are seldom entered.
-        watched = any(getattr(jax.config, name) for name in _WATCHES)
-        with _settings() if watched else jax.enable_x64(True):
+        with _settings() if any(_watches(jax.config)) else jax.enable_x64(True):
             return np.asarray(self._compiled(*arguments))
 
 

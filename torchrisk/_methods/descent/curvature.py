@@ -1,6 +1,7 @@
 """A limited-memory BFGS model of the inverse Hessian, and its best step inside a box."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from ..._problem.box import Box
 from ..._storage import Storable
-from ..._tensors import Array, host, like, wide
+from ..._tensors import Array, host, wide
 
 # The most numbers kept in each of the two histories, which shortens them for large modules.
 _BUDGET, _LEAST_MEMORY = 2**21, 10
@@ -56,28 +57,24 @@ class Curvature(Storable):
         if len(step) > _DENSE:
             # `direction` will need the curvature among the free variables alone.
             change = change.masked_fill(step == 0, 0)
-        along, squares = float(step @ change), change.square()
-        spread = float(squares @ self.diagonal)
-        if not (self.memory and 0 < along < math.inf and 0 < spread < math.inf):
+        # NumPy has a fifth of PyTorch's fixed price, but threads of its own.
+        given = step, change, self.diagonal
+        with np.errstate(all="ignore"):
+            diagonal = _learnt_diagonal(*(map(host, given) if len(step) <= _DENSE else given))
+        if diagonal is None or not self.memory:
             return False
-        stiffness = spread / along / self.diagonal
-        share = stiffness * step.square()
-        updated = (
-            stiffness * (1 - share / share.sum()).clamp(min=_LEAST_SHARE_LEFT) + squares / along
-        )
-        # Scaled to the geometric mean of the two secant estimates.
-        size = float(step.square() @ updated) / float((squares / updated).sum())
-        if not 0 < size < math.inf:
-            return False
-        diagonal = math.sqrt(size) / updated
+        diagonal, m = torch.as_tensor(diagonal, device="cpu"), len(self)
         self.diagonal = (
-            diagonal.maximum(_LEAST_KEPT * self.diagonal) if len(self) else _FIRST_SIZE * diagonal
+            diagonal.maximum(_LEAST_KEPT * self.diagonal) if m else _FIRST_SIZE * diagonal
         )
-        first = max(0, len(self) + 1 - self.memory)
-        self.steps = torch.cat([self.steps[first:], step[None]])
-        self.changes = torch.cat([self.changes[first:], change[None]])
-        self.products = torch.nn.functional.pad(self.products[first:, first:], (0, 1, 0, 1))
-        self.products[:, -1] = self.steps @ change
+        steps, changes, products = self.steps, self.changes, host(self.products)
+        if m == self.memory:
+            steps, changes, products, m = steps[1:], changes[1:], products[1:, 1:], m - 1
+        self.steps = torch.cat([steps, step[None]])
+        self.changes = torch.cat([changes, change[None]])
+        grown = np.zeros((m + 1, m + 1))
+        grown[:m, :m], grown[:, m] = products, host(self.steps @ change)
+        self.products = torch.from_numpy(grown)
         return True
 
     def lengthen(self) -> None:
@@ -93,12 +90,15 @@ class Curvature(Storable):
             held = box.blocked(x, -gradient)
             step = -self._times(gradient.masked_fill(held, 0)[:, None])[:, 0]
             return step.masked_fill(held | box.blocked(x, step), 0)
-        step = -self._times(gradient[:, None])[:, 0]
-        free, low, high = host(step), host(wide(box.low) - x), host(wide(box.high) - x)
-        if ((low <= free) & (free <= high)).all():
-            return step
-        inverse = host(self._times(torch.ones_like(gradient).diag()))
-        return like(step_in_box(inverse, host(gradient), free, low, high), step)
+        here, slopes = host(x).astype(np.float64), host(gradient)
+        low, high = host(box.low) - here, host(box.high) - here
+        if not ((low == 0) | (high == 0)).any():
+            step = -self._times(gradient[:, None])[:, 0]
+            if ((low <= host(step)) & (host(step) <= high)).all():
+                return step
+        inverse = host(self._times(torch.eye(len(x), dtype=gradient.dtype, device="cpu")))
+        with np.errstate(all="ignore"):
+            return torch.from_numpy(step_in_box(inverse, slopes, -(inverse @ slopes), low, high))
 
     def _times(self, columns: Tensor) -> Tensor:
         """The model times `(d, k)` columns: the two-loop recursion, as two triangular solves."""
@@ -109,6 +109,20 @@ class Curvature(Storable):
             self.products.diagonal()[:, None] * first, self.changes, middle, alpha=-1
         )
         return torch.addmm(middle, self.steps.T, solve(self.products.T, rest, upper=False))
+
+
+def _learnt_diagonal(step: Any, change: Any, diagonal: Any) -> Any:
+    """From `(d,)` arrays or tensors. None if they show no positive curvature."""
+    along, squares, moves = float(step @ change), change * change, step * step
+    spread = float(squares @ diagonal)
+    if not (0 < along < math.inf and 0 < spread < math.inf):
+        return None
+    stiffness = spread / along / diagonal
+    share = stiffness * moves
+    updated = stiffness * (1 - share / share.sum()).clip(min=_LEAST_SHARE_LEFT) + squares / along
+    # Scaled to the geometric mean of the two secant estimates.
+    size = float((moves @ updated) / (squares / updated).sum())
+    return math.sqrt(size) / updated if 0 < size < math.inf else None
 
 
 def step_in_box(inverse: Array, gradient: Array, free: Array, low: Array, high: Array) -> Array:
@@ -125,7 +139,7 @@ def step_in_box(inverse: Array, gradient: Array, free: Array, low: Array, high: 
         held, push = at_low | at_high, np.zeros_like(free)
         try:
             wanted = np.where(at_low, low, high)[held] - free[held]
-            push[held] = np.linalg.solve(inverse[np.ix_(held, held)], wanted)
+            push[held] = np.linalg.solve(inverse[held][:, held], wanted)
         except np.linalg.LinAlgError:
             break
         step = free + inverse @ push

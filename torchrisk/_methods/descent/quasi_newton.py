@@ -33,7 +33,7 @@ _SIGNIFICANT = 100
 _STILL_LEARNING = 2
 # Null steps still teach the model, as on a kink, so a few are allowed: the second number once the
 # predicted decrease is within the given multiple of a negligible one.
-_NULL_STEPS, _FEWER_NULL_STEPS, _NEARLY_NEGLIGIBLE = 6, 3, 4
+_NULL_STEPS, _FEWER_NULL_STEPS, _NEARLY_NEGLIGIBLE = 6, 2, 4
 
 
 class QuasiNewton(Storable):

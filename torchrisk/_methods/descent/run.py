@@ -122,7 +122,7 @@ class DescentRun(Run):
         work = self._context.budget.work
         problem, solver, before = self._context.problem, self._placed_solver(), self.x
         slope = float(wide(problem.box.project_gradient(before, solver.gradient)).norm())
-        negligible = self.settings.tolerance * self._size(solver.point.value) if self.quick else 0.0
+        negligible = self._negligible(solver.point.value)
         stuck = not 0 < slope < math.inf or solver.step(self.working_set, negligible)
         self.x = solver.point.x
         self.iterations += 1
@@ -167,9 +167,9 @@ class DescentRun(Run):
         )
         return gain / gain_scale(self.checks[-1], first) if gain > 0 else 0.0
 
-    def _size(self, value: float) -> float:
-        """What a quick descent measures a gain against, at that risk."""
-        return abs(value)
+    def _negligible(self, value: float) -> float:
+        """The gain of a step that is as good as none, at that risk."""
+        return self.settings.tolerance * abs(value) if self.quick else 0.0
 
     def _placed_solver(self) -> QuasiNewton:
         if self.warm and not (self.solver and self.placed):
