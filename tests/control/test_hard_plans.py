@@ -90,10 +90,10 @@ def test_a_pendulum_swings_up_though_every_solve_is_cut_short(monkeypatch):
 
     def charged(x, p):
         passes.append(None)
-        return hanging(x, x[:, :1] * 0)
+        return 0 * x[:, 0]
 
     monkeypatch.setattr("time.perf_counter", lambda: len(passes))
-    mpc = certain(swing, hanging, 15, bounds=(-2, 2), terminal_cost=charged, time_limit=7)
+    mpc = certain(swing, hanging, 15, bounds=(-2, 2), terminal_cost=charged, time_limit=5)
     state, statuses = torch.tensor([[3.0, 0]]), []
     mpc.prepare(state[0])
     for _ in range(80):

@@ -7,6 +7,14 @@ from torch import Tensor, nn
 from .._problem.scenarios import Tree
 
 
+class Reused(nn.Module):
+    """A cost of ours that is solved again and again, with other numbers in the same tensors."""
+
+    def written_in_place(self) -> list[Tensor]:
+        """Those that compiled code is to read where they lie."""
+        raise NotImplementedError
+
+
 class Stepped(nn.Module):
     """`forward` as `begin`, then `advance` for each step, then `end`.
 
@@ -63,9 +71,8 @@ def plain_steps(cost: nn.Module) -> Stepped | None:
 
 
 def written_in_place(cost: nn.Module) -> list[Tensor]:
-    """Tensors of a cost of ours that compiled code reads where they lie, whatever they hold."""
-    own = type(cost).__module__.startswith("torchrisk.") and hasattr(cost, "written_in_place")
-    return cost.written_in_place() if own else []  # type: ignore[operator]
+    """The tensors of a cost whose changes need no new recording."""
+    return cost.written_in_place() if isinstance(cost, Reused) else []
 
 
 def all_modules(cost: nn.Module) -> list[nn.Module]:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError, check_count, check_positive, warn
+from .._errors import check_count, check_positive
 from .._problem.box import Box, parse_pair
 from .._problem.sample import Sample
 from .._problem.scenarios import Tree, leaves
@@ -20,7 +20,8 @@ from .._result import Result, Status
 from .._risk.measures import RiskMeasure
 from .._search.budget import Clock
 from .._search.stage import Stage
-from .._tensors import Array, host, like, to_tensor
+from .._tensors import host, like
+from ._arguments import covariance_matrix, warn_of_rounding
 from ._belief import Belief, Reading
 from ._checks import check_functions, vector
 from ._evidence import Evidence
@@ -31,8 +32,6 @@ from ._window import Fit, Model, Window, WindowCost
 
 # An error in the states shows in the cost only as its square.
 _TOLERANCE = 1e-6
-# Rounding matters once the spacing of numbers is this many times the noise.
-_COARSE = 2
 _FAILED = (
     "No states fit the measurement with a finite risk, so the estimate is the last one that could "
     "be trusted, and the next step starts afresh. Check the model there, and the bounds."
@@ -96,12 +95,14 @@ class MovingHorizonEstimator(Receding):
             vector("initial_state", initial_state).cpu().double(),
         )
         self._shape = check_count("horizon", horizon) + 1, len(state)
-        uncertainty = _covariance("initial_covariance", initial_covariance, len(state))
+        uncertainty = covariance_matrix("initial_covariance", initial_covariance, len(state))
         self._prior = Gaussian(host(state), uncertainty)
-        process_noise = _covariance("process_covariance", process_covariance, len(state))
+        process_noise = covariance_matrix("process_covariance", process_covariance, len(state))
         self._plant = partial(Model, dynamics, measure, process_noise)
         # Checked now, and sized at the first measurement.
-        self._sensor_noise = _covariance("measurement_covariance", measurement_covariance, None)
+        self._sensor_noise = covariance_matrix(
+            "measurement_covariance", measurement_covariance, None
+        )
         self._box = Box(*parse_pair("bounds", bounds, [state]))
         self._width = (
             math.inf if reject_beyond is None else check_positive("reject_beyond", reject_beyond)
@@ -203,7 +204,9 @@ class MovingHorizonEstimator(Receding):
         action = vector("action", action, nu).to(model)
         sample = self._updated(scenarios, weights, model)
         if cost is None:
-            noise = _covariance("measurement_covariance", self._sensor_noise, len(measurement))
+            noise = covariance_matrix(
+                "measurement_covariance", self._sensor_noise, len(measurement)
+            )
             cost = WindowCost(self._plant(noise), model.new_zeros(self._shape))
         if (
             belief is not None
@@ -213,7 +216,7 @@ class MovingHorizonEstimator(Receding):
             last = Gaussian(host(belief.window.states[-1]), belief.covariance)
             belief = replace(belief, evidence=self._new_evidence(last, sample))
         if belief is None:
-            _warn_of_rounding(measurement, cost.model.measurement_noise)
+            warn_of_rounding(measurement, cost.model.measurement_noise)
         reading, linear = Reading(measurement, action, cost.model, sample, self._box), None
         with np.errstate(all="ignore"):
             if belief is None:
@@ -289,34 +292,5 @@ class MovingHorizonEstimator(Receding):
         return Evidence.starting(prior, sample.size) if self._learns and sample.size > 1 else None
 
 
-def _warn_of_rounding(measurement: Tensor, noise: Array) -> None:
-    spacing = torch.finfo(measurement.dtype).eps * np.abs(host(measurement))
-    if (spacing > _COARSE * np.sqrt(noise.diagonal())).any():
-        warn(
-            f"measurement is rounded by more than its noise in {measurement.dtype}. Give "
-            "initial_state as a float64 tensor, or subtract an offset."
-        )
-
-
 def _differ(new: Tree, old: Tree) -> bool:
     return not all(a.equal(b) for a, b in zip(leaves(new), leaves(old), strict=True))
-
-
-def _covariance(name: str, value: Any, size: int | None) -> Array:
-    """A float64 matrix `(size, size)` from a variance, a vector of them, or a matrix."""
-    given = matrix = to_tensor(name, value).detach().cpu().double().clone()
-    size = size or (len(given) if given.ndim else 1)
-    if given.numel() == 1 or given.shape == (size,):
-        matrix = given.reshape(-1).expand(size).diag()
-    if matrix.shape != (size, size):
-        raise InputError(
-            f"{name} has shape {tuple(given.shape)}. Give one variance, {size} of them, or a "
-            f"({size}, {size}) matrix."
-        )
-    usable = matrix.isfinite().all() and torch.allclose(matrix, matrix.T)
-    if not usable or torch.linalg.cholesky_ex(matrix).info:
-        raise InputError(
-            f"{name} must be symmetric and positive definite. For an entry without noise, use a "
-            "small variance in place of zero."
-        )
-    return host(matrix)

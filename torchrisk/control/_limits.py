@@ -1,18 +1,17 @@
 """The limits of predictive control: which it takes, and how a plan stands to them."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
-
-from torch import Tensor
 
 from .._errors import InputError
 from .._problem.limits import Limit, LinearLimit, listed
 from .._problem.outputs import COST
-from .._problem.sample import Sample
 from .._result import Result, Status
 from .._risk.measures import apply_risk
+from .._search.constrained.search import ConstrainedSearch
+from ._plan import PlanCost
 
 # A state that the last plan put on a limit may be past it by this many nudges, from rounding.
 _NUDGES = 4
@@ -51,15 +50,21 @@ def levels_of(limits: tuple[Any, ...], outputs: dict[str, Any]) -> dict[str, tup
     return {name: (outputs[name], min(own)) for name, own in levels.items() if own}
 
 
-def counting_the_present(
-    result: Result, highest: dict[str, Tensor], present: Callable[..., Any], sample: Sample
+def on_the_whole_trajectory(
+    result: Result, search: ConstrainedSearch, cost: PlanCost, *, recovering: bool
 ) -> Result:
-    """The result with its limits measured on the whole trajectory.
+    """A search's result, with its limits measured at the present state too.
 
     Args:
-        highest: Each output `(N,)` as the plan makes it.
-        present: Gives them at the present state, or with `nudge`, just beside it.
+        recovering: Whether its outputs had their summed excess added, which is not reported.
     """
+    point, sample, costs = search.returned, search.problem.training, search.returned.costs
+    if recovering:
+        cost.set_recovering(False)
+        costs = search.evaluator.costs(point.x[None], sample)[0]
+    highest = dict(zip(search.limits.outputs, costs.view(sample.size, -1).T, strict=True))
+    action = cost.actions(point.x.view(cost.plan.shape).to(cost.state))[0]
+    present = partial(cost.at_present, sample.local, action)
     found, broken, first = [], [], present()
     for entry in result.limits:
         limit = entry.limit

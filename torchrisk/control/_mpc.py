@@ -8,11 +8,10 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError, TorchriskError, check_count
+from .._errors import TorchriskError, check_count
 from .._methods.descent.stage import QuickDescent
 from .._problem.box import Box, as_sides, parse_pair
 from .._problem.limits import Limit, LinearLimit
@@ -24,9 +23,9 @@ from .._search.constrained.multipliers import Prices
 from .._search.constrained.search import ConstrainedSearch
 from .._search.stage import Stage
 from .._setup import own_modes
-from .._tensors import to_tensor
+from ._arguments import count_actions, move_weights, schedule, whole_plan
 from ._checks import check_functions, check_outputs, vector
-from ._limits import check_plan_limits, counting_the_present, levels_of
+from ._limits import check_plan_limits, levels_of, on_the_whole_trajectory
 from ._plan import PlanCost
 from ._rates import Rates, check_rate_limit
 from ._receding import Receding
@@ -143,21 +142,16 @@ class StochasticMPC(Receding):
         bounds = as_sides("bounds", bounds)
         self._shape = (
             check_count("horizon", horizon),
-            _count_actions(n_actions, bounds, rate_limit, initial_plan),
+            count_actions(n_actions, bounds, rate_limit, initial_plan),
         )
         self._bounds = self._parsed(bounds)
         self._rates = check_rate_limit(rate_limit, self._shape[1])
-        self._initial = None if initial_plan is None else self._checked_plan(initial_plan)
+        self._initial = None if initial_plan is None else whole_plan(initial_plan, *self._shape)
         self._outputs = check_outputs(outputs)
         self._limits = check_plan_limits(
             limits, self._outputs, rate_limited=self._rates is not None
         )
-        if move_penalty is not None:
-            move_penalty = vector("move_penalty", move_penalty)
-            if len(move_penalty) not in (1, self._shape[1]) or (move_penalty < 0).any():
-                raise InputError(
-                    f"move_penalty must be one non-negative number, or {self._shape[1]} of them."
-                )
+        move_penalty = move_weights(move_penalty, self._shape[1])
         self._task = SimpleNamespace(move_penalty=move_penalty, **functions)
         self.plan: Tensor | None = None
         super().__init__(
@@ -243,10 +237,9 @@ class StochasticMPC(Receding):
         state, reference, applied, sides, scenarios, weights, begun = given
         known = self._cost or self._solved
         state = vector("state", state, None if known is None else len(known.state)).to(model)
-        reference = self._reference if reference is None else self._schedule(reference).to(model)
-        last = (
-            self._last if applied is None else vector("applied", applied, self._shape[1]).to(model)
-        )
+        horizon, nu = self._shape
+        reference = self._reference if reference is None else schedule(reference, horizon).to(model)
+        last = self._last if applied is None else vector("applied", applied, nu).to(model)
         sample, cost = self._updated(scenarios, weights, model), self._cost or self._new_cost(state)
         cost.set_situation(state, reference, last)
         bounds = Box.rounded(*sides, model.dtype)
@@ -284,18 +277,12 @@ class StochasticMPC(Receding):
             return search.result(), search.returned.x.view(self._shape), solved
         search.follow(solved.prices, _GAP)
         search.run()
-        result, point = search.result(), search.returned
-        x, missed = point.x.view(self._shape), result.status is Status.INFEASIBLE
+        result, x = search.result(), search.returned.x.view(self._shape)
+        missed = result.status is Status.INFEASIBLE
         if missed and not solved.recovering and clock.left > clock.seconds:
             again = replace(solved, prices=None, recovering=True)
             return self._solve(cost, sample, box, torch.cat([x[None], plans[1:]]), again, clock)
-        costs = point.costs
-        if solved.recovering:
-            cost.set_recovering(False)
-            costs = self._evaluator.costs(point.x[None], sample)[0]
-        highest = dict(zip(search.limits.outputs, costs.view(sample.size, -1).T, strict=True))
-        present = partial(cost.at_present, sample.local, cost.actions(x.to(cost.state))[0])
-        result = counting_the_present(result, highest, present, sample)
+        result = on_the_whole_trajectory(result, search, cost, recovering=solved.recovering)
         return result, x, replace(solved, prices=search.handover(), recovering=missed)
 
     def _new_cost(self, state: Tensor) -> PlanCost:
@@ -328,37 +315,3 @@ class StochasticMPC(Receding):
     def _parsed(self, bounds: Any) -> tuple[Tensor, Tensor]:
         model = torch.empty(self._shape, dtype=torch.float64, device="cpu")
         return parse_pair("bounds", bounds, [model])
-
-    def _checked_plan(self, given: Any) -> Tensor:
-        plan, (horizon, nu) = to_tensor("initial_plan", given).detach().cpu().double(), self._shape
-        plan = plan[:, None] if nu == 1 and plan.ndim == 1 else plan
-        if plan.shape not in ((), (1, 1), (nu,), (1, nu), self._shape) or not plan.isfinite().all():
-            raise InputError(
-                f"initial_plan must be finite: a number, one action ({nu},), or a plan "
-                f"({horizon}, {nu}); got shape {tuple(plan.shape)}."
-            )
-        return plan.expand(self._shape).clone()
-
-    def _schedule(self, reference: Any) -> Tensor:
-        horizon, rows = self._shape[0], to_tensor("reference", reference).detach().clone()
-        if rows.ndim < 2:
-            rows = rows.reshape(1, -1).repeat(horizon, 1)
-        if rows.ndim != 2 or len(rows) not in (horizon, horizon + 1) or not rows.isfinite().all():
-            raise InputError(
-                f"reference must be finite, of shape (nr,), ({horizon}, nr) or "
-                f"({horizon + 1}, nr); got shape {tuple(rows.shape)}."
-            )
-        return rows
-
-
-def _count_actions(given: int | None, bounds: Any, rate_limit: Any, initial_plan: Any) -> int:
-    if given is not None:
-        return check_count("n_actions", given)
-    sides = list(bounds) if isinstance(bounds, list | tuple) or np.ndim(bounds) else []
-    *shapes, plan = (
-        part.shape if isinstance(part, Tensor) else np.shape(part)
-        for part in (*sides, rate_limit, initial_plan)
-    )
-    # A plan of one dimension may be the steps of a single action.
-    shapes += [plan] * (len(plan) == 2)
-    return next((shape[-1] for shape in shapes if shape and shape[-1] > 1), 1)

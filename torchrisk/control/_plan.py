@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._engines.stepped import Stepped
+from .._engines.stepped import Reused, Stepped
 from .._problem.outputs import COST
 from .._problem.scenarios import Tree, count, repeated
 from .._tensors import nudged
@@ -16,7 +16,7 @@ from ._rates import Rates
 from ._rollout import Trajectory
 
 
-class PlanCost(Stepped):
+class PlanCost(Stepped, Reused):
     """The cost of following one plan `(horizon, nu)` in every scenario, and the limited outputs.
 
     Args:
@@ -98,7 +98,6 @@ class PlanCost(Stepped):
         return Trajectory(torch.stack(states, 1), actions.repeat(count(p), 1, 1), costs)
 
     def written_in_place(self) -> list[Tensor]:
-        """Those that compiled code is to read where they lie."""
         own = [self.state, self.last, self._has_last, self._recovering]
         table = None if self.rates is None else self.rates.table
         return [part for part in (*own, self._reference, table) if part is not None]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._engines.stepped import Reused
 from .._problem.box import Box
 from .._problem.sample import Sample
 from .._problem.scenarios import Tree, count, repeated
@@ -162,7 +163,7 @@ class Fit(NamedTuple):
     smoothed: Smoothed
 
 
-class WindowCost(nn.Module):
+class WindowCost(Reused):
     """Twice the negative log-likelihood of the window's states, in each scenario.
 
     Its shapes are those of a full window. Times that have not come yet have weight zero.
@@ -197,7 +198,6 @@ class WindowCost(nn.Module):
             self._data.setdefault(name, new).copy_(new)
 
     def written_in_place(self) -> list[Tensor]:
-        """Those that compiled code is to read where they lie."""
         return list(self._data.values())
 
     def forward(self, p: Tree) -> Tensor:

@@ -95,10 +95,7 @@ class Capture(abc.ABC):
     def _recording(self) -> Iterator[None]:
         # oneDNN runs a whole LSTM as one operation.
         fused = any(isinstance(part, nn.LSTM) for part in all_modules(self._module.cost))
-        flags = torch.backends.mkldnn.flags
-        # None leaves another flag as it is. Their number varies with PyTorch's release.
-        others = [None] * (len(inspect.signature(flags).parameters) - 1)
-        unfused = flags(False, *others) if fused else nullcontext()
+        unfused = _without_onednn() if fused else nullcontext()
         with unfused, torch.enable_grad(), self._recorder.recording():
             yield
 
@@ -312,3 +309,9 @@ def _tensors(tree: Tree) -> list[Tensor]:
 def _like(tree: Tree, tensors: Iterable[Tensor]) -> Tree:
     remaining = iter(tensors)
     return tree_map(lambda _: next(remaining), tree)
+
+
+def _without_onednn() -> Any:
+    flags = torch.backends.mkldnn.flags
+    # None leaves another flag as it is. Their number varies with PyTorch's release.
+    return flags(False, *[None] * (len(inspect.signature(flags).parameters) - 1))
