@@ -61,6 +61,10 @@ class Experience:
     interval: int = 0
     cut_short: bool = False
 
+    def reached(self, outcome: Outcome | None) -> None:
+        """Take how far the solve has come, since its time may run out in any pass."""
+        self.cut_short = outcome is None
+
     def trusts(self, steepness: float, *, hurried: bool) -> bool:
         """Whether a quick end at that steepness can do without a full check."""
         self.wait -= 1
@@ -118,7 +122,7 @@ class ReplanRun(DescentRun):
         if experience.scales is not None:
             self.scale = experience.scales.repeat(self._shape[0]) * (self.scale > 0)
         self._late = experience.cut_short and context.budget.clock.limited
-        experience.cut_short = True
+        experience.reached(None)
 
     def step(self) -> Report:
         experience = self._stage.experience
@@ -126,7 +130,7 @@ class ReplanRun(DescentRun):
             self._late, (other, _) = False, self._better_plan(self._context.incumbent.best)
             self.x = self.x if other is None else other
         report = super().step()
-        experience.cut_short = self.outcome is None
+        experience.reached(self.outcome)
         if self.outcome and self._checked:
             (before, steepness), self._checked = self._checked, None
             if self.outcome == endings.UNTESTED and steepness < _MILD:
@@ -138,7 +142,8 @@ class ReplanRun(DescentRun):
 
     def reweigh(self) -> None:
         super().reweigh()
-        self._checked, self._stage.experience.cut_short = None, True
+        self._checked = None
+        self._stage.experience.reached(None)
 
     @property
     def _can_dilate(self) -> bool:
