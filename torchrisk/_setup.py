@@ -1,6 +1,5 @@
 """The one path from a call's arguments to a problem, and to the evaluator that runs its cost."""
 
-import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
@@ -98,10 +97,10 @@ def set_up(
     training, labels = load_sample(scenarios, risk, weights, model, n_scenarios, stream, ranks)
     labels = (sampler and sampler.labels) or labels
     forms.warn_of_infinities("scenarios", training.local)
-    for measure in (
-        [risk, *(limit.risk for limit in (limits.risks if limits else ()))] if stages else []
-    ):
-        warn_of_level(measure)
+    if stages:
+        warn_of_level(risk)
+        for limited in limits.risks if limits else ():
+            warn_of_level(limited.risk)
     if validation is not None:
         stream += _VALIDATION_STREAM
         data, _ = forms.load("validation", validation, model, n_scenarios, stream, labels)
@@ -117,8 +116,8 @@ def set_up(
         stage._check(problem)
 
     most = min(chunk_size or _SURVEY_SIZE, _SURVEY_SIZE)
-    few = padded(forms.take(training.local, slice(most)), most)
-    limit = clock.limit if clock else math.inf
+    few, clock = padded(forms.take(training.local, slice(most)), most), clock or Clock(None)
+    limit = clock.limit
     # Before the first pass, which may leave in the module what cannot be pickled.
     parcel = None if workers is None else Parcel.of(cost, variables, outputs)
     module = CostModule(cost, variables, start, few, seed, limit, workers is not None, outputs)
@@ -126,7 +125,7 @@ def set_up(
     module.check(box.near(start), few, limit)
     request = None
     if compile:
-        seconds = _WARM_UP_SHARE * (clock.limit - clock.seconds) if clock else math.inf
+        seconds = _WARM_UP_SHARE * (limit - clock.seconds)
         gradient = any(stage._uses_gradients for stage in stages)
         request = Request(
             start, box, few, chunk_size or module.survey.chunk_size, gradient, seconds
@@ -134,7 +133,7 @@ def set_up(
     with module.borrowed():
         engine = choose_engine(module, request)
         if workers is not None and parcel is not None and engine.name == "eager":
-            engine = Workers(engine, workers, parcel, patient=limit == math.inf)
+            engine = Workers(engine, workers, parcel, patient=not clock.limited)
         return problem, Evaluator(engine, ranks, chunk_size)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._errors import first_line
 from .labels import Labels
-from .scenarios import Tree, check_alike, count, leaves, load, named_leaves, tree_map
+from .scenarios import Tree, check_alike, count, leaves, load
 
 # The most that a sampler is asked for at a call, but for a number that the user gave.
 BLOCK = 1000
@@ -45,7 +45,7 @@ class Sampler:
         try:
             drawn = self._timed(n, self._seed + block * _BLOCK_STREAM + fresh * _FRESH_STREAM)
             drawn = check_alike("a later draw", drawn, self.first)
-            drawn = _joinable(drawn, self.first)
+            _check_dtypes(drawn, self.first)
         except Exception as error:
             # There is no one way for a source to say that it is used up.
             self.dry = f"{type(error).__name__}: {first_line(error)}"
@@ -77,11 +77,7 @@ def _shortfall(drawn: Tree, asked: int) -> str:
     return f"it gave {count(drawn)} when asked for {asked}" if count(drawn) < asked else ""
 
 
-def _joinable(new: Tree, old: Tree) -> Tree:
-    """With its keys in the order of `old`, whose dtypes it must have."""
-    parts, models = named_leaves(new), named_leaves(old)
-    for name, model in models.items():
-        if parts[name].dtype != model.dtype:
-            raise TypeError(f"a later draw is {parts[name].dtype}, and the first was {model.dtype}")
-    ordered = (parts[name] for name in models)
-    return tree_map(lambda _: next(ordered), old)
+def _check_dtypes(new: Tree, first: Tree) -> None:
+    for part, model in zip(leaves(new), leaves(first), strict=True):
+        if part.dtype != model.dtype:
+            raise TypeError(f"a later draw is {part.dtype}, and the first was {model.dtype}")

@@ -87,7 +87,7 @@ def on_the_whole_trajectory(
     if not broken or result.status is Status.FAILED:
         return replace(result, limits=tuple(found))
     if result.status is Status.INFEASIBLE:
-        late = "time limit" in result.message
+        late = search.outcome is not None and search.outcome.status is Status.TIME_LIMIT
         why = f"No plan that keeps it was found{' in the time' * late}, and this one comes nearest"
     else:
         why = "The present state breaks it already, and the plan keeps it from the next step on"
