@@ -46,8 +46,7 @@ CONTROL = {
     "learning": control.learning,
     "deadlines": control.deadlines,
     "cart": control.cart_loops,
-    "reactor": lambda: control.reactor_loops(0.02),
-    "free-cooling": lambda: control.reactor_loops(0),
+    "free-cooling": control.reactor_loops,
     "estimator": control.estimation,
 }
 LIMITS = {

@@ -115,13 +115,13 @@ def cart_loops():
     )
 
 
-def reactor_loops(price):
-    cost = partial(reactor.stage_cost, cooling_price=price)
+def reactor_loops():
+    cost = partial(reactor.stage_cost, cooling_price=0)
     make, simulate = (
         partial(reactor.controller, cost=cost, time_limit=0.06),
         partial(reactor.simulate, steps=30),
     )
-    title = f"Reactor, 30 steps of 60 ms, cooling price {price}"
+    title = "Reactor, 30 steps of 60 ms, cooling price 0"
     closed_loops(title, reactor, cost, make, simulate, reactor.NOMINAL, 2, reactor.HOTTEST)
 
 
