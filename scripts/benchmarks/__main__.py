@@ -95,12 +95,15 @@ def main():
             )
             command.add_argument("--compiled", action="store_true", help="compile=True against JAX")
             command.add_argument("--output", type=Path, default=Path("runs/compare"))
+            command.add_argument(
+                "--again", action="store_true", help="rerun only ours and the rivals picked before"
+            )
     options = parser.parse_args()
     parts = SUITES[options.suite][1]
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     if options.suite == "compare":
-        compare.run(options.parts, options.output, options.jobs, options.compiled)
+        compare.run(options.parts, options.output, options.jobs, options.compiled, options.again)
         return
     if options.suite == "speed":
         header("Work", "torchrisk", "Peer", "Peer / torchrisk", "Notes")

@@ -38,16 +38,24 @@ STAGES = {
 # These plan by their time limit. For the others, a short run is the beginning of a long one.
 PLANNING = ("start", "torchrisk", "Adam", *STAGES)
 JUDGED_AT_ONCE = 2000
+# A median this near the peer's counts as level with it.
+LEVEL = 0.01
 
 
 class Bench:
-    """The runs on one task. Each result is kept in a file, so an interrupted benchmark goes on."""
+    """The runs on one task. Each result is kept in a file, so an interrupted benchmark goes on.
 
-    def __init__(self, name, compiled, output):
+    Args:
+        again: Whether to forget the runs on file, and keep the peers and stages that they picked.
+    """
+
+    def __init__(self, name, compiled, output, again=False):
         self.name, self.task, self.compiled = name, TASKS[name], compiled
         self.budgets = COMPILED_SECONDS if compiled else (self.task.seconds / 4, self.task.seconds)
         self.path = output / f"{name}{', compiled' * compiled}.json"
-        self.results = json.loads(self.path.read_text()) if self.path.exists() else {}
+        stored = json.loads(self.path.read_text()) if self.path.exists() else {}
+        self.picks, self.results = stored.get("picks", {}), {} if again else stored.get("runs", {})
+        self._warmed = set()
         self.settings = {peer: settings for peer, (_, settings) in self.peers.items()} | (
             {"Hedger.fit": [None]} if name == "deep hedging" and not compiled else {}
         )
@@ -60,30 +68,40 @@ class Bench:
         """The fresh risk of one run, which is made if it is not on file."""
         if f"{method} {setting} {seconds} {seed}" not in self.results:
             budgets = [seconds] if method in PLANNING else [b for b in self.budgets if b <= seconds]
+            self.warm("torchrisk" if method in STAGES else method, setting)
             for budget, x in zip(budgets, self.train(method, setting, budgets, seed), strict=True):
                 self.results.setdefault(f"{method} {setting} {budget} {seed}", self.judge(x))
-            self.path.write_text(json.dumps(self.results, indent=0))
+            self.save()
         return self.results[f"{method} {setting} {seconds} {seed}"]
 
-    def risks(self, method, seconds, setting=None):
+    def save(self):
+        self.path.write_text(json.dumps({"picks": self.picks, "runs": self.results}, indent=0))
+
+    def risks(self, method, setting, seconds):
         return [self.risk(method, setting, seconds, seed) for seed in range(SEEDS)]
 
     def best_stage(self, seconds):
-        """The name and the risks of the one that does best on the first seed."""
+        """The one that does best on the first seed, with no setting."""
         usable = [s for s in STAGES if s in ("Evolution", "two lines") or not self.task.slow]
-        stage = min(usable, key=lambda stage: self.risk(stage, None, seconds, 0))
-        return stage, self.risks(stage, seconds)
+        return min(usable, key=lambda stage: self.risk(stage, None, seconds, 0)), None
 
     def best_peer(self, seconds):
-        """Its name and its risks."""
+        """Its name and its setting."""
 
         def first(choice):
             return self.risk(*choice, seconds, 0)
 
         best = [min(((p, s) for s in own), key=first) for p, own in self.settings.items()]
         finalists = sorted(best, key=first)[:FINALISTS]
-        runs = {peer: self.risks(peer, seconds, setting) for peer, setting in finalists}
-        return min(runs.items(), key=lambda pair: statistics.median(pair[1]))
+        return min(finalists, key=lambda choice: statistics.median(self.risks(*choice, seconds)))
+
+    def rivals(self, seconds):
+        """The best peer and the best stage, each with its setting."""
+        for kind, pick in ("peer", self.best_peer), ("stage", self.best_stage):
+            if f"{kind} {seconds}" not in self.picks:
+                self.picks[f"{kind} {seconds}"] = pick(seconds)
+                self.save()
+        return self.picks[f"peer {seconds}"], self.picks[f"stage {seconds}"]
 
     def train(self, method, setting, budgets, seed):
         """The parameters after each budget."""
@@ -153,14 +171,14 @@ class Bench:
 
     def excess(self, risk, reference):
         """As a share of the reference, or of its gain from the start where a risk can be zero."""
-        start = statistics.median(self.risks("start", 0)) if self.task.slow else 0
+        start = statistics.median(self.risks("start", None, 0)) if self.task.slow else 0
         return (risk - reference) / abs(start - reference)
 
-    def warm(self):
-        """What any method imports or sets up on first use is not part of the comparison."""
-        for method, settings in self.settings.items():
-            self.train(method, settings[0], [0.01], 0)
-        self.train("torchrisk", None, [0.01], 0)
+    def warm(self, method, setting):
+        """What a method imports or sets up on first use is not part of the comparison."""
+        if method not in self._warmed:
+            self._warmed.add(method)
+            self.train(method, setting, [0.01], 0)
 
 
 def forget_compiled():
@@ -175,37 +193,38 @@ def _percent(excess):
     return f"{excess:+.1%}" if excess > -1 else "far ahead"
 
 
-def rows(name, compiled, output):
+def rows(bench):
     """A task's rows of the table."""
-    bench, found = Bench(name, compiled, output), []
-    bench.warm()
-    label = f"{name}{'*' * (name in SET_ASIDE)}"
+    label, found = f"{bench.name}{'*' * (bench.name in SET_ASIDE)}", []
     for seconds in bench.budgets[::-1]:
-        (peer, theirs), ours = bench.best_peer(seconds), bench.risks("torchrisk", seconds)
-        best, own = statistics.median(theirs), statistics.median(ours)
-        cells = [f"{own:.4g}", f"{peer} {best:.4g}"]
-        cells += [_percent(bench.excess(risk, best)) for risk in (own, max(ours))]
-        cells.append("")
-        if seconds == bench.budgets[-1]:
-            stage, alone = bench.best_stage(seconds)
-            cells[-1] = f"{_percent(bench.excess(own, statistics.median(alone)))} ({stage})"
-        found.insert(0, [label, f"{seconds:g}", *cells])
+        peer, stage = bench.rivals(seconds)
+        methods = ("torchrisk", None), peer, stage
+        # In turn, so that a drift in the machine's speed falls on all alike.
+        runs = [[bench.risk(*method, seconds, seed) for method in methods] for seed in range(SEEDS)]
+        (own, best, alone), worst = np.median(runs, 0), max(ours for ours, *_ in runs)
+        excess = bench.excess(own, best), bench.excess(worst, best), bench.excess(own, alone)
+        *cells, last = map(_percent, excess)
+        cells = [f"{own:.4g}", f"{peer[0]} {best:.4g}", *cells, f"{last} ({stage[0]})"]
+        found.insert(0, ([label, f"{seconds:g}", *cells], excess[0] <= LEVEL))
     return found
 
 
-def _share(names, compiled, output, core):
+def _share(names, compiled, output, again, core):
     use_cores(1, core)
     warnings.simplefilter("ignore")
-    return {name: rows(name, compiled, output) for name in names}
+    return {name: rows(Bench(name, compiled, output, again)) for name in names}
 
 
-def run(names, output: Path, jobs, compiled):
+def run(names, output: Path, jobs, compiled, again):
     output.mkdir(parents=True, exist_ok=True)
     names = [name for name in names or TASKS if not (compiled and TASKS[name].slow)]
-    shares = [(names[i::jobs], compiled, output, i) for i in range(jobs)]
+    shares = [(names[i::jobs], compiled, output, again, i) for i in range(jobs)]
     found = {name: r for share in in_new_processes(_share, *shares) for name, r in share.items()}
     columns = ["Task", "Seconds", "torchrisk", "Best peer", "Median / it", "Worst seed / it"]
     header(*columns, "Median / best stage")
     for name in names:
-        for cells in found[name]:
+        for cells, _ in found[name]:
             row(*cells)
+    header("Ahead of the best peer, or within 1%", "Short budget", "Long budget")
+    for label, some in ("All", names), ("Set aside", [n for n in names if n in SET_ASIDE]):
+        row(label, *(f"{sum(found[n][i][1] for n in some)} of {len(some)}" for i in range(2)))
