@@ -8,6 +8,8 @@ import torch
 
 import torchrisk as tr
 from examples import crater
+from scripts.benchmarks.common import prepared
+from torchrisk._methods.evolution.gaussian import first_spread
 from torchrisk._search.budget import GRADIENT_PRICE
 
 from ..helpers import NOTHING, Cost, certain, stop_after
@@ -88,6 +90,24 @@ def test_a_time_limit_during_exploring_keeps_the_descents_progress(passes, monke
 
     # This clock counts passes, of which the population's small ones can be two in three.
     assert value(None, passes) <= value(tr.Descent(), passes // 3)
+
+
+@pytest.mark.parametrize(
+    ("shape", "start", "bounds", "deviation"),
+    [
+        ((1, 27), 0.0, None, 1 / 3),
+        ((1, 27), 0.2, None, 0.6),
+        ((9, 3), 0.0, None, 1),
+        ((27,), 0.0, None, 1),
+        ((1, 27), 0.0, (-40, 40), 20),
+    ],
+)
+def test_a_small_layer_with_no_bounds_first_spreads_by_its_inputs(shape, start, bounds, deviation):
+    cost = torch.nn.Module()
+    cost.weight = torch.nn.Parameter(torch.full(shape, start))
+    cost.forward = lambda p: cost.weight.sum() + p
+    problem, _ = prepared(cost, torch.zeros(4), tr.Expectation(), bounds=bounds)
+    assert first_spread(problem, problem.start).tolist() == pytest.approx([deviation] * 27)
 
 
 def test_on_a_slope_the_spread_grows_but_no_more_than_twofold_a_generation():

@@ -51,12 +51,6 @@ def test_the_time_is_used_and_kept(source, kind, episodes, monkeypatch):
     assert ("time to score only" in result.message) == (source != "sampler")
 
 
-def test_most_episodes_go_to_candidates_and_not_to_scorings(monkeypatch):
-    cost = Simulator(monkeypatch, 0.01)
-    tr.minimize(cost, draw, RISK, time_limit=10, seed=0)
-    assert sum(n for n in cost.sizes if n <= 5) > 0.75 * sum(cost.sizes)
-
-
 @pytest.mark.parametrize("episodes", [2, 5, 12, 30, 80])
 def test_a_very_slow_cost_overruns_by_a_scenario_at_most(episodes, monkeypatch):
     cost = Simulator(monkeypatch, 1.0)

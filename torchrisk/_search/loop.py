@@ -26,8 +26,8 @@ from .supply import Supply
 from .validation import Validation
 
 # A stage that works on subsamples has its point scored after this many scorings' worth of work.
-# The first times come sooner without a time limit, and for a simulator, which may get slower.
-_SCORING_INTERVAL, _FIRST_INTERVAL, _FIRST_SLOW_INTERVAL = 16, 2, 8
+# Without a time limit, the first times come sooner.
+_SCORING_INTERVAL, _FIRST_INTERVAL = 16, 2
 # A search that has converged takes this many times the scenarios. No more are drawn while it has
 # gained less than this fraction of the risk on the last ones.
 _REFINEMENT, _REFINED = 4, 2e-4
@@ -247,9 +247,8 @@ class Search:
         return report
 
     def _scoring_interval(self) -> float:
-        scoring, first = self.context.budget.price(self.problem.training.size), _FIRST_INTERVAL
-        if self.clock.limited:
-            first = _FIRST_SLOW_INTERVAL if self.context.objective.opaque else _SCORING_INTERVAL
+        scoring = self.context.budget.price(self.problem.training.size)
+        first = _SCORING_INTERVAL if self.clock.limited else _FIRST_INTERVAL
         return min(_SCORING_INTERVAL * scoring, max(self._scored_at, first * scoring))
 
     def _score(self, x: torch.Tensor) -> None:

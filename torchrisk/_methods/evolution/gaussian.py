@@ -36,14 +36,22 @@ def first_spread(problem: Problem, x: Tensor) -> Tensor:
         # Only the box itself is the same in any unit.
         spread = torch.where(problem.box.closed, width, spread)
     spread = torch.where(width.isfinite(), spread / _BOX_IN_DEVIATIONS, spread)
-    if len(x) > FEW_VARIABLES:
-        # A network's random weights show its working scale better than a generous box does.
-        for part, start in zip(*map(problem.variables.split, (spread, x)), strict=True):
+    parts = zip(*map(problem.variables.split, (spread, x, problem.box.closed)), strict=True)
+    for part, start, closed in parts:
+        if len(x) > FEW_VARIABLES:
+            # A network's random weights show its working scale better than a generous box does.
             if start.numel() > 1 and start.min() < start.max():
-                part.clamp_(max=_WEIGHTS * float(start.square().mean().sqrt()))
+                part.clamp_(max=_WEIGHTS * _magnitude(start))
             elif start.numel() == 1:
                 part.clamp_(max=max(float(start.abs()), _LEAST_LONE_SPREAD))
+        elif start.ndim == 2 and start.numel() and not closed.any():
+            # So few say little of their scale, which is taken to be at least `nn.Linear`'s.
+            part.clamp_(max=_WEIGHTS * max(_magnitude(start), (3 * start.shape[1]) ** -0.5))
     return spread
+
+
+def _magnitude(weights: Tensor) -> float:
+    return float(weights.square().mean().sqrt())
 
 
 @functools.cache

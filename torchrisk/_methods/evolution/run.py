@@ -16,7 +16,7 @@ from ..._search.objective import Point
 from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, gain_scale
 from ..._tensors import Array
 from .gaussian import FEW_VARIABLES, Gaussian, first_spread
-from .sizes import first_sizes, is_slow, least_tail, one_by_one, stall_window
+from .sizes import first_sizes, least_tail, one_by_one, stall_window
 
 if TYPE_CHECKING:
     from .stage import Evolution
@@ -179,8 +179,7 @@ class EvolutionRun(Run):
     @property
     def checked(self) -> bool:
         """Whether its progress is checked after this generation."""
-        window = stall_window(self._context, 2 * self.gaussian.pairs)
-        return self.generation % math.ceil(window / _CHECKS_PER_WINDOW) == 0
+        return self.generation % math.ceil(stall_window(len(self.x)) / _CHECKS_PER_WINDOW) == 0
 
     @property
     def tight(self) -> bool:
@@ -278,8 +277,7 @@ class EvolutionRun(Run):
             # Wandering, as along a valley of equal minima: close in on the best point.
             self.gaussian.move(self._context.incumbent.best.x, self.gaussian.size / _PHASE_FACTOR)
         elif self.tight:
-            # A slow cost would soon have too few generations left.
-            self.batch *= 2 if is_slow(self._context) else _PHASE_FACTOR
+            self.batch *= _PHASE_FACTOR
         else:
             self.mass = self.mass / _PHASE_FACTOR if self.mass > _THINNEST_MASS else 0.0
             self.mass = (

@@ -15,12 +15,11 @@ _NO_OVERHEAD = 8
 _FILL = 0.5
 # A minibatch has this many scenarios in its tail, or ranks are noise. A slow cost has fewer.
 _LEAST_TAIL, _LEAST_SLOW_TAIL = 6, 1
-# Under a time limit, a slow cost should get at least this many generations.
-_GENERATIONS = 30
+# Under a time limit, a population is cut to get this many generations. One whose pairs go one by
+# one is small already, and a smaller one wanders, so it makes do with the second.
+_GENERATIONS, _FEWEST_GENERATIONS = 30, 5
 # Progress is judged over a window of generations, which grows while correlations are learnt.
 _LEAST_WINDOW, _WINDOW_PER_ROOT = 6, 2
-# A slow cost's small population needs CMA-ES's longer one (Hansen, 2016).
-_SLOW_WINDOW, _WINDOW_PER_VARIABLE = 10, 30
 # Two mirrored pairs: one alone cannot be ranked against another.
 FEWEST = 4
 
@@ -30,7 +29,7 @@ def first_sizes(context: Context, population: int | None = None) -> tuple[int, i
     budget, d = context.budget, len(context.problem.start)
     if one_by_one(context):
         # CMA-ES's usual number (Hansen, 2016), on enough scenarios to be worth a pass.
-        pairs, batch = budget.allowed / _GENERATIONS, max(2, round(budget.overhead))
+        pairs, batch = budget.allowed / _FEWEST_GENERATIONS, max(2, round(budget.overhead))
         if population is None:
             usual = 4 + 3 * math.log(d)
             population = int(max(min(usual, pairs / budget.price(batch)), FEWEST))
@@ -45,22 +44,14 @@ def first_sizes(context: Context, population: int | None = None) -> tuple[int, i
     return population, max(block, int(pairs / population))
 
 
-def stall_window(context: Context, population: int) -> float:
-    """The generations without gain that show a phase to be spent."""
-    d = len(context.problem.start)
-    if is_slow(context):
-        return _SLOW_WINDOW + _WINDOW_PER_VARIABLE * d / population
+def stall_window(d: int) -> float:
+    """The generations without gain that show a phase to be spent, with `d` variables."""
     return _LEAST_WINDOW + _WINDOW_PER_ROOT * math.sqrt(min(d, FEW_VARIABLES))
 
 
 def least_tail(context: Context) -> int:
     """How many of a minibatch's scenarios should decide its risk."""
     return _LEAST_SLOW_TAIL if one_by_one(context) else _LEAST_TAIL
-
-
-def is_slow(context: Context) -> bool:
-    """Whether its pairs go one by one, under a time limit."""
-    return one_by_one(context) and context.budget.allowed < math.inf
 
 
 def one_by_one(context: Context) -> bool:
