@@ -1,7 +1,8 @@
-"""The default search with one device taken out at a time, at equal evaluations."""
+"""The default search with one device taken out at a time, at equal work."""
 
 import functools
 import math
+import warnings
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
@@ -12,11 +13,13 @@ import torchrisk as tr
 
 from . import peers
 from .common import FRESH_SEED, header, prepared, row
-from .suite import TASKS, Task
+from .suite import DEVELOPED_ON, TASKS, Task
 
-SEEDS, JUDGED_ON = 4, 20_000
+SEEDS, JUDGED_ON = 3, 20_000
 # About what an uncompiled run's short and long budgets allow.
 EVALUATIONS = (100_000, 400_000)
+# A change under this is no change.
+SAME = 0.002
 
 
 class Rastrigin(torch.nn.Module):
@@ -31,9 +34,9 @@ class Rastrigin(torch.nn.Module):
         return (x**2 + 10 - 10 * torch.cos(2 * math.pi * x)).sum(1)
 
 
-# The last two are there for the devices that act only with thousands of variables, or with few.
-NAMES = ("cart", "inventory", "steering", "pendulum", "balancing", "deep hedging")
-ABLATED = {name: TASKS[name] for name in NAMES} | {
+DEAREST = ("wide cart", "acrobot", "Lorenz", "Duffing")
+# Rastrigin's function is there for the devices that act only with few variables.
+ABLATED = {n: t for n, t in DEVELOPED_ON.items() if not (t.slow or n in DEAREST)} | {
     "Rastrigin": Task("local optima", Rastrigin, lambda n: 0.03 * torch.randn(n, 3), tr.CVaR(0.5))
 }
 RACE, ENTRANT = "torchrisk._methods.race.run.", "torchrisk._methods.race.entrant."
@@ -51,6 +54,14 @@ WITHOUT = {
     "momentum": {EVOLUTION + "run._MOMENTUM": 0},
     "the wide spread": {EVOLUTION + "gaussian._WEIGHTS": 1},
     "growing scenarios": {"torchrisk._search.sampling._SCORINGS_PER_SAMPLE": math.inf},
+}
+SLOW = ("MountainCar", "Swimmer", "Reacher", "InvertedDoublePendulum", "HalfCheetah", "Walker2d")
+SLOW_SEEDS, SLOW_SECONDS, SLOW_JUDGED_ON = 8, 2, 50
+SLOW_WITHOUT = {
+    "nothing": {},
+    "small minibatches": {EVOLUTION + "sizes._LEAST_SLOW_TAIL": 6},
+    "a spread from the weights": {EVOLUTION + "gaussian._WEIGHTS": math.inf},
+    "dropping momentum": {EVOLUTION + "run.one_by_one": lambda context: False},
 }
 
 
@@ -91,20 +102,56 @@ def _patched(patches):
         yield
 
 
-def run():
-    whole = None
-    header("Without", *ABLATED, "All")
-    for device, patches in WITHOUT.items():
+def _each_without(devices, measure):
+    """Each device's name, the measure without it, and the measure of the whole default."""
+    found = {}
+    for device, patches in devices.items():
         with _patched(patches):
-            logs = np.log([[risks(t, seed) for seed in range(SEEDS)] for t in ABLATED.values()])
-        if whole is None:
-            whole = logs
-            continue
-        changes = (logs - whole).mean(1)
-        cells = (
-            ", ".join(f"{c:+.1%}" for c in np.expm1(pair)) for pair in [*changes, changes.mean(0)]
-        )
-        row(device, *cells)
+            found[device] = np.array(measure())
+        if patches:
+            yield device, found[device], found["nothing"]
+
+
+def _mean(changes):
+    """With its standard error."""
+    return f"{changes.mean():+.1%} ± {changes.std(ddof=1) / math.sqrt(changes.size):.1%}"
+
+
+def run():
+    def measure():
+        return [[risks(task, seed) for seed in range(SEEDS)] for task in ABLATED.values()]
+
+    columns = [c for n in EVALUATIONS for c in (f"After {n:,}", "Runs that it helps, hurts")]
+    header("Without", *columns, "Helps most", "Hurts most")
+    for device, without, whole in _each_without(WITHOUT, measure):
+        changes, cells = np.log(without / whole), []
+        for c in changes.transpose(2, 0, 1):
+            cells += [_mean(c), f"{(c > SAME).sum()}, {(c < -SAME).sum()}"]
+        by_task = sorted(zip(changes.mean((1, 2)), ABLATED, strict=True))
+        row(device, *cells, *(f"{name} {c:+.1%}" for c, name in (by_task[-1], by_task[0])))
+
+
+def slow():
+    """These devices are for slow costs, so the runs have a time limit."""
+
+    def measure(seconds=SLOW_SECONDS):
+        return [[_slow_risk(TASKS[n], s, seconds) for s in range(SLOW_SEEDS)] for n in SLOW]
+
+    start = np.array(measure(None))
+    header("Without", *SLOW, "All")
+    for device, without, whole in _each_without(SLOW_WITHOUT, measure):
+        changes = (without - whole) / (start - whole).mean(1, keepdims=True)
+        row(device, *(f"{c:+.0%}" for c in changes.mean(1)), _mean(changes))
+
+
+def _slow_risk(task, seed, seconds):
+    torch.manual_seed(seed)
+    module, options = task.make(), {"seed": seed, "progress": False}
+    with warnings.catch_warnings(action="ignore"):
+        if seconds:
+            tr.minimize(module, task.draw, task.risk, time_limit=seconds, **options)
+        torch.manual_seed(FRESH_SEED)
+        return float(task.risk(module(task.draw(SLOW_JUDGED_ON))))
 
 
 def restarts():

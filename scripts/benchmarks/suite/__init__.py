@@ -1,12 +1,13 @@
 """The control tasks on which the default search is compared with its peers."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torchrisk as tr
 from examples import cart, deep_hedging, gym_simulator
 
-from . import further_plants, more_plants, plants, set_aside
+from . import further_plants, more_plants, plants, set_aside, simulators
 from .plant import Plant
 
 
@@ -36,6 +37,15 @@ def _of(kind, plant, alpha=0.95, **options):
 
 def _slow(kind, make):
     return Task(kind, make, gym_simulator.seeds, tr.CVaR(0.8), judged_on=200, slow=True)
+
+
+def _brief(kind, simulator, *settings):
+    make = functools.partial(simulator, *settings)
+    return _slow(f"no gradient, {kind}", make)._replace(seconds=4)
+
+
+def _scale_bob(env, rng):
+    env.m = rng.uniform(0.3, 0.7)
 
 
 def _mujoco(kind, name, steps):
@@ -68,6 +78,13 @@ DEVELOPED_ON = {
     "HalfCheetah": _mujoco("no gradient, contact", "HalfCheetah-v5", 80),
     "Walker2d": _mujoco("no gradient, contact", "Walker2d-v5", 100),
     "InvertedDoublePendulum": _mujoco("no gradient, steps", "InvertedDoublePendulum-v5", 100),
+    "Pendulum-v1": _slow(
+        "no gradient", lambda: gym_simulator.Episodes("Pendulum-v1", 100, _scale_bob)
+    ),
+    "Pusher-v5": _mujoco("no gradient, contact", "Pusher-v5", 50),
+    "Ant": _mujoco("no gradient, contact", "Ant-v5", 30),
+    "Humanoid": _mujoco("no gradient, contact", "Humanoid-v5", 40),
+    "HumanoidStandup": _mujoco("no gradient, contact", "HumanoidStandup-v5", 20),
 }
 # First run once the default's design was settled.
 SET_ASIDE = {
@@ -79,12 +96,12 @@ SET_ASIDE = {
     "junction": _of("switching", set_aside.Junction(), seconds=6),
     "infusion": _of("partial observation", set_aside.Infusion(), seconds=6),
     "backlash": _of("contact", set_aside.Backlash(), 0.9, seconds=6),
-    "Pendulum-v1": _slow(
-        "no gradient", lambda: gym_simulator.Episodes("Pendulum-v1", 100, set_aside.scale_bob)
-    ),
-    "Pusher-v5": _mujoco("no gradient, contact", "Pusher-v5", 50),
-    "Ant": _mujoco("no gradient, contact", "Ant-v5", 30),
-    "Humanoid": _mujoco("no gradient, contact", "Humanoid-v5", 40),
-    "HumanoidStandup": _mujoco("no gradient, contact", "HumanoidStandup-v5", 20),
+    "CartPole": _brief("steps", simulators.Choices, "CartPole-v1", 300, ["length", "force_mag"]),
+    "Acrobot-v1": _brief("plateau", simulators.Choices, "Acrobot-v1", 150, ["LINK_MASS_2"]),
+    "PID": _brief("dead time", simulators.Pid),
+    "ordering": _brief("switching", simulators.Ordering),
+    "staffing": _brief("steps", simulators.Staffing),
+    "epidemic": _brief("smooth", simulators.Epidemic),
+    "lander": _brief("unstable", simulators.Lander),
 }
 TASKS = DEVELOPED_ON | SET_ASIDE

@@ -235,8 +235,3 @@ class Backlash(Plant):
 
     def cost(self, xp, state, action, p):
         return state[2] ** 2 + 0.01 * action[0] ** 2
-
-
-def scale_bob(env, rng):
-    """The mass of Gymnasium's pendulum."""
-    env.m = rng.uniform(0.3, 0.7)
