@@ -26,7 +26,9 @@ from .base import Check, Engine, Job, PullBack, no_check, row
 from .pool import Parcel
 
 # More pieces than workers even out episodes of unlike length. Each takes a millisecond to send.
-_PIECES_PER_WORKER, _MANY_PIECES = 2, 8
+_PIECES_PER_WORKER = 2
+# With this many for each worker, one more on some of them costs little.
+_MANY_PIECES = 8
 # While it waits, the time limit is looked at this often.
 _POLL_SECONDS = 0.05
 

@@ -53,6 +53,8 @@ class Curvature(Storable):
 
     def learn(self, step: Tensor, change: Tensor) -> bool:
         """Add a `(d,)` step and its change of gradient, if they show positive curvature."""
+        if not self.memory:
+            return False
         step, change = wide(step), wide(change)
         if len(step) > _DENSE:
             # `direction` will need the curvature among the free variables alone.
@@ -61,7 +63,7 @@ class Curvature(Storable):
         given = step, change, self.diagonal
         with np.errstate(all="ignore"):
             diagonal = _learnt_diagonal(*(map(host, given) if len(step) <= _DENSE else given))
-        if diagonal is None or not self.memory:
+        if diagonal is None:
             return False
         diagonal, m = torch.as_tensor(diagonal, device="cpu"), len(self)
         self.diagonal = (
