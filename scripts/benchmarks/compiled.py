@@ -99,7 +99,8 @@ def passes():
 def _steps():
     use_cores(1)
     for name, count in (("cart", 30), ("pendulum", 15)):
-        for method in (tr.Descent(count), tr.Evolution(max_generations=count)):
+        # Left to itself, a compiled population takes twice the scenarios.
+        for method in (tr.Descent(count), tr.Evolution(64, 32, max_generations=count)):
             times = []
             for seed in range(3):
                 module, data = seeded(seed, *ROLLOUTS[name], 1024)
