@@ -41,9 +41,6 @@ ABLATED = {n: t for n, t in DEVELOPED_ON.items() if not (t.slow or n in DEAREST)
 }
 RACE, ENTRANT = "torchrisk._methods.race.run.", "torchrisk._methods.race.entrant."
 EVOLUTION = "torchrisk._methods.evolution."
-RESTARTS = {
-    RACE + "Race._explored": property(lambda self: self.populations and not self.population)
-}
 WITHOUT = {
     "nothing": {},
     "shares by rate": {RACE + "_LEAST_SHARE": 0.5},
@@ -55,6 +52,14 @@ WITHOUT = {
     "the wide spread": {EVOLUTION + "gaussian._WEIGHTS": 1},
     "growing scenarios": {"torchrisk._search.sampling._SCORINGS_PER_SAMPLE": math.inf},
 }
+ENDINGS = {
+    "the default": {},
+    "without trials": WITHOUT["trials"],
+    "without restarts": {
+        RACE + "Race._explored": property(lambda self: self.populations and not self.population)
+    },
+}
+MOST_STEPS = 3000
 SLOW = ("MountainCar", "Swimmer", "Reacher", "InvertedDoublePendulum", "HalfCheetah", "Walker2d")
 SLOW_SEEDS, SLOW_SECONDS, SLOW_JUDGED_ON = 8, 2, 50
 SLOW_WITHOUT = {
@@ -154,14 +159,21 @@ def _slow_risk(task, seed, seconds):
         return float(task.risk(module(task.draw(SLOW_JUDGED_ON))))
 
 
-def restarts():
-    """They act only once a population has ended, so these runs go to their own end."""
-    header("Rastrigin's function, ten seeds", "Mean risk in 3 variables", "In 8")
-    for name, patches in ("the default", {}), ("without restarts", RESTARTS):
+def endings():
+    """These devices act once a population has stalled, so the runs go to their own end."""
+    columns = [c for d in (3, 8) for c in (f"Mean risk in {d} variables", "Runs that ended")]
+    header("Rastrigin's function, ten seeds", *columns)
+    for name, patches in ENDINGS.items():
         with _patched(patches):
-            row(name, *(f"{np.mean([_rastrigin(d, s) for s in range(10)]):.3g}" for d in (3, 8)))
+            runs = [np.array([_rastrigin(d, seed) for seed in range(10)]) for d in (3, 8)]
+        row(name, *(c for r in runs for c in (f"{r[:, 0].mean():.3g}", int(r[:, 1].sum()))))
 
 
 def _rastrigin(d, seed):
+    """The risk, and whether the search ended by itself."""
     torch.manual_seed(seed)
-    return tr.minimize(Rastrigin(d), 0.03 * torch.randn(16, d), tr.CVaR(0.5), seed=seed).value
+    cost, shifts = Rastrigin(d), 0.03 * torch.randn(16, d)
+    result = tr.minimize(
+        cost, shifts, tr.CVaR(0.5), seed=seed, callback=lambda record: record.step >= MOST_STEPS
+    )
+    return result.value, result.status is not tr.Status.STOPPED
