@@ -171,7 +171,7 @@ class Bench:
 
     def excess(self, risk, reference):
         """As a share of the reference, or of its gain from the start where a risk can be zero."""
-        start = statistics.median(self.risks("start", None, 0)) if self.task.slow else 0
+        start = statistics.median(self.risks("start", None, 0)) if self.task.signed else 0
         return (risk - reference) / abs(start - reference)
 
     def warm(self, method, setting):

@@ -18,6 +18,7 @@ class Task(NamedTuple):
         seconds: The long budget of an uncompiled run.
         judged_on: How many fresh scenarios a result is scored on.
         plant: The equations, if JAX can run them too.
+        signed: Whether a risk can be near zero or negative, so that only gains can be compared.
     """
 
     kind: str
@@ -28,6 +29,7 @@ class Task(NamedTuple):
     judged_on: int = 100_000
     plant: Plant | None = None
     slow: bool = False
+    signed: bool = False
 
 
 def _of(kind, plant, alpha=0.95, **options):
@@ -35,21 +37,24 @@ def _of(kind, plant, alpha=0.95, **options):
     return Task(kind, draw=plant.draw, risk=tr.CVaR(alpha), plant=plant, **options)
 
 
-def _slow(kind, make):
-    return Task(kind, make, gym_simulator.seeds, tr.CVaR(0.8), judged_on=200, slow=True)
+def _slow(kind, make, signed=True, **options):
+    risk = tr.CVaR(0.8)
+    return Task(
+        kind, make, gym_simulator.seeds, risk, judged_on=200, slow=True, signed=signed, **options
+    )
 
 
-def _brief(kind, simulator, *settings):
+def _brief(kind, simulator, *settings, signed=False):
     make = functools.partial(simulator, *settings)
-    return _slow(f"no gradient, {kind}", make)._replace(seconds=4)
+    return _slow(f"no gradient, {kind}", make, signed, seconds=4)
 
 
 def _scale_bob(env, rng):
     env.m = rng.uniform(0.3, 0.7)
 
 
-def _mujoco(kind, name, steps):
-    return _slow(kind, lambda: gym_simulator.Episodes(name, steps, gym_simulator.scale_masses))
+def _gym(kind, name, steps, vary=gym_simulator.scale_masses, signed=True):
+    return _slow(kind, lambda: gym_simulator.Episodes(name, steps, vary), signed)
 
 
 DEVELOPED_ON = {
@@ -67,24 +72,22 @@ DEVELOPED_ON = {
     "Lorenz": _of("chaotic, 300 steps", more_plants.Lorenz(), 0.9, seconds=16),
     "Swimmer": _slow("no gradient", gym_simulator.swimmer),
     "MountainCar": _slow("no gradient, plateau", gym_simulator.mountain_car),
-    "Hopper": _mujoco("no gradient, contact", "Hopper-v5", 200),
+    "Hopper": _gym("no gradient, contact", "Hopper-v5", 200),
     "docking": _of("smooth", further_plants.Docking(), seconds=6),
     "battery": _of("switching", further_plants.Battery(), seconds=6),
     "shower": _of("partial observation", further_plants.Shower(), seconds=6),
     "pusher": _of("contact, plateau", further_plants.Pusher(), 0.9),
     "Duffing": _of("chaotic, 300 steps", further_plants.Duffing(), 0.9, seconds=12),
-    "Reacher": _mujoco("no gradient", "Reacher-v5", 50),
-    "InvertedPendulum": _mujoco("no gradient, steps", "InvertedPendulum-v5", 150),
-    "HalfCheetah": _mujoco("no gradient, contact", "HalfCheetah-v5", 80),
-    "Walker2d": _mujoco("no gradient, contact", "Walker2d-v5", 100),
-    "InvertedDoublePendulum": _mujoco("no gradient, steps", "InvertedDoublePendulum-v5", 100),
-    "Pendulum-v1": _slow(
-        "no gradient", lambda: gym_simulator.Episodes("Pendulum-v1", 100, _scale_bob)
-    ),
-    "Pusher-v5": _mujoco("no gradient, contact", "Pusher-v5", 50),
-    "Ant": _mujoco("no gradient, contact", "Ant-v5", 30),
-    "Humanoid": _mujoco("no gradient, contact", "Humanoid-v5", 40),
-    "HumanoidStandup": _mujoco("no gradient, contact", "HumanoidStandup-v5", 20),
+    "Reacher": _gym("no gradient", "Reacher-v5", 50, signed=False),
+    "InvertedPendulum": _gym("no gradient, steps", "InvertedPendulum-v5", 150),
+    "HalfCheetah": _gym("no gradient, contact", "HalfCheetah-v5", 80),
+    "Walker2d": _gym("no gradient, contact", "Walker2d-v5", 100),
+    "InvertedDoublePendulum": _gym("no gradient, steps", "InvertedDoublePendulum-v5", 100),
+    "Pendulum-v1": _gym("no gradient", "Pendulum-v1", 100, _scale_bob, signed=False),
+    "Pusher-v5": _gym("no gradient, contact", "Pusher-v5", 50, signed=False),
+    "Ant": _gym("no gradient, contact", "Ant-v5", 30),
+    "Humanoid": _gym("no gradient, contact", "Humanoid-v5", 40),
+    "HumanoidStandup": _gym("no gradient, contact", "HumanoidStandup-v5", 20),
 }
 # First run once the default's design was settled.
 SET_ASIDE = {
@@ -96,7 +99,9 @@ SET_ASIDE = {
     "junction": _of("switching", set_aside.Junction(), seconds=6),
     "infusion": _of("partial observation", set_aside.Infusion(), seconds=6),
     "backlash": _of("contact", set_aside.Backlash(), 0.9, seconds=6),
-    "CartPole": _brief("steps", simulators.Choices, "CartPole-v1", 300, ["length", "force_mag"]),
+    "CartPole": _brief(
+        "steps", simulators.Choices, "CartPole-v1", 300, ["length", "force_mag"], signed=True
+    ),
     "Acrobot-v1": _brief("plateau", simulators.Choices, "Acrobot-v1", 150, ["LINK_MASS_2"]),
     "PID": _brief("dead time", simulators.Pid),
     "ordering": _brief("switching", simulators.Ordering),
