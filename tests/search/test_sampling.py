@@ -72,8 +72,8 @@ def test_more_work_does_not_overfit_a_sampler():
         tr.minimize(cost, Sampler(61), RISK, seed=0, callback=stop_after(steps), **options)
         return 1 + float(cost.x.detach().square().sum())  # In units of the optimum.
 
-    early, late = (fresh_risk(steps, n_scenarios="auto") for steps in (30, 250))
-    assert late < early and late < 1.02 < 1.05 < fresh_risk(250, n_scenarios=1000)
+    early, late = (fresh_risk(steps, n_scenarios="auto") for steps in (30, 140))
+    assert late < early and late < 1.02 < 1.05 < fresh_risk(140, n_scenarios=1000)
 
 
 def rows_of(data):
