@@ -37,7 +37,8 @@ class Hedging(torch.nn.Module):
 
 if __name__ == "__main__":
     cost, seconds = Hedging(), float(sys.argv[1]) if sys.argv[1:] else 20
-    result = tr.minimize(cost, paths, tr.CVaR(0.95), time_limit=seconds, seed=0)
-    delta = BlackScholes(option())
-    print("CVaR(0.95) on fresh paths:", result.validation)
-    print("The Black-Scholes delta:", tr.evaluate(Hedging(delta, delta.inputs()), paths, tr.CVaR()))
+    tr.minimize(cost, paths, tr.CVaR(0.95), time_limit=seconds, seed=0)
+    # The two differ by less than two samples would, so both get the same paths.
+    delta, fresh = BlackScholes(option()), paths(100_000)
+    for name, hedge in ("network", cost), ("Black-Scholes delta", Hedging(delta, delta.inputs())):
+        print(f"CVaR(0.95) on fresh paths, {name}:", tr.evaluate(hedge, fresh, tr.CVaR(0.95)))
