@@ -14,7 +14,7 @@ from torch import Tensor
 from ._errors import check_count
 
 # Searches in several threads take turns with the generators that they share.
-_SEEDING = threading.RLock()
+SEEDING = threading.RLock()
 
 
 def choose_seed(seed: int | None) -> int:
@@ -74,7 +74,7 @@ def _device_stream(device: torch.device) -> Stream:
 @contextmanager
 def seeded(streams: Sequence[Stream], seed: int) -> Iterator[None]:
     """Seed the streams for the block. Then put them back."""
-    with _SEEDING if streams else nullcontext():
+    with SEEDING if streams else nullcontext():
         saved = [stream.save() for stream in streams]
         try:
             for stream in streams:

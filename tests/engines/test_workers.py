@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import loky
@@ -70,6 +71,19 @@ def test_the_result_is_that_of_one_process(make, scenarios, options, threads, po
         )
     assert same(alone, shared) and alone.validation == shared.validation
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_thread_that_starts_leaves_the_noise_of_the_others_alone():
+    def run(workers):
+        # Sleeping hands over to another thread between the seeding and the draw.
+        cost = Simulator(lambda n: time.sleep(0.002), noise=0.1)
+        method = tr.Evolution(8, 4, max_generations=2)
+        return tr.minimize(cost, SEEDS, RISK, seed=0, method=method, chunk_size=10, workers=workers)
+
+    alone = run(None)
+    for _ in range(5):
+        with ThreadPoolExecutor(6) as threads:
+            assert same(alone, run(threads))
 
 
 def test_candidates_and_scenarios_are_both_shared(pool, tmp_path):

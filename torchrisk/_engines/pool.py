@@ -24,6 +24,7 @@ from tqdm import TMonitor
 from .._errors import InputError, TorchriskWarning, first_line
 from .._problem.scenarios import take
 from .._problem.variables import FlatParameters, Variables
+from .._random import SEEDING
 from .base import Job
 from .batched import Batched
 from .module import CostModule
@@ -107,7 +108,9 @@ def _run_job(parcel: Parcel, task: bytes) -> bytes | None:
     job, seed, state = pickle.loads(task)
     with torch.no_grad():
         if getattr(_held, "key", None) != parcel.key:
-            vars(_held).update(engine=_unpacked(parcel, job, seed), key=parcel.key)
+            # Its first pass is not seeded, and would take the draws of another thread's job.
+            with SEEDING:
+                vars(_held).update(engine=_unpacked(parcel, job, seed), key=parcel.key)
         _held.engine.resume(state)
         return dump_data(_held.engine.costs(*job))
 
