@@ -84,7 +84,7 @@ def workers():
 def observer_row():
     """Both runs take the same steps. The plain one runs before and after, to cancel drift."""
     ours, plain = [], []
-    for seed in range(6):
+    for seed in range(16):  # The price is smaller than the machine's jitter.
         with tempfile.TemporaryDirectory() as folder:
             files = {"log_dir": folder, "checkpoint": f"{folder}/run.pt"}
             before, logged, after = (
