@@ -51,6 +51,14 @@ def test_the_time_is_used_and_kept(source, kind, episodes, monkeypatch):
     assert ("time to score only" in result.message) == (source != "sampler")
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_episodes_that_grow_a_hundredfold_do_not_leave_the_time_to_scorings(seed, monkeypatch):
+    torch.manual_seed(seed)
+    cost = Simulator(monkeypatch, 0.001, growth=100)
+    result = tr.minimize(cost, draw, RISK, time_limit=8, seed=seed)
+    assert cost.now <= 8.8 and result.history[-2].seconds > 4
+
+
 @pytest.mark.parametrize("episodes", [2, 5, 12, 30, 80])
 def test_a_very_slow_cost_overruns_by_a_scenario_at_most(episodes, monkeypatch):
     cost = Simulator(monkeypatch, 1.0)

@@ -230,9 +230,11 @@ class Search:
             best, work, seconds = self.best, budget.work, self.clock.seconds
             report = run.step()
             self._sampling.stepped(budget.work - work, self.clock.seconds - seconds)
+            self._take_fewer(run)
             overdue = budget.work - self._scored_at > self._scoring_interval()
             if run.outcome or (overdue and self.best is best):
                 self._score(run.candidate())
+                self._take_fewer(run)
             if overdue or self.best is not best:
                 self._scored_at = budget.work
             run = self._adjust(run)
@@ -259,16 +261,22 @@ class Search:
 
     def _adjust(self, run: Run) -> Run:
         """Change the problem between two steps, and give the run that is to go on."""
-        if run._grows:
+        if self._may_resize(run):
             self._take_more(run)
         return run
+
+    def _may_resize(self, run: Run) -> bool:
+        return run._grows
+
+    def _take_fewer(self, run: Run) -> None:
+        """As soon as the cost has slowed. Otherwise the last scorings would take all the time."""
+        with self.context.budget.exempt():
+            if self._may_resize(run) and not run.outcome and self._sampling.shrink(self.context):
+                self._rescored()
 
     def _take_more(self, run: Run) -> None:
         """More scenarios as the work grows, and when the last stage has solved those it has."""
         sampling, best = self._sampling, self.best.value
-        if run.outcome is None and sampling.shrink(self.context):
-            self._rescored()
-            return
         size = gain_scale(best, self.context.incumbent.start_value)
         pays = self._refined_from - best > _REFINED * size or not sampling.draws
         last = self._stage == len(self.stages) - 1

@@ -151,11 +151,13 @@ class ConstrainedSearch(Search):
             run = self._reopened(run, restart=last)
         if run.outcome and last and self._steering.retries():
             run = self._run = self.stages[self._stage]._start(self.context, self.problem.start)
-        if self._certificate.bold is None:
-            run = super()._adjust(run)
+        run = super()._adjust(run)
         if run.outcome and last and self._steering.best.holds and self._certify(training=True):
             run = self._reopened(run, restart=True, anew=True)
         return run
+
+    def _may_resize(self, run: Run) -> bool:
+        return super()._may_resize(run) and self._certificate.bold is None
 
     def _reopened(self, run: Run, *, restart: bool, anew: bool = False) -> Run:
         """The run under the new penalty, or if it cannot go on, the same stage from the start."""
