@@ -49,7 +49,7 @@ WITHOUT = {
     "descending from the population": {RACE + "Race._moved_up": lambda self, descent: descent},
     "trials": {RACE + "Race._start_trial_if_due": lambda self: None},
     "momentum": {EVOLUTION + "run._MOMENTUM": 0},
-    "the wide spread": {EVOLUTION + "gaussian._WEIGHTS": 1},
+    "the wide spread": {EVOLUTION + "spread._WEIGHTS": 1},
     "growing scenarios": {"torchrisk._search.sampling._SCORINGS_PER_SAMPLE": math.inf},
 }
 ENDINGS = {
@@ -65,7 +65,7 @@ SLOW_SEEDS, SLOW_SECONDS, SLOW_JUDGED_ON = 8, 2, 50
 SLOW_WITHOUT = {
     "nothing": {},
     "small minibatches": {EVOLUTION + "sizes._LEAST_SLOW_TAIL": 6},
-    "a spread from the weights": {EVOLUTION + "gaussian._WEIGHTS": math.inf},
+    "a spread from the weights": {EVOLUTION + "spread._WEIGHTS": math.inf},
     "dropping momentum": {EVOLUTION + "run.one_by_one": lambda context: False},
 }
 

@@ -80,6 +80,14 @@ def test_a_missing_gradient_is_noticed_at_once(monkeypatch):
     assert {record.stage for record in result.history} == {"Start", "Evolution"}
 
 
+def test_a_slow_costs_first_candidates_spread_by_a_quarter_of_a_large_start(monkeypatch):
+    cost, seen = Simulator(monkeypatch, 0.01), []
+    cost.x.data = torch.tensor([400, -40, 2, 0.0])
+    cost.register_forward_hook(lambda module, p, costs: seen.append(module.x.tolist()))
+    tr.minimize(cost, draw(4), RISK, method=tr.Evolution(400, max_generations=1), seed=0)
+    assert np.std(seen, 0) == pytest.approx([100, 10, 1, 1], rel=0.2)
+
+
 def test_an_interrupted_generation_is_not_lost(monkeypatch):
     cost, method = Simulator(monkeypatch, 0.01), tr.Evolution(1000, 4, 0.7)
     result = tr.minimize(cost, draw, RISK, method=method, time_limit=8, seed=0)

@@ -7,51 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem
 from ..._storage import Storable
 from ..._tensors import Array, like
 
 # Up to this many variables their correlations are learnt too, in a matrix of bounded size.
 FEW_VARIABLES = 48
-# A population explores a far wider box than a descent would step across.
-_WIDEST_SCALE = 2000
-# Two standard deviations each way then span the box.
-_BOX_IN_DEVIATIONS = 4
-# A lone parameter near zero, such as a last bias, still needs some spread.
-_LEAST_LONE_SPREAD = 0.25
-# A network's weights spread by this multiple of their own size, enough to change what it does.
-_WEIGHTS = 3.0
 # The most of the shape, as a diagonal and as a matrix, that one generation may replace.
 _FASTEST_DIAGONAL, _FASTEST_MATRIX = 0.5, 0.6
 # In more pairs than this, the better halves all pull one way, and the steps grow without end.
 _MOST_SPLIT_PAIRS = 16
 # Mirrored pairs can cancel exactly, which leaves nothing to divide by.
 _LEAST_PULL = 1e-12
-
-
-def first_spread(problem: Problem, x: Tensor) -> Tensor:
-    """A standard deviation `(d,)` to start from: a quarter of the box, where there is one."""
-    spread, width = problem.box.scale(x, most=_WIDEST_SCALE), problem.box.high - problem.box.low
-    if len(x) <= FEW_VARIABLES:
-        # Only the box itself is the same in any unit.
-        spread = torch.where(problem.box.closed, width, spread)
-    spread = torch.where(width.isfinite(), spread / _BOX_IN_DEVIATIONS, spread)
-    parts = zip(*map(problem.variables.split, (spread, x, problem.box.closed)), strict=True)
-    for part, start, closed in parts:
-        if len(x) > FEW_VARIABLES:
-            # A network's random weights show its working scale better than a generous box does.
-            if start.numel() > 1 and start.min() < start.max():
-                part.clamp_(max=_WEIGHTS * _magnitude(start))
-            elif start.numel() == 1:
-                part.clamp_(max=max(float(start.abs()), _LEAST_LONE_SPREAD))
-        elif start.ndim == 2 and start.numel() and not closed.any():
-            # So few say little of their scale, which is taken to be at least `nn.Linear`'s.
-            part.clamp_(max=_WEIGHTS * max(_magnitude(start), (3 * start.shape[1]) ** -0.5))
-    return spread
-
-
-def _magnitude(weights: Tensor) -> float:
-    return float(weights.square().mean().sqrt())
 
 
 @functools.cache

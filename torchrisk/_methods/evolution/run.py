@@ -15,8 +15,9 @@ from ..._search.context import Context
 from ..._search.objective import Point
 from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, gain_scale
 from ..._tensors import Array
-from .gaussian import FEW_VARIABLES, Gaussian, first_spread
+from .gaussian import FEW_VARIABLES, Gaussian
 from .sizes import first_sizes, least_tail, one_by_one, stall_window
+from .spread import first_spread
 
 if TYPE_CHECKING:
     from .stage import Evolution
@@ -97,7 +98,7 @@ class EvolutionRun(Run):
         self.settings = settings
         population, batch = first_sizes(context, settings.population)
         if spread is None:
-            spread = first_spread(context.problem, x)
+            spread = first_spread(context.problem, x, slow=one_by_one(context))
             if settings.spread is not None:
                 spread = torch.where(spread > 0, settings.spread, spread)
         self.gaussian = Gaussian(x, spread, math.ceil(population / 2))

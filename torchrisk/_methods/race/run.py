@@ -13,9 +13,10 @@ from ..._tensors import like
 from ..descent.endings import NO_GRADIENT, UNPROVEN, UNTESTED
 from ..descent.run import DescentRun
 from ..descent.stage import Descent
-from ..evolution.gaussian import FEW_VARIABLES, first_spread
+from ..evolution.gaussian import FEW_VARIABLES
 from ..evolution.run import ELSEWHERE, EvolutionRun
-from ..evolution.sizes import first_sizes
+from ..evolution.sizes import first_sizes, one_by_one
+from ..evolution.spread import first_spread
 from ..evolution.stage import Evolution
 from .entrant import Entrant
 
@@ -296,7 +297,7 @@ class Race(Run):
     def _new_population(self) -> Entrant:
         """The first starts at the start. Later ones are larger, and start away from it."""
         context, problem, restarts = self._context, self._context.problem, self.populations
-        spread, d = first_spread(problem, self.origin), len(self.origin)
+        spread, d = first_spread(problem, self.origin, slow=one_by_one(context)), len(self.origin)
         centre = self.origin + (spread * context.random.normal(d) if restarts else 0)
         size = first_sizes(context)[0] * 2 ** min(restarts, 2 if d < _MANY else 0)
         settings = Evolution(size, max_generations=10**9) if self.patient else Evolution(size)
