@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torchrisk as tr
 from examples import cart, deep_hedging, gym_simulator
 
-from . import further_plants, more_plants, plants, set_aside, simulators
+from . import further_plants, more_plants, plants, set_aside, set_aside_simulators, simulators
 from .plant import Plant
 
 
@@ -88,6 +88,14 @@ DEVELOPED_ON = {
     "Ant": _gym("no gradient, contact", "Ant-v5", 30),
     "Humanoid": _gym("no gradient, contact", "Humanoid-v5", 40),
     "HumanoidStandup": _gym("no gradient, contact", "HumanoidStandup-v5", 20),
+    "CartPole": _brief(
+        "steps", simulators.Choices, "CartPole-v1", 300, ["length", "force_mag"], signed=True
+    ),
+    "PID": _brief("dead time", simulators.Pid),
+    "ordering": _brief("switching", simulators.Ordering),
+    "staffing": _brief("steps", simulators.Staffing),
+    "epidemic": _brief("smooth", simulators.Epidemic),
+    "lander": _brief("unstable", simulators.Lander),
 }
 # First run once the default's design was settled.
 SET_ASIDE = {
@@ -99,14 +107,15 @@ SET_ASIDE = {
     "junction": _of("switching", set_aside.Junction(), seconds=6),
     "infusion": _of("partial observation", set_aside.Infusion(), seconds=6),
     "backlash": _of("contact", set_aside.Backlash(), 0.9, seconds=6),
-    "CartPole": _brief(
-        "steps", simulators.Choices, "CartPole-v1", 300, ["length", "force_mag"], signed=True
-    ),
     "Acrobot-v1": _brief("plateau", simulators.Choices, "Acrobot-v1", 150, ["LINK_MASS_2"]),
-    "PID": _brief("dead time", simulators.Pid),
-    "ordering": _brief("switching", simulators.Ordering),
-    "staffing": _brief("steps", simulators.Staffing),
-    "epidemic": _brief("smooth", simulators.Epidemic),
-    "lander": _brief("unstable", simulators.Lander),
+    "thermostat": _brief("switching", set_aside_simulators.Thermostat),
+    "irrigation": _brief("switching", set_aside_simulators.Irrigation),
+    "pricing": _brief("steps", set_aside_simulators.Pricing),
+    "maintenance": _brief("steps", set_aside_simulators.Maintenance),
+    "fishery": _brief("collapse", set_aside_simulators.Fishery),
+    "suspension": _brief("contact", set_aside_simulators.Suspension),
+    "insulin": _brief("dead time", set_aside_simulators.Insulin),
+    "trailer": _brief("unstable", set_aside_simulators.Trailer),
+    "autoscaler": _brief("dead time", set_aside_simulators.Autoscaler),
 }
 TASKS = DEVELOPED_ON | SET_ASIDE
