@@ -63,7 +63,12 @@ SUITES = {
     "compare": ("fresh risk at equal time, against Adam, L-BFGS-B and CMA-ES", compare.TASKS),
     "ablation": (
         "the default search with one device taken out at a time",
-        {"devices": ablation.run, "slow": ablation.slow, "endings": ablation.endings},
+        {
+            "devices": ablation.run,
+            "head-start": ablation.head_start,
+            "slow": ablation.slow,
+            "endings": ablation.endings,
+        },
     ),
     "workers": (
         "a Gymnasium simulator on two workers against one process",

@@ -1,4 +1,4 @@
-"""The default search with one device taken out at a time, at equal work."""
+"""The default search with one device taken out at a time."""
 
 import functools
 import math
@@ -10,9 +10,10 @@ import numpy as np
 import torch
 
 import torchrisk as tr
+from examples import hedge
 
 from . import peers
-from .common import FRESH_SEED, header, prepared, row
+from .common import FRESH_SEED, RISK, header, prepared, row, summary
 from .suite import DEVELOPED_ON, TASKS, Task
 
 SEEDS, JUDGED_ON = 3, 20_000
@@ -42,7 +43,6 @@ ABLATED = {n: t for n, t in DEVELOPED_ON.items() if not (t.slow or n in DEAREST)
 RACE, ENTRANT = "torchrisk._methods.race.run.", "torchrisk._methods.race.entrant."
 EVOLUTION = "torchrisk._methods.evolution."
 WITHOUT = {
-    "nothing": {},
     "shares by rate": {RACE + "_LEAST_SHARE": 0.5},
     "the discount for being behind": {ENTRANT + "Entrant.merit": lambda self, best: self.rate},
     "the head start": {RACE + "Race._head_start": lambda self, leader: False},
@@ -60,14 +60,38 @@ ENDINGS = {
     },
 }
 MOST_STEPS = 3000
-SLOW = ("MountainCar", "Swimmer", "Reacher", "InvertedDoublePendulum", "HalfCheetah", "Walker2d")
-SLOW_SEEDS, SLOW_SECONDS, SLOW_JUDGED_ON = 8, 2, 50
+CONTROL = ("MountainCar", "Swimmer", "Reacher", "InvertedDoublePendulum", "HalfCheetah", "Walker2d")
+SLOW_JUDGED_ON = 50
+# Each device's patches, some tasks on which it acts, the time limit and the number of seeds.
 SLOW_WITHOUT = {
-    "nothing": {},
-    "small minibatches": {EVOLUTION + "sizes._LEAST_SLOW_TAIL": 6},
-    "a spread from the weights": {EVOLUTION + "spread._WEIGHTS": math.inf},
-    "dropping momentum": {EVOLUTION + "run.one_by_one": lambda context: False},
+    "small minibatches": ({EVOLUTION + "sizes._LEAST_SLOW_TAIL": 6}, CONTROL, 2, 12),
+    "a spread from the weights": ({EVOLUTION + "spread._WEIGHTS": math.inf}, CONTROL, 2, 12),
+    "dropping momentum": (
+        {EVOLUTION + "run.one_by_one": lambda context: False},
+        ("HalfCheetah", "Walker2d", "epidemic"),
+        2,
+        12,
+    ),
+    "a quarter of the spread": (
+        {EVOLUTION + "spread._BOX_IN_DEVIATIONS": 1},
+        ("ordering", "staffing"),
+        1,
+        24,
+    ),
+    "smaller scorings as episodes grow": (
+        {"torchrisk._search.sizing._SLOWER": math.inf},
+        ("CartPole", "InvertedPendulum", "InvertedDoublePendulum"),
+        1,
+        24,
+    ),
+    "cutting the population": (
+        {EVOLUTION + "sizes._FEWEST_GENERATIONS": 1e-9},
+        ("ordering", "epidemic", "Reacher"),
+        0.15,
+        48,
+    ),
 }
+HEDGE_SEEDS, NEAR = 15, 1.0005
 
 
 def risks(task, seed):
@@ -107,46 +131,53 @@ def _patched(patches):
         yield
 
 
-def _each_without(devices, measure):
-    """Each device's name, the measure without it, and the measure of the whole default."""
-    found = {}
-    for device, patches in devices.items():
-        with _patched(patches):
-            found[device] = np.array(measure())
-        if patches:
-            yield device, found[device], found["nothing"]
-
-
 def _mean(changes):
     """With its standard error."""
     return f"{changes.mean():+.1%} ± {changes.std(ddof=1) / math.sqrt(changes.size):.1%}"
 
 
-def run():
-    def measure():
-        return [[risks(task, seed) for seed in range(SEEDS)] for task in ABLATED.values()]
+def _counts(changes):
+    return f"{(changes > SAME).sum()}, {(changes < -SAME).sum()}"
 
+
+def run():
+    def measure(patches):
+        with _patched(patches):
+            return np.array([[risks(task, s) for s in range(SEEDS)] for task in ABLATED.values()])
+
+    whole = measure({})
     columns = [c for n in EVALUATIONS for c in (f"After {n:,}", "Runs that it helps, hurts")]
     header("Without", *columns, "Helps most", "Hurts most")
-    for device, without, whole in _each_without(WITHOUT, measure):
-        changes, cells = np.log(without / whole), []
+    for device, patches in WITHOUT.items():
+        changes, cells = np.log(measure(patches) / whole), []
         for c in changes.transpose(2, 0, 1):
-            cells += [_mean(c), f"{(c > SAME).sum()}, {(c < -SAME).sum()}"]
+            cells += [_mean(c), _counts(c)]
         by_task = sorted(zip(changes.mean((1, 2)), ABLATED, strict=True))
         row(device, *cells, *(f"{name} {c:+.1%}" for c, name in (by_task[-1], by_task[0])))
 
 
 def slow():
     """These devices are for slow costs, so the runs have a time limit."""
+    header("Without", "Seconds", "Change", "Runs that it helps, hurts", "By task")
+    for device, (patches, names, seconds, seeds) in SLOW_WITHOUT.items():
+        changes = np.array([_slow_changes(TASKS[name], patches, seconds, seeds) for name in names])
+        by_task = (f"{name} {c:+.0%}" for name, c in zip(names, changes.mean(1), strict=True))
+        row(device, seconds, _mean(changes), _counts(changes), ", ".join(by_task))
 
-    def measure(seconds=SLOW_SECONDS):
-        return [[_slow_risk(TASKS[n], s, seconds) for s in range(SLOW_SEEDS)] for n in SLOW]
 
-    start = np.array(measure(None))
-    header("Without", *SLOW, "All")
-    for device, without, whole in _each_without(SLOW_WITHOUT, measure):
-        changes = (without - whole) / (start - whole).mean(1, keepdims=True)
-        row(device, *(f"{c:+.0%}" for c in changes.mean(1)), _mean(changes))
+def _slow_changes(task, patches, seconds, seeds):
+    """For each seed, the rise in the risk's logarithm, or the share of the gain that is lost."""
+    runs = []
+    for seed in range(seeds):
+        # In turn, so that a drift in the machine's speed falls on both alike.
+        with _patched(patches):
+            without = _slow_risk(task, seed, seconds)
+        runs.append((without, _slow_risk(task, seed, seconds)))
+    without, whole = np.array(runs).T
+    if not task.signed:
+        return np.log(without / whole)
+    start = np.mean([_slow_risk(task, seed, None) for seed in range(seeds)])
+    return (without - whole) / (start - whole.mean())
 
 
 def _slow_risk(task, seed, seconds):
@@ -177,3 +208,19 @@ def _rastrigin(d, seed):
         cost, shifts, tr.CVaR(0.5), seed=seed, callback=lambda record: record.step >= MOST_STEPS
     )
     return result.value, result.status is not tr.Status.STOPPED
+
+
+def head_start():
+    """With few variables it is for speed, which a risk after many evaluations does not show."""
+    days, runs = torch.tensor(hedge.daily_returns().to_numpy()), []
+    optimum = peers.highs_hedge(days.numpy(), RISK.alpha, hedge.BOUNDS)
+
+    def first_near(patches, seed):
+        with _patched(patches):
+            result = tr.minimize(hedge.Hedge(), days, RISK, bounds=hedge.BOUNDS, seed=seed)
+        return next((r.evaluations, r.seconds) for r in result.history if r.best <= NEAR * optimum)
+
+    for seed in range(HEDGE_SEEDS):
+        runs.append(np.divide(first_near(WITHOUT["the head start"], seed), first_near({}, seed)))
+    header("The hedge, to 0.05%", "Evaluations", "Seconds")
+    row("without the head start / with it", *(summary(r, 2) for r in np.transpose(runs).tolist()))
