@@ -61,7 +61,7 @@ ENDINGS = {
 }
 MOST_STEPS = 3000
 CONTROL = ("MountainCar", "Swimmer", "Reacher", "InvertedDoublePendulum", "HalfCheetah", "Walker2d")
-SLOW_JUDGED_ON = 50
+EPISODES_JUDGED_ON, ROLLOUTS_JUDGED_ON = 50, 2000
 # Each device's patches, some tasks on which it acts, the time limit and the number of seeds.
 SLOW_WITHOUT = {
     "small minibatches": ({EVOLUTION + "sizes._LEAST_SLOW_TAIL": 6}, CONTROL, 2, 12),
@@ -89,6 +89,12 @@ SLOW_WITHOUT = {
         ("ordering", "epidemic", "Reacher"),
         0.15,
         48,
+    ),
+    "cutting the descent's subsample": (
+        {"torchrisk._methods.descent.working_set._FEWEST_GRADIENTS": 1e-9},
+        ("wide cart",),
+        2,
+        24,
     ),
 }
 HEDGE_SEEDS, NEAR = 15, 1.0005
@@ -187,7 +193,9 @@ def _slow_risk(task, seed, seconds):
         if seconds:
             tr.minimize(module, task.draw, task.risk, time_limit=seconds, **options)
         torch.manual_seed(FRESH_SEED)
-        return float(task.risk(module(task.draw(SLOW_JUDGED_ON))))
+        scenarios = task.draw(EPISODES_JUDGED_ON if task.slow else ROLLOUTS_JUDGED_ON)
+        with torch.no_grad():
+            return float(task.risk(module(scenarios)))
 
 
 def endings():

@@ -145,6 +145,13 @@ def test_a_slow_cost_with_a_gradient(monkeypatch):
     assert plain_risk(cost, draw(500), RISK) < 0.15  # The least is 0.085.
 
 
+def test_a_slow_descent_starts_on_few_enough_scenarios_for_many_steps(monkeypatch):
+    cost = Simulator(monkeypatch, 0.001, gradient=True)
+    start, first, *_ = tr.minimize(cost, draw, tr.CVaR(0.95), time_limit=10, seed=0).history
+    assert first.seconds - start.seconds < 1  # On all 200 that are scored, it takes 1.4.
+    assert plain_risk(cost, draw(500), RISK) < 0.15
+
+
 def test_a_simulators_own_noise_is_new_in_each_generation_and_in_validation(monkeypatch):
     cost, noises = Simulator(monkeypatch, 0.01), []
     cost.register_forward_hook(lambda _, p, costs: noises.extend(np.random.rand(len(costs))))

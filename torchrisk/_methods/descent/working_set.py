@@ -22,6 +22,8 @@ _GROWTH = 4
 # The first subsample has at least this many scenarios, and this many in its tail: with fewer it
 # is overfitted at once. A tail is taken to hold at least the given probability.
 _LEAST_SIZE, _LEAST_TAIL, _LEAST_MASS = 64, 20, 0.01
+# For a slow cost it is smaller, if the time would not allow this many gradients.
+_FEWEST_GRADIENTS = 60
 # It fills this share of a pass's fixed price, and is at least this share of the work so far.
 _FILL, _WORK_SHARE = 0.2, 1 / 64
 # A subsample is overfitted once less than this share of its gain carries over to a larger one.
@@ -70,9 +72,10 @@ class WorkingSet(Storable):
         risk, total = self._training.risk, self._training.size
         self.shortcuts, self.multiple = shortcuts, _TAIL_MULTIPLE
         self.seed = context.random.seed()
+        affordable = context.budget.allowed / (GRADIENT_PRICE * _FEWEST_GRADIENTS)
         least = max(
             context.budget.overhead * _FILL,
-            _LEAST_TAIL / max(tail_mass(risk), _LEAST_MASS),
+            min(_LEAST_TAIL / max(tail_mass(risk), _LEAST_MASS), affordable),
             _LEAST_SIZE,
             context.budget.work * _WORK_SHARE / _GROWTH**2,
         )
