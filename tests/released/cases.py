@@ -21,6 +21,11 @@ def grid(n, columns=3):
     return (torch.arange(columns * n) * 37 % 101 / 50 - 1).view(n, columns)
 
 
+def scattered(n):
+    """The same, with no two rows alike."""
+    return (torch.arange(3 * n) ** 2 * 37 % 10007 / 5003 - 1).view(n, 3)
+
+
 class Ripples(torch.nn.Module):
     def __init__(self):
         super().__init__()
@@ -31,6 +36,11 @@ class Ripples(torch.nn.Module):
             a, b = (p["a"], p["b"]) if isinstance(p, dict) else p
             p = torch.cat([a, b], 1)
         return (self.x - p).square().sum(1) + torch.sin(4 * self.x * p).sum(1)
+
+
+class Loaded(Ripples):
+    def forward(self, p):
+        return {"cost": super().forward(p), "load": p @ self.x - self.x.sum()}
 
 
 class MeanPlusSpread(tr.RiskMeasure):
@@ -50,6 +60,18 @@ def into(stage, steps):
     """Stops the run at its `steps`-th record of a stage."""
     seen = []
     return lambda record: seen.append(record.stage) or seen.count(stage) >= steps
+
+
+def eighths(n):
+    return torch.randint(-8, 9, (n, 3)) / 8
+
+
+def limited(confidence=None, **options):
+    limits = [
+        tr.Limit("load", tr.VaR(0.8), -0.5, confidence=confidence),
+        tr.LinearLimit("x", [1, -1, 0], None, 0.2),
+    ]
+    return {"limits": limits, "method": tr.Descent(), **options}
 
 
 PARTS = {"a": grid(120)[:, :1], "b": grid(120)[:, 1:]}
@@ -88,17 +110,34 @@ RUNS = {
     "validation": ({"method": EVOLUTION, "validation": grid(50) + 0.4}, lambda: after(20)),
     "validation-finished": ({"method": EVOLUTION, "validation": grid(50) + 0.4}, None),
     "weights": ({"weights": torch.arange(120) % 7, "risk": tr.MeanCVaR(0.8)}, lambda: after(12)),
-    "sampler": (
-        {"scenarios": lambda n: torch.randint(-8, 9, (n, 3)) / 8, "n_scenarios": 90, "seed": None},
-        lambda: after(12),
-    ),
+    "sampler": ({"scenarios": eighths, "n_scenarios": 90, "seed": None}, lambda: after(12)),
     "own-risk": ({"method": tr.Descent(40), "risk": MeanPlusSpread(0.5)}, lambda: after(4)),
+    # These are from the second release on.
+    "evolution-finished": ({"method": EVOLUTION}, None),
+    "hull-finished": ({"method": tr.HullSearch(**HULL)}, None),
+    "sampler-growing": (
+        {"scenarios": eighths, "n_scenarios": "auto", "method": tr.Descent(40)},
+        lambda: after(14),
+    ),
+    "sampler-finished": ({"scenarios": eighths, "n_scenarios": 90, "method": tr.Descent()}, None),
+    "limits": (limited(), lambda: after(60)),
+    "limits-default": (limited(method=None), lambda: after(60)),
+    "limits-finished": (limited(), None),
+    "certified": (limited(0.9, scenarios=eighths, n_scenarios=200), lambda: after(120)),
+    "certified-finished": (limited(0.9, scenarios=eighths, n_scenarios=200), None),
+    "certified-half": (limited(0.9, scenarios=scattered(400)), lambda: after(40)),
+    "certified-half-finished": (limited(0.9, scenarios=scattered(400)), None),
+    "certified-validation": (limited(0.9, validation=scattered(400)), lambda: after(40)),
 }
+
+
+def cost_of(name):
+    return Loaded() if "limits" in RUNS[name][0] else Ripples()
 
 
 def run(name, cost=None, **changes):
     options = {"scenarios": grid(120), "risk": tr.CVaR(0.8), "bounds": (-3, 3), "seed": 0}
-    return tr.minimize(cost or Ripples(), **{**options, **RUNS[name][0], **changes})
+    return tr.minimize(cost or cost_of(name), **{**options, **RUNS[name][0], **changes})
 
 
 def derivative(state, action, p):
@@ -161,6 +200,54 @@ def objects():
     }
 
 
+def speed(state, action, p):
+    return state[:, 1].abs()
+
+
+def in_service():
+    """What the second release added: limits, and controllers that have taken steps."""
+    dynamics, plain = control.runge_kutta(derivative, 0.2), objects()
+    options = {"horizon": 4, "bounds": (-1, 1), "seed": 0}
+    careful = control.StochasticMPC(
+        dynamics,
+        stage_cost,
+        grid(9) / 9,
+        tr.Expectation(),
+        rate_limit=0.5,
+        outputs={"speed": speed},
+        limits=[tr.Limit("speed", tr.VaR(0.8), 0.2)],
+        initial_plan=0.1,
+        **options,
+    )
+    tracking = control.StochasticMPC(
+        dynamics,
+        lambda state, action, p, goal: stage_cost(state - goal, action, p),
+        grid(9),
+        tr.CVaR(0.5),
+        **options,
+    )
+    for state in ([1.0, 0.0], [0.9, -0.1], [0.8, -0.15], [0.8, -0.1], [0.7, -0.1]):
+        for mpc in (plain["mpc"], careful):
+            mpc.step(state)
+        tracking.step(state, reference=[0.5, 0.0])
+        plain["estimator"].step(state[:1], [0.0])
+    rollout = control.Rollout(
+        plain["rollout"].controller,
+        dynamics,
+        stage_cost,
+        horizon=5,
+        initial_state=[1, 0],
+        outputs={"speed": speed},
+    )
+    return {
+        "controllers": [plain["mpc"], careful, tracking],
+        "estimator": plain["estimator"],
+        "rollout": rollout,
+        "result": run("certified-finished"),
+        "estimate": tr.evaluate(Ripples(), scattered(200), tr.CVaR(0.8)),
+    }
+
+
 def rosenbrock_optimiser():
     x = torch.tensor([-1.2, 1.0, 0.0], dtype=torch.float64, requires_grad=True)
     return SearchAccelerate([x], (-2, 0.9))
@@ -186,6 +273,7 @@ def write(folder):
         run(name, checkpoint=folder / f"{name}.pt", callback=stop and stop())
     torch.save(objects(), folder / "objects.pt")
     (folder / "objects.pickle").write_bytes(pickle.dumps(objects()))
+    (folder / "in-service.pickle").write_bytes(pickle.dumps(in_service()))
     optimiser = rosenbrock_optimiser()
     x = descend(optimiser, 5)
     torch.save({"x": x, "state": optimiser.state_dict()}, folder / "optimiser-state.pt")

@@ -14,20 +14,30 @@ from ..observers import resumable
 from . import cases
 
 FIXTURES = ROOT / "tests" / "fixtures"
-RELEASES = sorted(folder for folder in FIXTURES.iterdir() if folder.is_dir())
+RELEASES = [FIXTURES / commit for commit in ("1285254", "762d163")]
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
 
-@every_release
-@pytest.mark.parametrize("name", cases.RUNS)
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [
+        pytest.param(release, name, id=f"{release.name}-{name}")
+        for release in RELEASES
+        for name in cases.RUNS
+        if (release / f"{name}.pt").exists()
+    ],
+)
 @pytest.mark.parametrize("same_layout", [True, False], ids=["this layout", "a later one"])
 def test_a_run_resumes_to_its_end(release, name, same_layout, tmp_path, monkeypatch):
     if not same_layout:
         monkeypatch.setattr(_storage, "LAYOUT", _storage.LAYOUT + 1)
-    # The release's default search has been replaced, so its runs go on from their points.
-    replaced = cases.RUNS[name][0].get("method") is None
-    path, cost = shutil.copy(release / f"{name}.pt", tmp_path), cases.Ripples()
-    stored = torch.load(path, weights_only=True)
+    path, cost = shutil.copy(release / f"{name}.pt", tmp_path), cases.cost_of(name)
+    stored, options = torch.load(path, weights_only=True), cases.RUNS[name][0]
+    if stored["version"] == 1:
+        # That release's default search has been replaced, so its runs go on from their points.
+        restarts = options.get("method") is None or not same_layout
+    else:
+        restarts = stored["working"]["layout"] != _storage.LAYOUT
     result = cases.run(name, cost, checkpoint=path)
     unbroken = cases.run(name, seed=stored["problem"]["seed"])
 
@@ -36,7 +46,10 @@ def test_a_run_resumes_to_its_end(release, name, same_layout, tmp_path, monkeypa
     assert result.status is not tr.Status.STOPPED and result.seconds >= stored["seconds"]
     assert torch.equal(cost.x, result.parameters["x"])
     assert (result.validation is None) == (unbroken.validation is None)
-    assert result.history[-1].best <= stored["history"]["best"][-1]
+    assert all(limit.holds for limit in result.limits)
+    # More scenarios, or the way into the limits, can raise it.
+    if "limits" not in options and options.get("n_scenarios") != "auto":
+        assert result.history[-1].best <= stored["history"]["best"][-1]
     # Not bit for bit, since the files may be from another machine. A restarted HullSearch draws
     # other blends, and those decide its answer.
     if same_layout or result.history[-1].stage != "HullSearch":
@@ -45,7 +58,7 @@ def test_a_run_resumes_to_its_end(release, name, same_layout, tmp_path, monkeypa
             1.01 if same_layout else 1.05
         )
     running = not stored["finished"] and name != "start"
-    assert ("another version" in result.message) == (running and (replaced or not same_layout))
+    assert ("another version" in result.message) == (running and restarts)
     if stored["finished"]:
         assert result.value == stored["value"] and len(result.history) == len(column)
         assert torch.equal(result.parameters["x"], stored["parameters"]["x"])
@@ -148,6 +161,21 @@ def test_pickled_objects_work_like_new_ones(release, name):
     for state in ([1.0, 0.0], [0.9, -0.1]):
         assert old["mpc"].step(state) == new["mpc"].step(state)
         assert torch.equal(*(each["estimator"].step(state[:1], [0.0]) for each in (old, new)))
+
+
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda folder: folder.name)
+def test_controllers_in_service_go_on(release):
+    old, new = pickle.loads((release / "in-service.pickle").read_bytes()), cases.in_service()
+    assert torch.allclose(old["estimator"].states, new["estimator"].states, atol=1e-3)
+    for state in ([0.7, -0.1], [0.6, -0.1]):
+        for a, b in zip(old["controllers"], new["controllers"], strict=True):
+            assert a.step(state).item() == pytest.approx(b.step(state).item(), abs=0.02)
+        estimates = (each["estimator"].step(state[:1], [0.0]) for each in (old, new))
+        assert torch.allclose(*estimates, atol=1e-3)
+    torch.testing.assert_close(*(each["rollout"](cases.grid(4)) for each in (old, new)))
+    limit = old["result"].limits[0]
+    assert limit.holds and limit.estimate.high <= limit.limit.at_most == -0.5
+    assert repr(old["estimate"]) == repr(new["estimate"])
 
 
 def test_a_pickle_may_be_what_first_imports_torchrisk():
