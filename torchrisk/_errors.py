@@ -9,6 +9,18 @@ from types import FrameType
 
 # A warning points at the first frame outside these.
 _LIBRARIES = ("torchrisk", "torch", "contextlib", "functools")
+# Larger sizes are refused before any memory is taken. docs/scaling.md lists them.
+LARGEST = {
+    "n_scenarios": 10**9,
+    "population": 10**6,
+    "n_hull": 10**6,
+    "horizon": 10**6,
+    "substeps": 10**6,
+    "n_actions": 10**6,
+    "workers": 1024,
+}
+# As are more numbers than this in one population, one plan or one window.
+MOST_NUMBERS = 10**9
 
 
 class TorchriskError(Exception):
@@ -49,10 +61,24 @@ def warn(message: str) -> None:
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
-    """Return `value` as an int, if it is a whole number of at least `least`."""
+    """Return `value` as an int, if it is whole, at least `least`, and within any `LARGEST`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    if int(value) > LARGEST.get(name, math.inf):
+        raise InputError(
+            f"{name}={int(value):,} is over the limit of {LARGEST[name]:,}. Give a smaller number."
+        )
     return int(value)
+
+
+def check_product(**sizes: int) -> None:
+    """Refuse sizes that are each within their limit, and too large together."""
+    if math.prod(sizes.values()) > MOST_NUMBERS:
+        factors = " times ".join(f"{name} ({size:,})" for name, size in sizes.items())
+        raise InputError(
+            f"{factors} is over the limit of {MOST_NUMBERS:,} numbers. Give a smaller "
+            f"{next(iter(sizes))}."
+        )
 
 
 def check_number(name: str, value: object) -> float:

@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import nn
 
-from ._errors import check_level, check_name
+from ._errors import check_level, check_name, warn
 from ._problem.outputs import COST
 from ._problem.variables import Variables
 from ._random import choose_seed
 from ._result import Estimate
-from ._risk.intervals import estimate
+from ._risk.intervals import doubted, estimate
 from ._risk.measures import RiskMeasure
 from ._setup import own_modes, set_up
 
@@ -63,4 +63,9 @@ def evaluate(
             costs = evaluator.costs(problem.start[None], problem.training)[0]
         finally:
             evaluator.close()
-        return estimate(risk, costs, problem.training.weights, confidence, seed)
+        found = estimate(risk, costs, problem.training.weights, confidence, seed)
+        found = doubted(found, evaluator.module.dependence)
+    # A breach has had its own warning.
+    if found.note and evaluator.module.breach is None:
+        warn(found.note)
+    return found

@@ -105,7 +105,7 @@ def minimize(
         )
         stages = check_method(method) or [Default(patient=clock.limited)]
         hooks = [] if callback is None else [Callback(callback)]
-        store = None if checkpoint is None else Checkpoint(checkpoint, ranks)
+        store = None if checkpoint is None else Checkpoint(checkpoint, ranks, stack)
         first_draws, auto = _check_draws(n_scenarios, scenarios, weights, clock)
         auto = not ranks.any(not (store.auto(auto) if store else auto))
 

@@ -1,7 +1,7 @@
 """What a search and an evaluation give back."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -22,14 +22,21 @@ class Status(enum.Enum):
 
 @dataclass(frozen=True)
 class Estimate:
-    """A risk measured on a sample, with a confidence interval for the true risk."""
+    """A risk measured on a sample, with a confidence interval for the true risk.
+
+    Attributes:
+        low, high: A side that the sample does not bound is infinite.
+        note: What is wrong with the interval, if anything is known to be.
+    """
 
     value: float
     low: float
     high: float
+    note: str = field(default="", compare=False)
 
     def __repr__(self) -> str:
-        return f"Estimate(value={self.value:.6g}, low={self.low:.6g}, high={self.high:.6g})"
+        note = f", note={self.note!r}" if self.note else ""
+        return f"Estimate(value={self.value:.6g}, low={self.low:.6g}, high={self.high:.6g}{note})"
 
 
 @dataclass(frozen=True)

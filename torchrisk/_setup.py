@@ -15,7 +15,7 @@ from ._engines.evaluator import Evaluator, padded
 from ._engines.module import CostModule
 from ._engines.ranks import Ranks
 from ._engines.workers import Parcel, Workers, check_workers
-from ._errors import InputError, check_count
+from ._errors import check_count
 from ._problem import scenarios as forms
 from ._problem.box import Box
 from ._problem.labels import Labels
@@ -24,9 +24,9 @@ from ._problem.outputs import COST
 from ._problem.problem import Problem
 from ._problem.sample import UNSEEN_NOISE, Sample, Shuffle
 from ._problem.sampler import Sampler
-from ._problem.sources import is_shuffled
+from ._problem.sources import check_order
 from ._problem.variables import Variables
-from ._risk.intervals import effective_size
+from ._risk.bounds import worth
 from ._risk.measures import RiskMeasure, check_risk, warn_of_level
 from ._search.budget import Clock
 from ._search.constrained.certificate import needed
@@ -158,8 +158,8 @@ def load_sample(
         like: The labels of other scenarios, whose order of columns these are to have.
     """
     check_risk(risk)
-    if weights is not None and is_shuffled(scenarios):
-        raise InputError("weights cannot be matched to a shuffled loader's rows. Pass its dataset.")
+    if weights is not None:
+        check_order(scenarios)
     data, labels = forms.load("scenarios", scenarios, model, n_scenarios, seed, like)
     weights = labels.with_rows("weights", weights)
     weights = forms.load_weights(weights, forms.count(data))
@@ -179,7 +179,7 @@ def _limited(problem: Problem, limits: Limits, draws: bool) -> Problem:
     halves = [part.sort().values for part in order.tensor_split(2)]
     weights = [None if sample.weights is None else sample.weights[rows] for rows in halves]
     # Too few to certify anything are better used for training.
-    if not all(effective_size(sample.size // 2, part) >= needed(limits) for part in weights):
+    if not all(worth(sample.size // 2, part) >= needed(limits) for part in weights):
         return replace(problem, split=True)
     training, reserved = map(sample.subset, halves, weights, [sample.risk] * 2)
     reserved = replace(reserved, noise=UNSEEN_NOISE)

@@ -11,7 +11,8 @@ from scipy import stats
 
 import torchrisk as tr
 from scripts.benchmarks.limited import Loading, loading
-from torchrisk._risk.bounds import allowed, bounded
+from torchrisk._risk.binomial import allowed
+from torchrisk._risk.bounds import bounded
 
 from ..helpers import Cost, stop_after
 
@@ -142,7 +143,7 @@ def test_a_stopped_run_is_still_certified():
 def rarely(output, risk, at_most, n):
     cost = Cost([1.0], lambda x, p: {"cost": x**2 + p, "rare": output(p)})
     limits, p = [tr.Limit("rare", risk, at_most, confidence=0.95)], torch.rand(n) / 2 + 0.5
-    return tr.minimize(cost, p, MEAN, validation=p.flip(0), limits=limits, seed=0)
+    return tr.minimize(cost, p, MEAN, validation=torch.rand(n) / 2 + 0.5, limits=limits, seed=0)
 
 
 @pytest.mark.parametrize("risk", [MEAN, tr.CVaR(0.9)], ids=repr)

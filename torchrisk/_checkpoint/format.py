@@ -56,7 +56,7 @@ def encode(content: Content, problem: Problem) -> dict[str, Any]:
         "format": FORMAT,
         "version": VERSION,
         # Views, so that the file holds their numbers once.
-        "parameters": dict(zip(variables.names, variables.split(returned.x), strict=True)),
+        "parameters": variables.named(returned.x),
         "value": returned.value,
         "finished": outcome is not None,
         "outcome": outcome and {"status": outcome.status.value, "message": outcome.message},
@@ -126,7 +126,7 @@ def decode(stored: dict[str, Any], problem: Problem) -> Content:
     )
     if stored["finished"] != (outcome is not None) or stored["value"] != snapshot.returned.value:
         raise ValueError("its summary contradicts the rest")
-    if list(stored["parameters"]) != problem.variables.names:
+    if not set(problem.variables.names) <= set(stored["parameters"]):
         raise ValueError("its parameters are not those of its problem")
     columns = (stored["history"][name] for name in _HISTORY)
     return Content(
@@ -161,6 +161,8 @@ def _limited(limited: Limited) -> dict[str, Any]:
         "passed": limited.verdict[0],
         "scenarios": limited.verdict[1],
         "estimates": [[e.value, e.low, e.high] for e in limited.verdict[2]],
+        "notes": [e.note for e in limited.verdict[2]],
+        "doubt": limited.verdict[3],
     }
     return {"point": _point(limited.point), "multipliers": limited.multipliers, "verdict": verdict}
 
@@ -192,14 +194,19 @@ class _Reader:
         return Point(self.vector(fields["x"]), float(fields["value"]), self.tensor(fields["costs"]))
 
     def limited(self, fields: dict[str, Any]) -> Limited:
-        verdict = fields["verdict"] and (
-            bool(fields["verdict"]["passed"]),
-            int(fields["verdict"]["scenarios"]),
-            [Estimate(*map(float, each)) for each in fields["verdict"]["estimates"]],
-        )
+        verdict = fields["verdict"] and self._verdict(fields["verdict"])
         return Limited(
             self.point(fields["point"]), list(map(float, fields["multipliers"])), verdict
         )
+
+    def _verdict(self, fields: dict[str, Any]) -> tuple[bool, int, list[Estimate], str]:
+        """The first files of version 2 have no notes and no doubt."""
+        notes = fields.get("notes", [""] * len(fields["estimates"]))
+        estimates = [
+            Estimate(float(value), float(low), float(high), str(note))
+            for (value, low, high), note in zip(fields["estimates"], notes, strict=True)
+        ]
+        return bool(fields["passed"]), int(fields["scenarios"]), estimates, fields.get("doubt", "")
 
     def validated(self, fields: dict[str, Any] | None) -> Validated | None:
         if fields is None:

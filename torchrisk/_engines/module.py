@@ -127,6 +127,22 @@ class CostModule:
         """Whether it draws random numbers."""
         return self._isolation.noisy
 
+    @property
+    def dependence(self) -> str:
+        """Why the costs of independent scenarios are not independent, or nothing."""
+        name = type(self.cost).__name__
+        if self.noisy and self.survey.shares_draws:
+            return (
+                f"{name} draws noise that all the scenarios of a batch share, so they are not "
+                "independent. Draw it once for each scenario, as with torch.randn(len(p))."
+            )
+        if self.breach is Breach.MIXES_ROWS:
+            return (
+                f"{name} mixes rows, so the scenarios' costs are not independent. Make each depend "
+                "on its own scenario alone."
+            )
+        return ""
+
     def forward(self, scenarios: Tree) -> Tensor:
         """The checked costs `(n,)`, with whatever parameters the module holds."""
         if self.writes_scenarios:

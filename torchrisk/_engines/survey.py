@@ -57,6 +57,7 @@ class Survey(TorchFunctionMode):
         differentiates: Whether the cost itself calls autograd.
         reads_values: Whether Python, or the shape of a result, got to depend on a tensor's values.
         draws: Whether it called one of PyTorch's random functions.
+        drops_out: Whether that was a dropout.
         on_cpu: Whether all the results were there.
     """
 
@@ -67,7 +68,8 @@ class Survey(TorchFunctionMode):
         self._total = self._widest = 4.0  # The cost itself, in float32.
         self._unseen = 0.0
         self.seen: set[int] = set()
-        self.differentiates = self.reads_values = self.draws = False
+        self.differentiates = self.reads_values = self.draws = self.drops_out = False
+        self._drawn = 0
         self.on_cpu, self._large = True, False
 
     def __torch_function__(
@@ -79,7 +81,9 @@ class Survey(TorchFunctionMode):
         self.differentiates |= func is torch.autograd.grad
         name = getattr(func, "__name__", "")
         self.reads_values |= name in _READS
-        self.draws |= _is_random(name)
+        if _is_random(name):
+            self.draws, self.drops_out = True, self.drops_out or "dropout" in name
+            self._drawn += output.numel() if isinstance(output, Tensor) else 0
         for arg in args:
             for part in arg if isinstance(arg, list | tuple) else [arg]:
                 self.seen.add(id(part))
@@ -102,6 +106,11 @@ class Survey(TorchFunctionMode):
         cached = max(_CACHE_BYTES / self._widest, least) if self.on_cpu else math.inf
         graph = _GRAPH_BYTES if self.on_cpu else _ACCELERATOR_GRAPH_BYTES
         return max(2, int(min(cached, graph / self._total)))
+
+    @property
+    def shares_draws(self) -> bool:
+        """Whether its random numbers cannot be so many for each scenario."""
+        return self._drawn % self._n > 0 and not self.reads_values
 
     def gains_from_threads(self, pairs: int) -> bool:
         """Whether a pass over that many may. The survey cannot tell of work outside PyTorch."""

@@ -4,11 +4,11 @@ import math
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from .._checkpoint import file, version1
+from .._checkpoint import file, lock, version1
 from .._checkpoint.fingerprint import Fingerprint, scores_alike
 from .._checkpoint.format import FORMAT, VERSION, Content, decode, decode_sizes, encode
 from .._checkpoint.identity import difference, identify
@@ -30,6 +30,9 @@ _FINGERPRINT_SHARE = 0.01
 class Checkpoint(Observer):
     """A checkpoint file. Only rank 0 reads and writes it.
 
+    Args:
+        stack: Until that is closed, no other run can have the file.
+
     Attributes:
         run_dir: The TensorBoard folder of the stored run, if it had one.
     """
@@ -37,13 +40,21 @@ class Checkpoint(Observer):
     _search: Search
     _identity: dict[str, Any]
 
-    def __init__(self, path: str | os.PathLike[str], ranks: Ranks) -> None:
+    def __init__(self, path: str | os.PathLike[str], ranks: Ranks, stack: ExitStack) -> None:
         check_local("checkpoint", path)
         try:
             self._path = Path(os.path.realpath(Path(path).expanduser()))
         except TypeError:
             raise InputError(f"checkpoint must be the path of a file, got {path!r}.") from None
         self._ranks = ranks
+        if ranks.rank == 0 and self._path.name:
+            try:
+                stack.enter_context(lock.locked(self._path))
+            except lock.Busy:
+                raise CheckpointError(
+                    f"checkpoint {str(self._path)!r} is in use by another run. Wait for that to "
+                    "end, or give another checkpoint path."
+                ) from None
         self._stored = ranks.gather(self._read() if ranks.rank == 0 else None)[0]
         self.run_dir: str | None = None
         self._board: Any = None

@@ -21,6 +21,7 @@ class Sampler:
 
     Attributes:
         dry: Why there are no more, or nothing.
+        repeats: Whether that is because it gave the same scenarios again.
         first: The first draws, as many as were `asked` for.
         labels: Theirs. Later draws get their order of columns.
         seconds: What all the draws have taken.
@@ -31,7 +32,9 @@ class Sampler:
         self.seconds, self._drawn = 0.0, 0
         self.labels: Labels | None = None
         self.first = self._timed(asked, seed)
-        self.dry = _shortfall(self.first, asked)
+        self.dry, self.repeats = _shortfall(self.first, asked), False
+        # One that sets its own seed may repeat only when it is asked for the same number.
+        self._earlier: dict[int, tuple[int, Tree]] = {}
 
     @property
     def pace(self) -> float:
@@ -42,16 +45,18 @@ class Sampler:
         """Up to `n` scenarios, or None. Block 0 of the training ones is the first draw."""
         if self.dry:
             return None
+        seed = self._seed + block * _BLOCK_STREAM + fresh * _FRESH_STREAM
         try:
-            drawn = self._timed(n, self._seed + block * _BLOCK_STREAM + fresh * _FRESH_STREAM)
+            drawn = self._timed(n, seed)
             drawn = check_alike("a later draw", drawn, self.first)
             _check_dtypes(drawn, self.first)
         except Exception as error:
             # There is no one way for a source to say that it is used up.
             self.dry = f"{type(error).__name__}: {first_line(error)}"
             return None
-        if _repeats(drawn, self.first):
-            self.dry = "it gave the same scenarios again"
+        other_seed, other = self._earlier.setdefault(n, (seed, drawn))
+        if _repeats(drawn, self.first) or (other_seed != seed and _repeats(drawn, other)):
+            self.dry, self.repeats = "it gave the same scenarios again", True
             return None
         self.dry = _shortfall(drawn, n)
         return drawn

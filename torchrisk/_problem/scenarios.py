@@ -12,13 +12,11 @@ from .._random import GLOBAL_STREAMS, device_streams, seeded
 from .._risk.tails import check_weights
 from .._tensors import to_tensor
 from .labels import Labels, is_frame, path_to
+from .rounding import warn_of_rounding
 from .sources import devices_of, fetched, is_dataset, is_sampler
 
 # A tensor, or tuples and dicts of them.
 Tree = Any
-
-# Rounding is checked on between these numbers of rows, and may take this share of their range.
-_FEWEST_CHECKED, _CHECKED_ROWS, _LOST_SHARE, _FLOAT64_NOISE = 2, 1000, 0.1, 1e-12
 
 
 def tree_map(function: Callable[[Tensor], Any], tree: Tree) -> Tree:
@@ -95,9 +93,10 @@ def load(
     if is_sampler(scenarios) or is_dataset(scenarios):
         with seeded([*GLOBAL_STREAMS, *device_streams(*devices_of(scenarios, model))], seed):
             scenarios = fetched(name, scenarios, n_scenarios)
-    labels, lengths = Labels.of(scenarios), dict[str, int]()
+    labels, given = Labels.of(scenarios), dict[str, Tensor]()
     labels = labels if like is None else replace(labels, columns=labels.columns | like.columns)
-    tree = _convert(name, "", scenarios, model, labels, lengths)
+    tree = _convert(name, "", scenarios, model, labels, given)
+    lengths = {part: len(tensor) for part, tensor in given.items()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{part} has {length}" for part, length in lengths.items())
         raise InputError(
@@ -105,6 +104,9 @@ def load(
         )
     if not any(lengths.values()):
         raise InputError(f"{name} is empty. Give at least one scenario.")
+    if model is not None and model.dtype != torch.float64:
+        wider = {part: tensor for part, tensor in given.items() if tensor.dtype == torch.float64}
+        warn_of_rounding(name, wider, model.dtype)
     return tree, labels
 
 
@@ -166,10 +168,12 @@ def _same_kind(model: Any, parts: list[Any]) -> tuple[Any, ...]:
 
 
 def _convert(
-    root: str, path: str, value: Any, model: Tensor | None, labels: Labels, lengths: dict[str, int]
+    root: str, path: str, value: Any, model: Tensor | None, labels: Labels, given: dict[str, Tensor]
 ) -> Tree:
+    """Each tensor also goes into `given` by its name, as it was before the cast."""
+
     def part(key: Any, item: Any) -> Tree:
-        return _convert(root, path_to(path, key), item, model, labels, lengths)
+        return _convert(root, path_to(path, key), item, model, labels, given)
 
     if isinstance(value, Mapping):
         return {key: part(key, item) for key, item in value.items()}
@@ -188,32 +192,14 @@ def _convert(
         tensor = to_tensor(name, value).detach()
     if tensor.ndim == 0:
         raise InputError(f"{name} is a single number. Give it one row per scenario.")
-    model = tensor if model is None else model
+    given[name], model = tensor, tensor if model is None else model
     dtype = model.dtype if tensor.is_floating_point() else tensor.dtype
-    if tensor.dtype == torch.float64 != dtype:
-        _warn_of_rounding(name, tensor[:_CHECKED_ROWS], dtype)
     tensor = tensor.to(model.device, dtype, copy=True, memory_format=torch.contiguous_format)
     # The sum is a cheap screen; infinities of both signs can also set it off.
     if tensor.is_floating_point() and tensor.sum().isnan() and tensor.isnan().any():
         row = int(tensor.isnan().nonzero()[0, 0])
         raise InputError(f"{name} has NaN in row {row}. Drop or fill the rows with missing values.")
-    lengths[name] = len(tensor)
     return tensor
-
-
-def _warn_of_rounding(name: str, rows: Tensor, dtype: torch.dtype) -> None:
-    """Values that differ little beside their size, such as times, may all become one."""
-    if len(rows) < _FEWEST_CHECKED or not rows.numel():
-        return
-    lost = (rows.to(dtype) - rows).abs().nan_to_num(0, 0).amax(0)
-    spread = rows.amax(0) - rows.amin(0)
-    # Smaller differences are float64's own rounding.
-    meant = spread > _FLOAT64_NOISE * rows.abs().amax(0)
-    if (meant & (lost > _LOST_SHARE * spread)).any():
-        warn(
-            f"{name} has values whose differences are lost in {dtype}, which the cost works in. "
-            "Subtract their offset, or work in float64."
-        )
 
 
 def _from_frame(name: str, frame: Any) -> Tensor:
@@ -237,5 +223,11 @@ def _from_frame(name: str, frame: Any) -> Tensor:
                 f"Column {label!r} of {name} is not numeric. Drop it, or encode it as numbers."
             ) from None
     if any(column.is_floating_point() for column in columns):
+        for label, column in zip(labels, columns, strict=True):
+            if column.dtype == torch.int64 and not torch.equal(column.double().long(), column):
+                warn(
+                    f"Column {label!r} of {name} has whole numbers that are rounded beside the "
+                    "other columns' fractions. To keep them exact, give a dict of columns."
+                )
         columns = [column.double() for column in columns]
     return torch.stack(columns, 1)

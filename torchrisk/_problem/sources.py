@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from torch.utils.data import DataLoader, Dataset, RandomSampler
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from .._errors import InputError
+from .._errors import InputError, warn
+from .._random import GLOBAL_STREAMS, seeded
 from .._tensors import to_tensor
 
 _BATCH = 1024
@@ -26,9 +27,24 @@ def is_dataset(scenarios: Any) -> bool:
     return isinstance(scenarios, Dataset | DataLoader)
 
 
-def is_shuffled(scenarios: Any) -> bool:
-    """Whether it is a loader that gives its rows in a random order."""
-    return isinstance(getattr(scenarios, "sampler", None), RandomSampler)
+def check_order(scenarios: Any) -> None:
+    """Weights go by position, so a loader has to give its rows in its dataset's order."""
+    if not isinstance(scenarios, DataLoader) or isinstance(scenarios.dataset, IterableDataset):
+        return
+    order = scenarios.sampler if scenarios.batch_sampler is None else scenarios.batch_sampler
+    with seeded(GLOBAL_STREAMS, 0):
+        rows = np.concatenate([np.empty(0, int), *map(np.ravel, order)])
+    rising = rows.dtype.kind not in "iu" or bool((np.diff(rows) > 0).all())
+    if rising and getattr(scenarios, "in_order", True):
+        return
+    # Whoever lists the rows knows their order, and may have put the weights in it.
+    if isinstance(getattr(order, "sampler", order), list | tuple | range | np.ndarray | Tensor):
+        warn(
+            "weights are matched to the rows in the order of the loader's sampler, which is not "
+            "its dataset's. If they are in the dataset's order, pass the dataset."
+        )
+    else:
+        raise InputError("weights cannot be matched to a shuffled loader's rows. Pass its dataset.")
 
 
 def devices_of(source: Any, model: Tensor | None) -> list[torch.device]:
@@ -51,11 +67,7 @@ def fetched(name: str, source: Any, n: int) -> Any:
     if isinstance(source, Distribution):
         return source.sample((n,))
     if _is_scipy(source):
-        rng = np.random.default_rng(np.random.randint(2**31))
-        if not hasattr(source, "rvs"):
-            return source.sample(n, rng=rng)
-        # A multivariate one drops the first dimension of a single draw.
-        return source.rvs(size=max(n, 2), random_state=rng)[:n]
+        return _from_scipy(source, n, np.random.default_rng(np.random.randint(2**31)))
     if not is_dataset(source):
         return source(n)
     loader = source if isinstance(source, DataLoader) else DataLoader(source, _BATCH)
@@ -69,7 +81,26 @@ def fetched(name: str, source: Any, n: int) -> Any:
 
 def _is_scipy(source: Any) -> bool:
     newer = hasattr(source, "sample") and hasattr(source, "icdf")
-    return not isinstance(source, Distribution) and (hasattr(source, "rvs") or newer)
+    drawn = hasattr(source, "rvs") or newer or _is_kernel_density(source)
+    return drawn and not isinstance(source, Distribution)
+
+
+def _is_kernel_density(source: Any) -> bool:
+    """Calling one gives its density, and no draws."""
+    return hasattr(source, "resample") and hasattr(source, "pdf")
+
+
+def _from_scipy(source: Any, n: int, rng: np.random.Generator) -> Any:
+    if _is_kernel_density(source):
+        columns = source.resample(n, seed=rng)
+        return columns[0] if len(columns) == 1 else columns.T
+    if not hasattr(source, "rvs"):
+        return source.sample(n, rng=rng)
+    # With arrays for parameters, some want those arrays' shape in `size`, and others add it.
+    if hasattr(source, "dist") and (shape := np.shape(source.rvs(random_state=0))):
+        return source.rvs(size=(n, *shape), random_state=rng)
+    # A multivariate one drops the first dimension of a single draw.
+    return source.rvs(size=max(n, 2), random_state=rng)[:n]
 
 
 def _joined(name: str, batches: list[Any], rows: slice) -> Any:

@@ -95,9 +95,15 @@ class Variables(FlatParameters):
                 )
 
     def named(self, x: Tensor) -> dict[str, Tensor]:
-        """Copies of the parts of a `(d,)` vector, by parameter name."""
-        parts = zip(self.names, self.split(x), self.parameters, strict=True)
-        return {name: part.to(p.device, copy=True) for name, part, p in parts}
+        """Views of a `(d,)` vector by parameter name. A shared parameter has all its names."""
+        parts = dict(zip(map(id, self.parameters), self.split(x), strict=True))
+        everywhere = self._cost.named_parameters(remove_duplicate=False)
+        return {name: parts[id(p)] for name, p in everywhere if id(p) in parts}
+
+    def copies(self, x: Tensor) -> dict[str, Tensor]:
+        """The same as tensors of their own, on the parameters' device."""
+        device = self.parameters[0].device
+        return {name: part.to(device, copy=True) for name, part in self.named(x).items()}
 
     def box(self, bounds: Any) -> Box:
         """The box that the `bounds` argument describes, on the host."""

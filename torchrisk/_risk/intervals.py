@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from .._result import Estimate
+from .._tensors import host
+from .binomial import highest_chance, lowest_chance
+from .heavy import is_heavy
 from .measures import (
     BUILT_IN,
     CVaR,
@@ -17,8 +20,9 @@ from .measures import (
     VaR,
     WorstCase,
     apply_risk,
+    tail_mass,
 )
-from .tails import normalised, quantile
+from .tails import mean, normalised, quantile
 
 # Enough for the percentiles of a 95% interval, taken in batches of a few dozen megabytes.
 _RESAMPLES = 1000
@@ -29,6 +33,10 @@ _FEW, _ENOUGH = 10, 50
 _NEGLIGIBLE_SKEW = 1e-6
 # Enough for a standard error to within a quarter.
 _PARTS = 8
+HEAVY = (
+    "The tail is too heavy for an interval: it seems to have no finite variance, so the true risk "
+    "may be far from the value. Use a VaR, or cap the cost."
+)
 
 
 def effective_size(n: int, weights: Tensor | None) -> float:
@@ -49,6 +57,16 @@ def thin_tail_note(risk: RiskMeasure, n: int, weights: Tensor | None) -> str:
         f"The tail holds only {tail:.2g} scenarios, so the risk on fresh ones may be much "
         f"higher. About {enough} scenarios would put {_ENOUGH} in it."
     )
+
+
+def is_binary(costs: Tensor) -> bool:
+    """Whether they are all 0 or 1."""
+    return bool(((costs == 0) | (costs == 1)).all())
+
+
+def doubted(found: Estimate, doubt: str) -> Estimate:
+    """With no interval, if there is that reason to think its scenarios are not independent."""
+    return Estimate(found.value, -math.inf, math.inf, doubt) if doubt else found
 
 
 def is_resampled(risk: RiskMeasure) -> bool:
@@ -79,15 +97,53 @@ def estimate(
             return Estimate(value, value, math.inf)
         if type(risk) in BUILT_IN:
             costs, weights = costs.cpu().double(), None if weights is None else weights.cpu()
+        note = ""
         if type(risk) is VaR:
             low, high = _order_statistics(risk.alpha, costs, weights, confidence)
         elif len(costs) < 2 or value == -math.inf:
             low, high = -math.inf, math.inf
-        elif type(risk) in (Expectation, CVaR, MeanCVaR, Entropic):
+        elif type(risk) in BUILT_IN and is_binary(costs):
+            low, high = _of_an_event(risk, costs, weights, confidence)
+        elif type(risk) in BUILT_IN:
             low, high = _by_influence(risk, costs, weights, value, confidence)
+            under, over = _heavy_sides(risk, costs, weights, value)
+            low, high = -math.inf if under else low, math.inf if over else high
+            note = HEAVY if under or over else ""
         else:
             low, high = _bootstrap(risk, costs, weights, confidence, seed)
-    return Estimate(value, min(low, value), max(high, value))
+    return Estimate(value, min(low, value), max(high, value), note)
+
+
+def _of_an_event(
+    risk: RiskMeasure, costs: Tensor, weights: Tensor | None, confidence: float
+) -> tuple[float, float]:
+    """The risk of costs that are 0 or 1 rises with the chance of a 1, whose bounds are binomial."""
+    chance, error = float(mean(costs, weights)), (1 - confidence) / 2
+    if weights is not None and costs.min() < costs.max():
+        sides = _by_influence(Expectation(), costs, weights, chance, confidence)
+    else:
+        n = round(effective_size(len(costs), weights))
+        sides = (
+            lowest_chance(n, round(n * chance), error),
+            highest_chance(n, round(n * chance), error),
+        )
+    laws = (costs.new_tensor([1 - side, side]).clamp(0, 1) for side in sides)
+    low, high = (float(apply_risk(risk, costs.new_tensor([0, 1]), law)) for law in laws)
+    return low, high
+
+
+def _heavy_sides(
+    risk: RiskMeasure, costs: Tensor, weights: Tensor | None, value: float
+) -> tuple[bool, bool]:
+    """Whether the terms that the risk averages have a heavy lower tail, and a heavy upper one."""
+    # What CVaR leaves out cannot matter to it, and the entropic risk's terms are positive.
+    mixed = isinstance(risk, MeanCVaR) and risk.weight < 1
+    lower = mixed or (tail_mass(risk) == 1 and not isinstance(risk, Entropic))
+    terms = (risk.theta * (costs - value)).expm1() if isinstance(risk, Entropic) else costs
+    if weights is not None:
+        terms = normalised(weights) * (terms - mean(terms, weights))
+    values = host(terms[terms.isfinite()])
+    return lower and is_heavy(-values), is_heavy(values)
 
 
 def _order_statistics(

@@ -8,9 +8,11 @@ import torch
 
 from .._engines.evaluator import Evaluator
 from .._engines.ranks import OutOfTime
+from .._problem.outputs import column
 from .._problem.problem import Problem
 from .._result import Estimate, LimitResult, Progress, Result, Status
-from .._risk.intervals import estimate, thin_tail_note
+from .._risk.intervals import doubted, estimate, thin_tail_note
+from .._risk.measures import RiskMeasure
 from .._storage import pack, unpack
 from . import message
 from .budget import Budget, Clock
@@ -40,6 +42,7 @@ _VALIDATED = Outcome(Status.STALLED, "The search ended because validation had st
 _EDITED = Outcome(
     Status.STALLED, "The callback changed the cost too late for the search. Call minimize again."
 )
+_CHOSE = "These scenarios also chose the iterate, so the true risk is likely to be a little higher."
 _OTHER_LAYOUT = (
     "The checkpoint's working state was from another version of torchrisk, so the method "
     "restarted from its stored points, and took other steps than an unbroken run."
@@ -139,11 +142,8 @@ class Search:
     def result(self, log_dir: str | None = None) -> Result:
         """What the search has come to, once it has run."""
         assert self.outcome is not None
-        costs, problem = self._unseen_costs(), self.problem
-        if costs is None:
-            return self._result(self.outcome, None, log_dir)
-        unseen = estimate(problem.training.risk, costs, None, CONFIDENCE, problem.seed)
-        return self._result(self.outcome, unseen, log_dir)
+        unseen = self._unseen([(self.problem.training.risk, 0)])
+        return self._result(self.outcome, unseen[0] if unseen else None, log_dir)
 
     def standing(self) -> tuple[LimitResult, ...]:
         """How the leading point stands to each limit."""
@@ -334,12 +334,19 @@ class Search:
         self.context.incumbent.reset_unused(self.evaluator.unused)
         self._validation.reset_unused(self.evaluator.unused)
 
-    def _unseen_costs(self) -> torch.Tensor | None:
-        """Those of the returned point, on the validation scenarios or else on new draws."""
-        chosen = self._validation.chosen
-        if chosen is None:
-            return self._sampling.fresh_costs(self.context, self.returned.x)
-        return chosen.validation.costs
+    def _unseen(self, risks: list[tuple[RiskMeasure, int]]) -> list[Estimate]:
+        """Those of the returned point's outputs, on the validation scenarios or on new draws."""
+        chosen, sample, sampling = self._validation.chosen, self.problem.validation, self._sampling
+        if chosen is not None and sample is not None:
+            costs, doubt = chosen.validation.costs, sampling.doubt(self.context, sample)
+        elif fresh := sampling.fresh_costs(self.context, self.returned.x):
+            costs, doubt = fresh
+        else:
+            return []
+        choices = {record.validation for record in self.history} - {None}
+        note, seed = _CHOSE if len(choices) > 1 else "", self.problem.seed
+        found = (estimate(risk, column(costs, i), None, CONFIDENCE, seed) for risk, i in risks)
+        return [doubted(replace(each, note=each.note or note), doubt) for each in found]
 
     def _result(
         self,
@@ -360,12 +367,13 @@ class Search:
             "" if fixed else message.choice(context, outcome, self.history, point, self.leading),
             *self._sampling.notes(),
             overfitting,
+            unseen.note if unseen and unseen.note not in outcome.message + _CHOSE else "",
             thin_tail_note(sample.risk, sample.size, sample.weights),
             self.evaluator.engine.note(self.clock.seconds),
         ]
         return Result(
             value=point.value,
-            parameters=self.problem.variables.named(point.x),
+            parameters=self.problem.variables.copies(point.x),
             status=outcome.status,
             message=" ".join(filter(None, sentences)),
             history=tuple(self.history),

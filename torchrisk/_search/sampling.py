@@ -14,6 +14,7 @@ from .._problem.sample import Sample
 from .._problem.sampler import BLOCK, Sampler
 from .._result import Progress
 from .._risk.intervals import is_resampled, rough_error
+from . import independence
 from .budget import Clock
 from .context import Context
 from .sizing import Sizes, Sizing
@@ -204,10 +205,23 @@ class Sampling:
         if reserved is not None or self._supply.sampler is None:
             return reserved and self._supply.cut(reserved, n)
         n = min(n, max(self._supply.room, self._size))
-        return next(self._supply.fresh(n, n, self._late), None)
+        return next(self._supply.fresh(n, n, self._late, twice=True), None)
 
-    def fresh_costs(self, context: Context, x: torch.Tensor) -> torch.Tensor | None:
-        """The costs `(n,)` at `(d,)` on new draws, if there is a sampler and it has any left."""
+    def doubt(self, context: Context, unseen: Sample | None) -> str:
+        """Why those scenarios are not independent draws that chose nothing, or nothing."""
+        problem, sampler = context.problem, self._supply.sampler
+        drawn = problem.reserved is None and problem.validation is None
+        if drawn and self._ranks.any(sampler is not None and sampler.repeats):
+            return independence.FIXED_SEED
+        if unseen is None:
+            return ""
+        training = problem.pool or problem.training
+        return self._ranks.gather(self._evaluator.module.dependence)[0] or independence.of_rows(
+            self._evaluator, unseen, training, split=problem.split
+        )
+
+    def fresh_costs(self, context: Context, x: torch.Tensor) -> tuple[torch.Tensor, str] | None:
+        """The costs `(n,)` at `(d,)` on new draws, and any `doubt` of those. None without any."""
         if self._supply.sampler is None or self._ranks.any(self._too_late(self._supply.sampler)):
             return None
         risk, limits = context.problem.training.risk, context.problem.limits
@@ -217,9 +231,12 @@ class Sampling:
         wanted = min(wanted, BLOCK if any(map(is_resampled, risks)) else _MOST_FRESH)
         # A slow cost gets little at a time, so that the clock is seen.
         piece = min(self._evaluator.at_once, self._size // 2) if self.sizes.pairs else wanted
-        samples = self._supply.fresh(wanted, piece, self._late)
+        parts, doubt = list[torch.Tensor](), ""
         try:
-            parts = [self._evaluator.costs(x[None], sample)[0] for sample in samples]
+            for sample in self._supply.fresh(wanted, piece, self._late):
+                costs = self._evaluator.costs(x[None], sample)[0]
+                parts.append(costs)
+                doubt = doubt or self.doubt(context, sample)
         except Exception as error:
             if self._ranks.size > 1:
                 raise
@@ -228,7 +245,10 @@ class Sampling:
                 f"Scoring fresh draws raised {type(error).__name__}: {first_line(error)}."
             )
             return None
-        return torch.cat(parts) if parts else None
+        if not parts:
+            return None
+        costs = torch.cat(parts)
+        return costs, doubt or independence.of_costs(column(costs))
 
     def notes(self) -> list[str]:
         """Sentences for the result's message, on scenarios that were left out or were lacking."""

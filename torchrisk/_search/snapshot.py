@@ -19,12 +19,12 @@ class Limited:
     Attributes:
         point: The best that keeps them, or else the nearest.
         verdict: Of the last test for a certificate, if any: whether it passed, on how many
-            scenarios, and its estimates.
+            scenarios, its estimates, and any doubt of the scenarios.
     """
 
     point: Point
     multipliers: list[float]
-    verdict: tuple[bool, int, list[Estimate]] | None
+    verdict: tuple[bool, int, list[Estimate], str] | None
 
 
 @dataclass(frozen=True)

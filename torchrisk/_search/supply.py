@@ -51,8 +51,14 @@ class Supply:
         pool = given.training if training.size < given.training.size else None
         return replace(given, training=training, validation=validation, pool=pool)
 
-    def fresh(self, n: int, piece: int, late: Callable[[], bool]) -> Iterator[Sample]:
-        """Up to about `n` scenarios that are never trained on, `piece` at a time until `late`."""
+    def fresh(
+        self, n: int, piece: int, late: Callable[[], bool], *, twice: bool = False
+    ) -> Iterator[Sample]:
+        """Up to about `n` scenarios that are never trained on, `piece` at a time until `late`.
+
+        Args:
+            twice: Whether to make two like calls in any case, so that a fixed seed shows.
+        """
         assert self.sampler is not None
         ranks, blocks = self._ranks, list[Tree]()
         n, piece = (max(math.ceil(size / ranks.size), 2) for size in (n, piece))
@@ -63,6 +69,8 @@ class Supply:
             blocks.append(block)
             if ranks.any(late()):
                 break
+        if twice and n < 2 * BLOCK:
+            self.sampler.draw(2, min(n, BLOCK), fresh=True)
         local = joined(blocks) if blocks else None
         for start in range(0, min(ranks.gather(count(local))) if blocks else 0, piece):
             sample = self._pooled(take(local, slice(start, start + piece)))

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import check_count, check_positive
+from .._errors import check_count, check_positive, check_product
 from .._problem.box import Box, parse_pair
 from .._problem.sample import Sample
 from .._problem.scenarios import Tree, leaves
@@ -95,6 +95,7 @@ class MovingHorizonEstimator(Receding):
             vector("initial_state", initial_state).cpu().double(),
         )
         self._shape = check_count("horizon", horizon) + 1, len(state)
+        check_product(horizon=horizon, covariances=len(state) ** 2)
         uncertainty = covariance_matrix("initial_covariance", initial_covariance, len(state))
         self._prior = Gaussian(host(state), uncertainty)
         process_noise = covariance_matrix("process_covariance", process_covariance, len(state))

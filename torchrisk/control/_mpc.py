@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import TorchriskError, check_count
+from .._errors import TorchriskError, check_count, check_product
 from .._methods.descent.stage import QuickDescent
 from .._problem.box import Box, as_sides, parse_pair
 from .._problem.limits import Limit, LinearLimit
@@ -144,6 +144,7 @@ class StochasticMPC(Receding):
             check_count("horizon", horizon),
             count_actions(n_actions, bounds, rate_limit, initial_plan),
         )
+        check_product(horizon=self._shape[0], n_actions=self._shape[1])
         self._bounds = self._parsed(bounds)
         self._rates = check_rate_limit(rate_limit, self._shape[1])
         self._initial = None if initial_plan is None else whole_plan(initial_plan, *self._shape)

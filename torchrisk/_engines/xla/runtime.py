@@ -65,9 +65,7 @@ class Kernel:
             shapes = [jax.ShapeDtypeStruct(*entry, sharding=sharding) for entry in signature]
             self._lowered = jax.jit(_as_one_call(function) if fused else function).lower(*shapes)
         topology = xla_client.get_topology_for_devices([self._device]).fingerprint()
-        self._key = cache.key(
-            self._lowered.as_text(), repr(self._options), jax.__version__, str(topology)
-        )
+        self._key = cache.key(self._lowered.as_text(), repr(self._options), str(topology))
         with _settings():
             self._compiled = cache.load(self._key, self._lowered, self._device)
 

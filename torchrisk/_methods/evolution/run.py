@@ -44,6 +44,8 @@ _SAME_RISK = 1e-4
 _LEVEL = 0.01
 # One that had gathered is made this much wider when the penalty for limits changes.
 _REOPENED = 30
+# Candidates that tie over this fraction of the first spread are on a plateau.
+_PLATEAU = 0.05
 # The sizes to try in turn, relative to the last useful one, while all candidates tie.
 _RESIZES = (0.3, 3, 0.1, 10, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8, 1e-12, 1e12, 1)
 _CONVERGED = Outcome(
@@ -137,7 +139,7 @@ class EvolutionRun(Run):
         self.x = problem.box.reflect(gaussian.mean)
         if diverged(self.x, float(values.min()), problem.start):
             self._after_divergence()
-        elif not useful and values[0] >= self.highest:
+        elif not useful and (values[0] >= self.highest or self._on_a_plateau(width)):
             self._resize()
         else:
             self._check_progress(values[order], width)
@@ -207,6 +209,10 @@ class EvolutionRun(Run):
             self.x = incumbent.best.x
             self.gaussian = Gaussian(self.x, self.gaussian.spread, self.gaussian.pairs)
             self._next_phase()
+
+    def _on_a_plateau(self, width: Tensor) -> bool:
+        """Whether candidates that all tie are too far apart for rounding to be the cause."""
+        return self._last_phase and bool((width > _PLATEAU * self.gaussian.spread).any())
 
     def _resize(self) -> None:
         """No candidate can be told from another: look nearer, and further out."""

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._errors import check_count, check_positive
+from ..._errors import check_count, check_positive, check_product
+from ..._problem.problem import Problem
 from ..._search.context import Context
 from ..._search.stage import Position, Stage
 from .run import EvolutionRun
@@ -45,6 +46,9 @@ class Evolution(Stage):
             check_positive("spread", self.spread)
         check_count("max_generations", self.max_generations)
         check_positive("tolerance", self.tolerance, zero=True)
+
+    def _check(self, problem: Problem) -> None:
+        check_product(population=self.population or 0, variables=len(problem.start))
 
     def _start(self, context: Context, x: Tensor) -> EvolutionRun:
         return EvolutionRun(self, context, x)

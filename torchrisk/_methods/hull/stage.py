@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._errors import InputError, check_count
+from ..._errors import InputError, check_count, check_product
 from ..._problem.problem import Problem
 from ..._problem.scenarios import load_one, named_leaves
 from ..._search.context import Context
@@ -50,6 +50,10 @@ class HullSearch(Stage):
 
     def _check(self, problem: Problem) -> None:
         self._nominal(problem)
+        check_product(n_hull=self.n_hull, variables=len(problem.start))
+        check_product(
+            n_design=min(self.n_design, problem.training.size), variables=len(problem.start)
+        )
 
     def _settings(self, problem: Problem) -> dict[str, Any]:
         nominal = self._nominal(problem)

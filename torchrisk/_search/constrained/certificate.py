@@ -18,11 +18,12 @@ from ..._problem.limits import Limits
 from ..._problem.outputs import column
 from ..._problem.sample import Sample
 from ..._result import Estimate
-from ..._risk.bounds import bounded, fewest
-from ..._risk.intervals import effective_size, estimate, is_resampled
+from ..._risk.bounds import bounded, fewest, worth
+from ..._risk.intervals import doubted, estimate, is_binary, is_resampled
 from ..._risk.measures import Expectation, tail_mass
 from ..._storage import Storable
 from ..._tensors import Array
+from .. import independence
 from ..context import Context
 from ..objective import Point
 from ..sampling import CONFIDENCE, Sampling
@@ -48,11 +49,13 @@ class Verdict:
 
     Attributes:
         estimates: Of the minimised risk, and then of each limited one.
+        doubt: Why the scenarios show nothing of the distribution, if they do not.
     """
 
     passed: bool
     scenarios: int
     estimates: list[Estimate]
+    doubt: str = ""
 
 
 class Certificate(Storable):
@@ -87,8 +90,7 @@ class Certificate(Storable):
         for i in limits.certified:
             if type(limits.risks[i].risk) is Expectation and not math.isnan(tops[i]):
                 output = column(point.costs, limits.columns[i])
-                binary = bool(((output == 0) | (output == 1)).all())
-                tops[i] = max(tops[i], float(output.max())) if binary else math.nan
+                tops[i] = max(tops[i], float(output.max())) if is_binary(output) else math.nan
         self.tops = tops
 
     def needed(self, share: float = 1) -> int:
@@ -132,11 +134,13 @@ class Certificate(Storable):
         bold = safe if self.bold is None else self.bold
         if sample is None:
             self.tries = len(_SHARES)
-            return Verdict(False, 0, [])
-        if effective_size(sample.size, sample.weights) < self.needed(share):
+            return Verdict(False, 0, [], sampling.doubt(context, None))
+        if worth(sample.size, sample.weights) < self.needed(share):
             share, self.tries = 1 if self.tries == 1 else share, len(_SHARES)
         before = context.budget.clock.seconds
-        found = [(safe, self._verdict(safe, sample, share))]
+        found = [(safe, self._verdict(safe, sample, share, sampling.doubt(context, sample)))]
+        if found[0][1].doubt:
+            self.tries = len(_SHARES)
         count = int(
             min(_TRIED * sampling.fitting(context.budget.clock.seconds - before), _CANDIDATES)
         )
@@ -161,11 +165,14 @@ class Certificate(Storable):
             self._sample = sampling.unseen(self._context, self.size(sampling))
         return self._sample
 
-    def _verdict(self, x: Tensor, sample: Sample, share: float) -> Verdict:
-        limits, seed = self._limits, self._context.problem.seed
+    def _verdict(self, x: Tensor, sample: Sample, share: float, doubt: str = "") -> Verdict:
+        limits, objective, seed = self._limits, self._context.objective, self._context.problem.seed
+        parts = [sample] if objective.separable else independence.batches(sample)
         with self._context.budget.free():
-            costs = self._context.objective.costs(x[None], sample)[0]
-        estimates, passed = [], True
+            costs = torch.cat([objective.costs(x[None], part)[0] for part in parts])
+        for i in limits.certified:
+            doubt = doubt or independence.of_costs(column(costs, limits.columns[i]))
+        estimates, passed = [], not doubt
         for limit, i, top in zip(limits.risks, limits.columns, self.tops, strict=True):
             if limit.confidence is None:
                 found = estimate(limit.risk, column(costs, i), sample.weights, CONFIDENCE, seed)
@@ -179,7 +186,8 @@ class Certificate(Storable):
         own = column(costs)[: _MOST_RESAMPLED if is_resampled(sample.risk) else None]
         weights = None if sample.weights is None else sample.weights[: len(own)]
         first = estimate(sample.risk, own, weights, CONFIDENCE, seed)
-        return Verdict(passed, sample.size, [first, *estimates])
+        estimates = [doubted(each, doubt) for each in (first, *estimates)]
+        return Verdict(passed, math.floor(worth(sample.size, sample.weights)), estimates, doubt)
 
     def _choose(self, feasible: Feasible, found: list[tuple[Tensor, Verdict]]) -> Verdict:
         """All that passed are certified together, so any of them may be taken."""

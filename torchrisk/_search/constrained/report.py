@@ -83,7 +83,10 @@ def uncertified(problem: Problem, verdict: Verdict, least: int) -> Outcome:
     limits, n = problem.limits, verdict.scenarios
     assert limits is not None
     rows, enough, cure = limits.certified, ROOMY * least, ""
-    if n < least:
+    weighted = problem.split and problem.training.weights is not None
+    if verdict.doubt:
+        why, cure = "", verdict.doubt
+    elif n < least:
         given = f"half of the {problem.training.size:,} given is too few"
         had = f"there were {n:,}" if n else given if problem.split else "there were none"
         why = f"That takes at least {least:,} scenarios that chose nothing, and {had}."
@@ -91,7 +94,9 @@ def uncertified(problem: Problem, verdict: Verdict, least: int) -> Outcome:
         rows = [i for i in rows if not verdict.estimates[1 + i].high <= limits.risks[i].at_most]
         found, at_most = verdict.estimates[1 + rows[0]], limits.risks[rows[0]].at_most
         why = f"On {n:,} unseen scenarios it is {found.value:.4g}, and may be {found.high:.4g}."
-        if found.high == math.inf > found.value:
+        if found.note:
+            cure = found.note
+        elif found.high == math.inf > found.value:
             cure = "Nearly all of them tie, which bounds nothing. Limit a VaR of that output."
         elif found.value < at_most:
             # An interval narrows as the root of the scenarios, and luck must be allowed for again.
@@ -102,12 +107,14 @@ def uncertified(problem: Problem, verdict: Verdict, least: int) -> Outcome:
     else:
         why = "No point that was safe enough to try kept all the limits in training."
     other = f"{2 * enough:,} as scenarios" if problem.split else "a sampler and time to score them"
+    if weighted and not cure:
+        why += " Under weights, scenarios count as their total weight over the largest."
     cure = cure or f"About {enough:,} would do: give that many as validation, or {other}."
     names = " and ".join(str(limits.risks[i]) for i in rows)
     return Outcome(
         Status.INFEASIBLE,
-        f"The limits hold on the training scenarios, but {names} could not be certified. {why} "
-        + cure,
+        f"The limits hold on the training scenarios, but {names} could not be certified. "
+        + f"{why} {cure}".strip(),
     )
 
 

@@ -7,15 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..._problem.limits import Limits
-from ..._problem.outputs import column
 from ..._problem.problem import Problem
 from ..._result import Estimate, LimitResult, Progress, Result, Status
-from ..._risk.intervals import estimate
 from ..._storage import pack, unpack
 from ..._tensors import Array
 from ..loop import Search
 from ..objective import Point
-from ..sampling import CONFIDENCE
 from ..snapshot import Limited, Snapshot
 from ..stage import Outcome, Run
 from ..validation import Validation
@@ -98,7 +95,7 @@ class ConstrainedSearch(Search):
         limited = Limited(
             self.leading,
             self._prices.tolist(),
-            (verdict.passed, verdict.scenarios, verdict.estimates) if verdict else None,
+            verdict and (verdict.passed, verdict.scenarios, verdict.estimates, verdict.doubt),
         )
         own = {
             "steering": pack(self._steering),
@@ -237,9 +234,5 @@ class ConstrainedSearch(Search):
         """On unseen scenarios, if there are any: the minimised risk, and each limited one."""
         if self._verdict and self._verdict.estimates:
             return self._verdict.estimates
-        costs, seed = self._unseen_costs(), self.problem.seed
         risks = [self.problem.training.risk, *(limit.risk for limit in self.limits.risks)]
-        pairs = zip(risks, (0, *self.limits.columns), strict=True)
-        if costs is None:
-            return []
-        return [estimate(risk, column(costs, i), None, CONFIDENCE, seed) for risk, i in pairs]
+        return self._unseen(list(zip(risks, (0, *self.limits.columns), strict=True)))

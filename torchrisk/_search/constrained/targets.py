@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._problem.limits import Limits
 from ..._problem.outputs import column
 from ..._problem.problem import Problem
-from ..._risk.bounds import allowed
+from ..._risk.binomial import allowed
 from ..._risk.intervals import effective_size, rough_error
 from ..._risk.measures import RiskMeasure, SmoothedVaR, StandIn, VaR
 from ..._risk.tails import mean
