@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import nn
 
+from ._engines.confirmation import confirmed
 from ._errors import check_level, check_name, warn
 from ._problem.outputs import COST
 from ._problem.variables import Variables
@@ -61,11 +62,13 @@ def evaluate(
         try:
             evaluator.resize(evaluator.shareable_chunk(problem.training.size), None)
             costs = evaluator.costs(problem.start[None], problem.training)[0]
+            if evaluator.compiled or evaluator.splits(problem.training):
+                costs = confirmed(evaluator, problem.start, problem.training, costs)[1]
         finally:
             evaluator.close()
         found = estimate(risk, costs, problem.training.weights, confidence, seed)
         found = doubted(found, evaluator.module.dependence)
-    # A breach has had its own warning.
-    if found.note and evaluator.module.breach is None:
+    # Of rows that mix, the owner has been warned, or has asked for it by training mode.
+    if found.note and (evaluator.module.separable or evaluator.module.noisy):
         warn(found.note)
     return found

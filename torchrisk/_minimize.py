@@ -3,13 +3,14 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, Literal
 
 import torch
 from torch import nn
 
 from ._engines.ranks import Ranks
+from ._engines.service import as_in_service
 from ._errors import InputError, NonFiniteCostError, check_count
 from ._methods.race.stage import Default
 from ._observers.checkpoint import Checkpoint
@@ -53,7 +54,8 @@ def minimize(
 ) -> Result:
     """Minimise a risk measure of a module's cost over its trainable parameters.
 
-    However the call ends, the module holds the best parameters found and is otherwise unchanged.
+    However the call ends, the module holds the best parameters found, with the estimates of any
+    spectral or batch normalisation set to match. It is otherwise unchanged.
 
     Args:
         cost: Maps N scenarios to costs `(N,)`; lower is better. It may return a dict of such
@@ -131,7 +133,9 @@ def minimize(
             workers=workers,
             limits=limits,
             sampler=sampler,
+            treatment=store.treatment() if store else None,
         )
+        stack.callback(evaluator.engine.close)
         supply = Supply(problem, ranks, sampler, auto)
         kind = ConstrainedSearch if problem.limits else Search
         search = kind(problem, evaluator, stages, clock, supply=supply)
@@ -197,5 +201,15 @@ def _result(search: Search, board: Any) -> Result:
 
 
 def _leave_best(search: Search, original: torch.Tensor) -> None:
-    search.evaluator.close()
-    search.problem.variables.write(search.returned.x if search.saw_finite else original)
+    evaluator, x = search.evaluator, search.returned.x
+    with ExitStack() as stack:
+        # After an error in the cost, this pass may fail too, and must not hide that.
+        with suppress(Exception):
+            stack.enter_context(
+                as_in_service(evaluator.module, x, search.problem.training, evaluator.chunk_size)
+            )
+        evaluator.close()
+        if search.saw_finite:
+            evaluator.module.hand_over(x)
+        else:
+            search.problem.variables.write(original)

@@ -13,8 +13,13 @@ from ._engines.choice import choose_engine
 from ._engines.compiled import Request
 from ._engines.evaluator import Evaluator, padded
 from ._engines.module import CostModule
+from ._engines.normalization import Treatment
+from ._engines.parcel import Parcel
 from ._engines.ranks import Ranks
-from ._engines.workers import Parcel, Workers, check_workers
+from ._engines.remote import Remote, check_workers
+from ._engines.service import fix_statistics
+from ._engines.unused import unused_parameters
+from ._engines.workers import Workers
 from ._errors import check_count
 from ._problem import scenarios as forms
 from ._problem.box import Box
@@ -78,6 +83,7 @@ def set_up(
     limits: Any = None,
     output: str = COST,
     sampler: Sampler | None = None,
+    treatment: Treatment | None = None,
 ) -> tuple[Problem, Evaluator]:
     """Check and load the arguments, and run the cost once. Its parameters keep their values.
 
@@ -86,6 +92,7 @@ def set_up(
     Args:
         clock: Whose time limit the survey and compiling must fit in.
         sampler: The one that drew `scenarios`, if it can draw more.
+        treatment: That of the cost's normalisation, if a stored run has settled it.
     """
     ranks, model = ranks or Ranks(), variables.model
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
@@ -111,30 +118,70 @@ def set_up(
     problem = Problem(variables, box, start, training, validation, seed, labels=labels)
     if limits is not None:
         problem = _limited(problem, limits, sampler is not None)
-        start = problem.start
     for stage in stages:
         stage._check(problem)
 
-    most = min(chunk_size or _SURVEY_SIZE, _SURVEY_SIZE)
-    few, clock = padded(forms.take(training.local, slice(most)), most), clock or Clock(None)
-    limit = clock.limit
+    clock = clock or Clock(None)
+    options = chunk_size, compile, any(stage._uses_gradients for stage in stages)
+    return problem, _evaluator(cost, problem, outputs, ranks, clock, workers, treatment, *options)
+
+
+def _evaluator(
+    cost: nn.Module,
+    problem: Problem,
+    outputs: tuple[str, ...],
+    ranks: Ranks,
+    clock: Clock,
+    workers: int | Executor | None,
+    treatment: Treatment | None,
+    chunk_size: int | None,
+    compile: bool,
+    gradient: bool,
+) -> Evaluator:
+    """Survey and check the cost, and give it an engine."""
+    variables, start, box, seed = problem.variables, problem.start, problem.box, problem.seed
+    most, limit = min(chunk_size or _SURVEY_SIZE, _SURVEY_SIZE), clock.limit
+    few = padded(forms.take(problem.training.local, slice(most)), most)
     # Before the first pass, which may leave in the module what cannot be pickled.
-    parcel = None if workers is None else Parcel.of(cost, variables, outputs)
-    module = CostModule(cost, variables, start, few, seed, limit, workers is not None, outputs)
-    # The start may be special, as when all the variables are zero.
-    module.check(box.near(start), few, limit)
-    request = None
-    if compile:
+    parcel = None if workers is None else Parcel.of(cost, variables, outputs, seed)
+    with ExitStack() as undo:
+
+        def started(treatment: Treatment) -> Remote | None:
+            if workers is None or parcel is None:
+                return None
+            on_cpu = forms.leaves(few)[0].is_cpu
+            remote = Remote(workers, parcel, treatment, lambda: clock.left < 0, on_cpu=on_cpu)
+            undo.callback(remote.close)
+            return remote
+
+        # A compiled cost needs none.
+        remote = None if compile else started(treatment or Treatment())
+        vouch = remote.vouch if remote else None
+        module = CostModule(cost, variables, start, few, seed, limit, vouch, outputs, treatment)
+        chunk = chunk_size or module.survey.chunk_size
+        if treatment is None:
+            fix_statistics(
+                module, start, problem.training, ranks, chunk, limited=bool(problem.limits)
+            )
+        if remote:
+            remote.treat(module.normalization.treatment)
+        # The start may be special, as when all the variables are zero.
+        module.check(box.near(start), few, limit)
         seconds = _WARM_UP_SHARE * (limit - clock.seconds)
-        gradient = any(stage._uses_gradients for stage in stages)
-        request = Request(
-            start, box, few, chunk_size or module.survey.chunk_size, gradient, seconds
-        )
-    with module.borrowed():
-        engine = choose_engine(module, request)
-        if workers is not None and parcel is not None and engine.name == "eager":
-            engine = Workers(engine, workers, parcel, patient=not clock.limited)
-        return problem, Evaluator(engine, ranks, chunk_size)
+        request = Request(start, box, few, chunk, gradient, seconds) if compile else None
+        with module.borrowed():
+            engine = choose_engine(module, request)
+            if engine.name == "eager" and (
+                remote := remote or started(module.normalization.treatment)
+            ):
+                if not remote.trials:
+                    remote.vouch(start.to(module.device), padded(forms.take(few, slice(2)), most))
+                engine = Workers(engine, remote)
+            evaluator = Evaluator(
+                engine, ranks, chunk_size, unused_parameters(engine, start, box, few, limit)
+            )
+        undo.pop_all()
+        return evaluator
 
 
 def stream_of(seed: int, ranks: Ranks) -> int:

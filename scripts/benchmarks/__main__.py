@@ -11,6 +11,7 @@ from pathlib import Path
 from . import (
     ablation,
     audit,
+    certificates,
     compare,
     compiled,
     control,
@@ -80,6 +81,10 @@ SUITES = {
     "limits": (
         "limits against linear programs, and against penalties and primal-dual Adam",
         LIMITS,
+    ),
+    "certificates": (
+        "false certificates and intervals, on scenarios that are not what they seem",
+        {"false": certificates.run, "heavy-tails": certificates.heavy_tails},
     ),
     "audit": ("statuses and answers on random convex problems", {"problems": audit.run}),
     "intervals": ("the coverage of evaluate's confidence intervals", {"coverage": intervals.run}),

@@ -125,7 +125,8 @@ def test_it_trains_and_is_left_as_it_was(name, method):
         parameters[n] is w and w.grad is None
         for n, w in cost.named_parameters(remove_duplicate=False)
     )
-    assert all(torch.equal(buffers[n], b) for n, b in cost.named_buffers())
+    moved = [not torch.equal(buffers[n], b) for n, b in cost.named_buffers()]
+    assert moved == [name == "batchnorm"] * len(buffers)  # Its statistics are trained too.
     assert attributes == [set(vars(part)) for part in cost.modules()]
     value = tr.CVaR(0.5)(copy.deepcopy(cost)(p)[:, 0]).item()
     assert result.value == pytest.approx(value, rel=1e-5, abs=1e-9)

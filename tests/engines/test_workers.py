@@ -1,17 +1,22 @@
 """Evaluations in other processes."""
 
+import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import loky
 import numpy as np
+import psutil
 import pytest
 import torch
 
 import torchrisk as tr
+from torchrisk._engines import remote
 
 from ..helpers import distance, output, plain_risk, python
 
@@ -141,20 +146,28 @@ def test_a_worker_that_dies(tmp_path):
 NOTEBOOK = """
 import multiprocessing, os, threading, torch, torchrisk as tr
 
+class Mine(Exception):
+    pass
+
 class Cell(torch.nn.Module):
     def forward(self, p):
-        return torch.tensor([float(os.getpid() != HERE) for _ in p.tolist()])
+        if os.getpid() != HERE and 9 in p:
+            raise Mine
+        return torch.tensor([0.1 for _ in p.tolist()])
 
 HERE = os.getpid()
 for thread in (None, threading.Thread(target=threading.Event().wait, daemon=True)):
     thread and thread.start()
-    print(tr.evaluate(Cell(), torch.arange(8), tr.Expectation(), workers=2).value)
+    try:
+        tr.evaluate(Cell(), torch.arange(16), tr.Expectation(), workers=2)
+    except Mine:
+        print("mine")
 print(multiprocessing.active_children())
 """
 
 
 def test_a_class_without_a_file_with_and_without_forking():
-    assert output(python("-c", NOTEBOOK)).split() == ["1.0", "1.0", "[]"]
+    assert output(python("-c", NOTEBOOK)).split() == ["mine", "mine", "[]"]
 
 
 def test_a_dask_executor_on_loopback():
@@ -195,3 +208,164 @@ def test_an_error_that_cannot_be_sent_back_is_not_a_dead_worker(pool):
 
     with pytest.raises(RuntimeError, match="Odd: 1 and 2"):
         tr.evaluate(Simulator(visit), SEEDS, RISK, workers=pool)
+
+
+def test_workers_have_the_callers_default_dtype(pool):
+    class Tenth(torch.nn.Module):
+        def forward(self, p):
+            return torch.tensor([0.1 for _ in p.tolist()])
+
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert tr.evaluate(Tenth(), SEEDS, tr.WorstCase(), workers=pool).value == 0.1
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert pool.submit(torch.get_default_dtype).result() == torch.float32
+
+
+def test_an_edited_environment_reaches_the_workers(pool):
+    import gymnasium
+
+    class Swim(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.env = gymnasium.make("Swimmer-v5")
+            self.env.unwrapped.model.body_mass[:] *= 5
+
+        def forward(self, seeds):
+            def episode(seed):
+                self.env.reset(seed=seed)
+                return -sum(self.env.step(np.array([1.0, -1.0]))[1] for _ in range(30))
+
+            return torch.tensor([episode(seed) for seed in seeds.tolist()])
+
+    alone, shared = (tr.evaluate(Swim(), SEEDS, RISK, workers=w) for w in (None, pool))
+    assert alone == shared
+
+
+class Forgetful(Simulator):
+    def __getstate__(self):
+        return {**vars(self), "goal": 1}
+
+
+@pytest.mark.parametrize("step", [None, 3], ids=["at the start", "in a callback"])
+def test_state_that_pickling_loses_is_told(step, pool):
+    def run(workers):
+        def edit(record):
+            if record.step == step:
+                cost.goal, cost.visits = 2, 1
+
+        cost = Forgetful()
+        cost.goal = 1 if step else 2
+        return tr.minimize(
+            cost, SEEDS, RISK, method=EVOLUTION, seed=0, workers=workers, callback=edit
+        )
+
+    with pytest.warns(tr.TorchriskWarning, match="this process alone"):
+        assert same(run(None), run(pool))
+
+
+def failing(how, when):
+    """A simulator that crashes or hangs in whichever process runs it."""
+
+    class Failing(Simulator):
+        def forward(self, seeds):
+            if when(self.x.detach()):
+                ways = {"crash": signal.raise_signal, "exit": sys.exit, "hang": time.sleep}
+                ways[how](signal.SIGKILL if how == "crash" else 999)
+            return super().forward(seeds)
+
+    return Failing()
+
+
+def in_a_fork(function):
+    """Its result. Workers that it starts are forked too, and so start at once."""
+
+    def child():
+        with warnings.catch_warnings(action="ignore"):
+            theirs.send(function())
+
+    context = multiprocessing.get_context("fork")
+    (ours, theirs), process = context.Pipe(False), context.Process(target=child)
+    process.start()
+    theirs.close()
+    try:
+        assert ours.poll(60)
+        return ours.recv()
+    finally:
+        process.kill()
+        process.join()
+
+
+def outcome(cost, scenarios=SEEDS, call=tr.minimize, **options):
+    try:
+        return call(cost, scenarios, RISK, seed=0, **{"workers": 2, **options}).status.name
+    except Exception as error:
+        return type(error).__name__
+
+
+forking = pytest.mark.filterwarnings("ignore:os.fork", "ignore:This process")
+
+
+@pytest.fixture
+def quick_workers(monkeypatch):
+    """Inside `in_a_fork` there is one thread, whatever JAX has done before."""
+    monkeypatch.setattr("torchrisk._engines.pool._can_fork", lambda: True)
+    monkeypatch.setattr(remote, "_LEAST_PATIENCE", 0.3)
+    monkeypatch.setattr(remote, "_FIRST_PATIENCE", 1.0)
+
+
+@forking
+@pytest.mark.parametrize("how", ["crash", "exit", "hang"])
+@pytest.mark.parametrize("at_once", [False, True])
+def test_a_simulator_that_fails_leaves_the_caller_alone(how, at_once, quick_workers, tmp_path):
+    def run():
+        cost, records = failing(how, lambda x: at_once or (x > 0.8).all()), []
+        ended = outcome(cost, time_limit=0.7, checkpoint=tmp_path / "a", callback=records.append)
+        kept = not records or plain_risk(cost, SEEDS, RISK) == pytest.approx(records[-1].best)
+        return ended, kept, psutil.Process().children()
+
+    ended, kept, left = in_a_fork(run)
+    assert ended == "WorkerError" or (ended, how, at_once) == ("TIME_LIMIT", "hang", False)
+    assert kept and not left
+
+
+@forking
+def test_an_error_amid_large_jobs_comes_at_once(quick_workers):
+    cost, p = Simulator(lambda n: 1 / (n < 99)), torch.arange(400_000)
+    for _ in range(3):
+        found = in_a_fork(lambda: outcome(cost, p, tr.evaluate, workers=4))
+        assert found == "ZeroDivisionError"
+
+
+@forking
+@pytest.mark.parametrize("by_the_system", [True, False], ids=["Linux", "any system"])
+def test_workers_end_with_a_caller_that_is_killed(
+    by_the_system, quick_workers, monkeypatch, tmp_path
+):
+    if not by_the_system:
+        monkeypatch.setattr("torchrisk._engines.pool._ask_to_be_killed", lambda: None)
+        monkeypatch.setattr("torchrisk._engines.pool._WATCH_SECONDS", 999)
+
+    def visit(n):
+        (tmp_path / str(os.getpid())).touch()
+        time.sleep(999)
+
+    caller = multiprocessing.get_context("fork").Process(target=outcome, args=[Simulator(visit)])
+    caller.start()
+    for _ in range(3000):
+        time.sleep(0 if list(tmp_path.iterdir()) else 0.01)
+    workers = psutil.Process(caller.pid).children()
+    caller.kill()
+    caller.join(10)
+    for _ in range(1000):
+        alive = [w for w in workers if w.is_running() and w.status() != psutil.STATUS_ZOMBIE]
+        time.sleep(0.01 if alive else 0)
+    assert len(workers) == 2 and not alive
+
+
+def test_a_daemonic_caller_works_alone(monkeypatch):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    with pytest.warns(tr.TorchriskWarning, match="daemonic"):
+        found = tr.evaluate(Simulator(), SEEDS, RISK, workers=2)
+    assert found == tr.evaluate(Simulator(), SEEDS, RISK)

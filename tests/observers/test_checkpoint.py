@@ -1,7 +1,9 @@
 import dataclasses
+import multiprocessing
 import os
 import signal
 import stat
+import time
 
 import numpy as np
 import pytest
@@ -353,12 +355,13 @@ def test_any_missing_field_or_unknown_class_is_refused_at_once(tmp_path):
             else:
                 assert same(result, wanted), key
                 harmless.add(key)
-    # What an engine finds out again, and settings with a default.
+    # What an engine finds out again, a key that older files lack, and settings with a default.
     settings = {f.name for stage in (tr.Descent, tr.Evolution) for f in dataclasses.fields(stage)}
     assert harmless <= {
         "verified",
         "looped",
         "by_columns",
+        "normalization",
         *settings,
     }
 
@@ -394,3 +397,31 @@ def test_under_another_layout_the_run_goes_on_from_the_stable_part(name, tmp_pat
     assert after.status is not tr.Status.STOPPED and "another version" not in unbroken.message
     if name == "evolution":
         assert len(after.history) == len(unbroken.history)  # Its generations still count.
+
+
+@pytest.mark.filterwarnings("ignore:os.fork", "ignore:This process")
+def test_a_second_live_run_is_refused_and_a_killed_one_leaves_no_lock(tmp_path):
+    def second(record):
+        with pytest.raises(tr.CheckpointError, match="in use by another run"):
+            run("descent", checkpoint=tmp_path / "link")
+        return True
+
+    def wait(record):
+        theirs.send(None)
+        time.sleep(99)
+
+    path, context = tmp_path / "a", multiprocessing.get_context("fork")
+    (tmp_path / "link").symlink_to(path)
+    assert run("descent", checkpoint=path, callback=second).status is tr.Status.STOPPED
+    ours, theirs = context.Pipe()
+    other = context.Process(
+        target=run, args=["descent"], kwargs={"checkpoint": path, "callback": wait}
+    )
+    other.start()
+    try:
+        assert ours.poll(60) and second(None)
+    finally:
+        other.kill()
+        other.join()
+    assert same(run("descent", checkpoint=path), run("descent"))
+    assert {file.name for file in tmp_path.iterdir()} == {"a", "link"}

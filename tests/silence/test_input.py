@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 import warnings
 
 import numpy as np
@@ -10,12 +11,20 @@ import pytest
 import torch
 from scipy import optimize, stats
 from torch.distributions import Normal
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SubsetRandomSampler,
+    TensorDataset,
+)
 
 import torchrisk as tr
 from torchrisk.control import StochasticMPC
 
-from ..helpers import NOTHING, OLDEST, SHORT, Cost, certain, distance, every_method
+from ..helpers import NOTHING, OLDEST, SHORT, Cost, certain, distance, every_method, output, python
 
 MEAN, QUICK = tr.Expectation(), {"method": tr.Descent(), "seed": 0}
 
@@ -160,7 +169,15 @@ def test_a_level_that_counts_the_tail(risk):
 
 @pytest.mark.parametrize(
     ("law", "mean"),
-    [(stats.gamma(3), 3), (stats.poisson(4), 4), (stats.multivariate_normal([1, 5]), 6)],
+    [
+        (stats.gamma(3), 3),
+        (stats.poisson(4), 4),
+        (stats.multivariate_normal([1, 5]), 6),
+        (stats.norm([1, 2, 3], 0.1), 6),
+        (stats.poisson(mu=[[1, 2], [3, 4]]), 10),
+        (stats.gaussian_kde([44.0, 45, 46]), 45),
+        (stats.gaussian_kde([[1, 2, 3, 2], [9, 5, 9, 5]]), 9),
+    ],
 )
 def test_a_scipy_distribution(law, mean):
     cost = Cost([1.0], lambda x, p: x * p.reshape(len(p), -1).sum(1))
@@ -279,3 +296,96 @@ def test_a_callback_that_changes_a_series_which_the_cost_reads():
     cost = Cost([0.0], lambda x, p: (x - p).square() + float(settings["weight"]) * x.square())
     result = tr.minimize(cost, [2.0, 4.0], MEAN, callback=edit, seed=0)
     assert result.value == pytest.approx(5.5, rel=1e-3)
+
+
+SENT = 1.7e9 + np.random.default_rng(0).uniform(0, 1e6, 300)
+
+
+@pytest.mark.parametrize(
+    "scenarios",
+    [
+        np.stack([SENT, SENT + 10], 1),
+        {"sent": SENT, "mass": np.ones(300), "received": SENT + 500},
+        pd.DataFrame({"sent": SENT, "mass": 1.0, "received": (SENT + 10).astype(int)}),
+    ],
+    ids=["columns", "parts", "frame"],
+)
+def test_times_whose_gaps_float32_would_lose(scenarios):
+    def first(x, p):
+        return x + (p["mass"] if isinstance(p, dict) else p[:, 0])
+
+    with told("differences are lost"):
+        tr.evaluate(Cost([0.0], first), scenarios, MEAN)
+    tr.evaluate(Cost([0.0], first, torch.float64), scenarios, MEAN)
+
+
+def test_ordinary_columns_lose_nothing():
+    rng, cost = np.random.default_rng(0), Cost([0.0], lambda x, p: x + p[:, 0])
+    settling = rng.random((50, 1)) * 0.5 ** np.arange(60)
+    for table in (settling, 100 + rng.normal(size=(50, 900)).cumsum(1), SENT[:, None] * [1, 2]):
+        assert tr.evaluate(cost, table, MEAN).value == pytest.approx(table[:, 0].mean())
+
+
+@pytest.mark.parametrize(("bits", "dtype"), [(31, torch.float32), (62, torch.float64)])
+def test_seeds_beside_floats(bits, dtype):
+    frame = pd.DataFrame({"seed": np.random.default_rng(0).integers(2**bits, size=50), "mass": 1.5})
+    with told("dict of columns"):
+        tr.evaluate(Cost([0.0], lambda x, p: x + p[:, 1], dtype), frame, MEAN)
+    seen = set()
+    cost = Cost([0.0], lambda x, p: seen.update(p["seed"].tolist()) or x + p["mass"], dtype)
+    tr.evaluate(cost, dict(frame), MEAN)
+    assert seen == set(frame["seed"])
+
+
+def test_weights_and_a_loaders_order():
+    def found(**options):
+        cost, weights = Cost([0.0], lambda x, p: x + p[0]), (torch.arange(100) < 3).float()
+        return tr.evaluate(cost, DataLoader(data, **options), MEAN, weights=weights).value
+
+    data, state = TensorDataset(torch.arange(100.0)), torch.get_rng_state()
+    for options in (
+        {"sampler": DistributedSampler(data, 1, 0)},
+        {"sampler": SubsetRandomSampler(range(100))},
+        {"batch_sampler": BatchSampler(RandomSampler(data), 10, False)},
+    ):
+        with pytest.raises(tr.InputError, match="shuffled loader"):
+            found(**options)
+    assert found(batch_size=7) == found(sampler=DistributedSampler(data, 1, 0, False)) == 1
+    with told("order of the loader's sampler"):
+        assert found(sampler=range(99, -1, -1)) == pytest.approx(98)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+TOO_LARGE = """
+import resource, torch, torchrisk as tr
+from torchrisk.control import MovingHorizonEstimator, Rollout, StochasticMPC, runge_kutta
+taken = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (taken + 2**28,) * 2)
+line, law, mean, f = torch.nn.Linear(9999, 1), torch.rand, tr.Expectation(), lambda *a: a[0]
+rows, noises = torch.ones(2, 9999), ("initial", "process", "measurement")
+for call in (
+    lambda: tr.Evolution(10**9),
+    lambda: tr.HullSearch(n_hull=10**9),
+    lambda: tr.minimize(line, rows, mean, method=tr.Evolution(10**6)),
+    lambda: tr.minimize(line, rows, mean, workers=10_000),
+    lambda: tr.minimize(line, law, mean, n_scenarios=10**12),
+    lambda: tr.evaluate(line, law, mean, n_scenarios=10**12),
+    lambda: Rollout(line, f, f, horizon=10**9, initial_state=[0]),
+    lambda: runge_kutta(f, 0.1, 10**9),
+    lambda: StochasticMPC(f, f, rows, mean, horizon=10**9),
+    lambda: StochasticMPC(f, f, rows, mean, horizon=10**6, n_actions=10**6),
+    lambda: StochasticMPC(f, f, law, mean, horizon=9, n_scenarios=10**12),
+    lambda: MovingHorizonEstimator(
+        f, f, rows, mean, horizon=10**9, initial_state=[0], **{n + "_covariance": 1 for n in noises}
+    ),
+):
+    try:
+        call()
+    except tr.InputError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is set as Linux has it")
+def test_sizes_beyond_the_limits_are_refused_under_a_cap_on_memory():
+    assert output(python("-c", TOO_LARGE)).count("is over the limit of") == 12

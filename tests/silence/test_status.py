@@ -8,6 +8,7 @@ from examples import cart
 from examples.hedge import daily_returns
 from scripts.benchmarks.audit import Convex
 from scripts.benchmarks.suite.plants import Cart
+from torchrisk.control import Rollout
 
 from ..helpers import NOTHING, Cost, certain
 
@@ -121,3 +122,20 @@ def test_without_a_time_limit_a_network_is_not_put_to_thousands_of_passes():
     )
     assert result.status is tr.Status.STALLED and "too long to show" in result.message
     assert len(passes) < 1000
+
+
+@pytest.mark.filterwarnings("ignore:Cost cannot be batched")
+@pytest.mark.parametrize("seed", [1, 5])
+def test_a_start_on_a_clipped_plateau(seed):
+    cost = Cost(0.0, lambda x, p: (min(max(x.item(), 5), 35) - p) ** 2)
+    result = tr.minimize(cost, torch.linspace(20, 22, 20), MEAN, seed=seed)
+    assert result.status is tr.Status.CONVERGED and result.value == pytest.approx(7 / 19, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_the_exact_gain_of_a_regulator_has_converged(seed):
+    torch.manual_seed(seed)
+    gain, options = torch.nn.Linear(1, 1, bias=False), {"horizon": 30, "initial_state": lambda p: p}
+    cost = Rollout(gain, lambda x, u, p: x + u, lambda x, u, p: (x * x + u * u)[:, 0], **options)
+    assert tr.minimize(cost, torch.randn(100, 1), MEAN, seed=seed).status is tr.Status.CONVERGED
+    assert gain.weight.item() == pytest.approx((1 - 5**0.5) / 2, abs=1e-3)

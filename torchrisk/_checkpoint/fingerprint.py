@@ -13,8 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._engines.base import Engine
 from .._engines.evaluator import padded
 from .._engines.looped import Looped
+from .._errors import WorkerError
 from .._problem.outputs import column
 from .._problem.scenarios import Tree, count, take, tree_map
 from .._search.loop import Search
@@ -155,15 +157,18 @@ def _around(search: Search, centre: Tensor) -> Tensor:
 def _plain_costs(search: Search, rows: Tensor, points: Tensor, local: Tree) -> Tensor:
     """The costs `(K, n)` of `(K, d)` points, from plain calls of the module."""
     evaluator = search.evaluator
-    engine = Looped(evaluator.module)
+    # Workers keep a simulator that fails at such a point out of this process.
+    engine = evaluator.engine if evaluator.engine.remote else Looped(evaluator.module)
     scenarios = padded(take(local, rows), evaluator.chunk_size)
     return torch.stack([_costs_or_nan(engine, x, scenarios)[: len(rows)] for x in points])
 
 
-def _costs_or_nan(engine: Looped, x: Tensor, scenarios: Tree) -> Tensor:
+def _costs_or_nan(engine: Engine, x: Tensor, scenarios: Tree) -> Tensor:
     """A cost may refuse a point that the search would never have tried. That is no failure."""
     try:
         return engine.costs(x[None], scenarios)[0].cpu().nan_to_num(math.inf, math.inf, -math.inf)
+    except WorkerError:
+        raise
     except Exception:
         try:
             engine.costs(x[None], scenarios)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _storage
+from .._engines.normalization import Treatment
 from .._problem.problem import Problem
 from .._result import Estimate, Progress, Status
 from .._search.objective import Point
@@ -46,6 +47,7 @@ class Content:
     seconds: float
     fingerprint: Fingerprint | None
     run_dir: str | None
+    treatment: Treatment
 
 
 def encode(content: Content, problem: Problem) -> dict[str, Any]:
@@ -81,6 +83,10 @@ def encode(content: Content, problem: Problem) -> dict[str, Any]:
             "reserve": snapshot.reserve,
         },
         "sampling": {name: getattr(snapshot.sizes, name) for name in _SAMPLING},
+        "normalization": {
+            "exact": content.treatment.exact,
+            "statistics": content.treatment.statistics,
+        },
         "random": snapshot.random,
         "stage": snapshot.stage,
         "running": [
@@ -141,7 +147,16 @@ def decode(stored: dict[str, Any], problem: Problem) -> Content:
             read.tensor(fingerprint["costs"]),
         ),
         run_dir=stored["run_dir"],
+        treatment=decode_treatment(stored),
     )
+
+
+def decode_treatment(stored: dict[str, Any]) -> Treatment:
+    """How a run of any version treats normalisation. Without the key, the layers ran as written."""
+    if "normalization" not in stored:
+        return Treatment(exact=False)
+    exact, statistics = (stored["normalization"][name] for name in ("exact", "statistics"))
+    return Treatment(bool(exact), statistics and list(map(torch.as_tensor, statistics)))
 
 
 def decode_sizes(stored: dict[str, Any]) -> Sizes:

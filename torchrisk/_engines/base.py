@@ -43,6 +43,10 @@ class Engine(abc.ABC):
 
     # How many chunks it works on at a time.
     processes = 1
+    # Whether it runs the cost outside this process.
+    remote = False
+    # How many passes it has made by other means than PyTorch's own.
+    passes = 0
 
     def __init__(self, module: CostModule) -> None:
         self.module = module
@@ -109,6 +113,16 @@ class Engine(abc.ABC):
             thorough: Whether a change that only native code can see must be noticed at once.
         """
         self.module.refresh()
+
+    def renew(self) -> None:  # noqa: B027
+        """Read the cost again, though no change to it was noticed."""
+
+    def give_up(self, cause: str) -> None:  # noqa: B027
+        """Leave all passes to plain PyTorch from now on, and say why."""
+
+    def count_anew(self) -> None:
+        """Start `passes` from zero."""
+        self.passes = 0
 
     @contextmanager
     def lent(self) -> Iterator[None]:

@@ -10,6 +10,7 @@ from .._errors import first_line, warn
 from .._problem.scenarios import Tree, take
 from .advice import compile_advice
 from .base import Check, no_check, row
+from .contract import Breach
 from .layers import LAYERS
 from .looped import Looped, gradients
 from .module import CostModule
@@ -26,7 +27,9 @@ class Batched(Looped):
 
     def __init__(self, module: CostModule) -> None:
         super().__init__(module)
-        self._verified = self._looped = self._warned = False
+        self._verified = self._warned = False
+        # What it keeps between calls would escape from `vmap`. That has had its warning.
+        self._looped = module.breach is Breach.UNREPEATABLE
         # The layout of a tensor decides which draw lands where, so noise rules out another one.
         self._layers = [
             part

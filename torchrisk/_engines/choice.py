@@ -1,13 +1,15 @@
 """Which engine runs a cost."""
 
+import re
 import sys
 import time
 from dataclasses import replace
+from importlib.metadata import PackageNotFoundError, version
 
 from .advice import has_xla
 from .base import Engine
 from .batched import Batched
-from .compiled import Request, Uncompiled
+from .compiled import Compiled, Request, Uncompiled
 from .inductor import Inductor
 from .module import CostModule
 
@@ -15,6 +17,8 @@ from .module import CostModule
 _IMPORT_SECONDS, _LEAST_XLA_SECONDS = 1.0, 0.5
 # `torch.compile` takes this long for the smallest cost, and more for a real one.
 _INDUCTOR_SECONDS = 15.0
+# As in setup.cfg. Another one may be there for another package, and can abort the process.
+JAX_RELEASES = "jax>=0.10.2,<0.13"
 
 
 def choose_engine(module: CostModule, request: Request | None) -> Engine:
@@ -23,9 +27,27 @@ def choose_engine(module: CostModule, request: Request | None) -> Engine:
         return Batched(module)
     if not (module.device.type == "cpu" and has_xla()):
         return Inductor(module) if request.seconds > _INDUCTOR_SECONDS else Uncompiled(module)
+    if (found := _unfit_jax()) is not None:
+        engine = Compiled(module)
+        engine.give_up(f"JAX {found} is installed. Run: pip install '{JAX_RELEASES}'")
+        return engine
     if "jax" not in sys.modules and request.seconds < _IMPORT_SECONDS + _LEAST_XLA_SECONDS:
         return Uncompiled(module)
     before = time.perf_counter()
     from .xla.engine import Xla
 
     return Xla(module, replace(request, seconds=request.seconds - (time.perf_counter() - before)))
+
+
+def _unfit_jax() -> str | None:
+    """The installed release of JAX, if it is not one that has been tested."""
+    try:
+        found = version("jax")
+    except PackageNotFoundError:
+        return None
+    low, high = map(_numbers, JAX_RELEASES.split(","))
+    return None if low <= _numbers(found) < high else found
+
+
+def _numbers(release: str) -> list[int]:
+    return [int(part) for part in re.findall(r"\d+", release)]

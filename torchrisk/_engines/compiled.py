@@ -1,14 +1,19 @@
 """What the engines for `compile=True` share."""
 
 from dataclasses import dataclass
+from functools import partial
 
+import torch
 from torch import Tensor
 
 from .._problem.box import Box
-from .._problem.scenarios import Tree
+from .._problem.scenarios import Tree, take, tree_map
+from .._tensors import nudged
 from .batched import Batched
+from .looped import Looped
 from .module import CostModule
 
+_INFINITE_ROWS = 16
 TOO_LATE = "The time limit left too little for compiling, so the cost ran uncompiled."
 
 
@@ -41,7 +46,7 @@ class Compiled(Batched):
 
     def __init__(self, module: CostModule) -> None:
         super().__init__(module)
-        self._working, self._note = True, ""
+        self._working, self._note, self._infinite = True, "", 0
 
     @property
     def name(self) -> str:
@@ -50,10 +55,38 @@ class Compiled(Batched):
     def note(self, seconds: float) -> str:
         return self._note
 
+    def _confirm_infinite(self, x: Tensor, scenarios: Tree, costs: Tensor) -> bool:
+        """Whether PyTorch too finds the rows of `(K, n)` costs at `(K, d)` that are not finite.
+
+        Fused arithmetic can turn an exact zero into a small negative number, and its root into
+        NaN. Trials that diverge are common and real, so they are checked ever more seldom.
+        """
+        self._infinite += 1
+        if self._infinite.bit_count() > 1:
+            return True
+        bad = ~costs.isfinite().reshape(*costs.shape[:2], -1).all(2)
+        if not bad.any():
+            return True  # Only their sum overflowed.
+        # A candidate that diverges in few scenarios is the least wild.
+        i = int(bad.sum(1).masked_fill(~bad.any(1), bad.shape[1] + 1).argmin())
+        rows = bad[i].nonzero()[:_INFINITE_ROWS, 0].repeat(2)
+        few, eps = take(scenarios, rows), torch.finfo(costs.dtype).eps
+        # Only rows that stay finite beside the same inputs count. Others are on their way out.
+        finite = ~costs[i, rows].isfinite()
+        for nudge in (0, eps):
+            wanted = Looped(self.module).costs(
+                x[i : i + 1], tree_map(partial(nudged, eps=nudge), few)
+            )
+            finite &= wanted[0].abs() < torch.finfo(costs.dtype).max ** 0.5
+            if not finite.any():
+                return True
+        self.give_up("it gave NaN or infinity where PyTorch does not, as rounding at an edge can")
+        return False
+
     def _skip(self, reason: str) -> None:
         self._working, self._note = False, reason
 
-    def _give_up(self, cause: str) -> None:
+    def give_up(self, cause: str) -> None:
         self._working = False
         self._warn(
             f"compile=True did not work for {type(self.module.cost).__name__}, so it runs "

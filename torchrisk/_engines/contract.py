@@ -25,8 +25,8 @@ class Breach(enum.Enum):
     UNREPEATABLE = (
         "does not repeat: the same parameters and scenarios gave other costs, so the result may be "
         "a lucky value. Draw its noise from torch's or NumPy's global generator, or from one that "
-        "is an attribute of the module, and keep no state between calls. Or put the noise in the "
-        "scenarios."
+        "is an attribute of the module, or put it in the scenarios. Keep no state between calls: "
+        "in a Rollout, pass a controller's memory through initial_memory."
     )
     MIXES_ROWS = (
         "mixes rows: a scenario's cost depends on the others in the batch, or on their order or "

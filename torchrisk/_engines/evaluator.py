@@ -1,9 +1,9 @@
 """Costs and gradients on a whole sample: a chunk at a time, and over all ranks."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from .._tensors import wide
 from .base import Check, Engine, Job, PullBack, no_check
 from .contract import NUMERICAL, Breach
 from .failures import Failures
+from .looped import Looped
 from .ranks import Ranks
 from .threads import one_thread
 
@@ -43,16 +44,35 @@ class Evaluator:
         unused: The positions of the parameters that the cost was not seen to use.
     """
 
-    def __init__(self, engine: Engine, ranks: Ranks, chunk_size: int | None = None) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        ranks: Ranks,
+        chunk_size: int | None = None,
+        unused: Sequence[int] = (),
+    ) -> None:
         self.engine, self.module, self.ranks = engine, engine.module, ranks
-        self.failures = Failures(engine)
-        survey, parameters = self.module.survey, self.module.variables.parameters
-        unused = [i for i, p in enumerate(parameters) if id(p) not in survey.seen]
+        self.failures, self._given_chunk = Failures(engine), chunk_size
+        survey = self.module.survey
         # Rank 0's findings hold for all, so that all plan alike.
         overhead = _OPAQUE_OVERHEAD if self.module.opaque else engine.overhead
         usual = _WHOLE if self.module.breach is Breach.MIXES_ROWS else survey.chunk_size
-        findings = (chunk_size or usual, overhead, unused)
+        findings = (chunk_size or usual, overhead, list(unused))
         self.chunk_size, self.overhead, self.unused = ranks.gather(findings)[0]
+
+    @property
+    def compiled(self) -> bool:
+        """Whether any rank's passes are."""
+        return self.ranks.any(self.engine.name != "eager")
+
+    @property
+    def plain(self) -> "Evaluator":
+        """One that calls the module as its owner would."""
+        return self._looped if self.compiled else self
+
+    @cached_property
+    def _looped(self) -> "Evaluator":
+        return Evaluator(Looped(self.module), self.ranks, self.chunk_size)
 
     @property
     def at_once(self) -> int:
@@ -65,6 +85,10 @@ class Evaluator:
         """The pairs of a population that fit in memory, if that is not `chunk_size`."""
         return self.module.survey.chunk_size if self.chunk_size == _WHOLE else self.chunk_size
 
+    def splits(self, sample: Sample) -> bool:
+        """Whether PyTorch scores it in chunks, which is right only if its rows do not mix."""
+        return sample.size > self.chunk_size and self.module.separable and not self.module.opaque
+
     def shareable_chunk(self, n: int) -> int | None:
         """For a noisy simulator, a chunk by which workers can share `n` scenarios."""
         noisy = self.ranks.any(self.module.noisy and self.module.opaque)
@@ -75,6 +99,10 @@ class Evaluator:
         if self.chunk_size < _WHOLE:
             self.chunk_size = min(chunk_size or self.chunk_size, self.chunk_size)
         self.overhead = self.overhead if overhead is None else overhead
+
+    def score_whole(self) -> None:
+        """The cost has turned out to mix rows. A `chunk_size` that the user gave still holds."""
+        self.chunk_size = self._given_chunk or _WHOLE
 
     def close(self) -> None:
         """Leave the module as it was found, but for its parameters, and let any workers go."""

@@ -1,12 +1,14 @@
 """Notices when the Python state that a cost can reach has changed, without running the cost."""
 
+import dis
 import os
+import sys
 import sysconfig
 from array import array
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from types import CodeType, FunctionType, GetSetDescriptorType, MethodType, ModuleType
 from typing import Any
 
@@ -20,7 +22,7 @@ _LIBRARIES = (
     __file__.rsplit("_engines", 1)[0],
 )
 # Comparing more than this would take as long as recording the cost again, which is then done.
-_MOST_ENTRIES, _MOST_BYTES, _SMALL = 20_000, 2**18, 64
+_MOST_ENTRIES, MOST_BYTES = 20_000, 2**18
 _ABSENT = object()
 # What a cost gets from these does not depend on when it asks.
 _TIMELESS = {
@@ -34,6 +36,10 @@ _TIMELESS = {
     "itertools",
 }
 _PLAIN = (type(None), int, float, complex, str, bytes, slice, range, np.generic, np.ufunc)
+# These have a content that is looked at, and may have attributes besides.
+_ATTRIBUTED = (Tensor, np.ndarray, dict, list, tuple, set, deque, FunctionType, partial)
+# Every module has a dozen of the last for its hooks.
+_BARE = (torch.nn.Parameter, OrderedDict)
 
 
 class Guards:
@@ -85,14 +91,16 @@ class Guards:
             return True
 
     def _children(self, item: Any) -> Iterator[Any]:
+        if isinstance(item, _ATTRIBUTED) and hasattr(item, "__dict__") and type(item) not in _BARE:
+            yield from (vars(item), type(item))
         if isinstance(item, Tensor):
             self._tensors.append((item, _stamp(item)))
-            # A write through `.data` leaves no stamp.
-            if item.numel() <= _SMALL and item.is_cpu and item.layout == torch.strided:
+            # A write through `.data`, or through an array that shares its memory, leaves no stamp.
+            if item.is_cpu and item.layout == torch.strided and item.nbytes <= MOST_BYTES:
                 with suppress(TypeError, RuntimeError):
                     yield item.detach().numpy()
         elif isinstance(item, np.ndarray):
-            self._complete &= item.nbytes <= _MOST_BYTES
+            self._complete &= item.nbytes <= MOST_BYTES
             self._arrays.append((item, item.tobytes() if self._complete else b""))
         elif isinstance(item, dict | list):
             self._lengths.append((item, len(item)))
@@ -139,6 +147,12 @@ class Guards:
             self._names |= names
             self.opaque |= not names.isdisjoint(("open", "input", "getattr", "globals", "eval"))
             yield from self._entries(function.__globals__, names)
+            package = function.__globals__.get("__package__") or ""
+            for name in _imports(function.__code__):
+                # It may be relative, which only the instructions before it say.
+                found = [m for m in (name, f"{package}.{name}".rstrip(".")) if m in sys.modules]
+                self.opaque |= not found
+                yield from self._entries(sys.modules, found)
         else:
             self.opaque |= not _is_timeless(function.__module__)
 
@@ -167,6 +181,12 @@ def _is_timeless(module: str | None) -> bool:
 def _names(code: CodeType) -> set[str]:
     inner = (_names(part) for part in code.co_consts if isinstance(part, CodeType))
     return set(code.co_names).union(*inner)
+
+
+@cache
+def _imports(code: CodeType) -> set[str]:
+    inner = (_imports(part) for part in code.co_consts if isinstance(part, CodeType))
+    return {i.argval for i in dis.get_instructions(code) if i.opname == "IMPORT_NAME"}.union(*inner)
 
 
 def _content(cell: Any) -> Any:

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._errors import first_line
 from .._problem.scenarios import Tree, tree_map
 from .advice import compile_advice
+from .base import Check, no_check
 from .compiled import Compiled
 from .module import CostModule
 from .stepped import Stepped, plain_steps
@@ -31,7 +32,7 @@ class Inductor(Compiled):
     def __init__(self, module: CostModule) -> None:
         super().__init__(module)
         self._block = 1
-        self._stepped = plain_steps(module.cost)
+        self._stepped = None if module.keeps_state else plain_steps(module.cost)
         self._graph = _compile(Inductor._steps if self._stepped else Inductor._whole)
         self._mapped_graph = _compile(
             Inductor._steps_mapped if self._stepped else Inductor._whole_mapped
@@ -41,10 +42,20 @@ class Inductor(Compiled):
             most = max(1, _BLOCK_OPERATIONS * horizon // module.survey.operations)
             self._block = max(k for k in range(1, most + 1) if horizon % k == 0)
         if not module.separable or module.writes_scenarios or module.survey.differentiates:
-            self._give_up("it draws noise, mixes rows, uses autograd, or changes its input")
+            self.give_up("it draws noise, mixes rows, uses autograd, or changes its input")
 
     def note(self, seconds: float) -> str:
         return compile_advice(self.module, seconds) if self._working else ""
+
+    def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
+        found = super().costs(x, scenarios, noise, check)
+        if (
+            not self._working
+            or found.sum().isfinite()
+            or self._confirm_infinite(x, scenarios, found)
+        ):
+            return found
+        return super().costs(x, scenarios, noise, check)
 
     def _forward(self, scenarios: Tree) -> Tensor:
         def compiled() -> Tensor:
@@ -66,11 +77,11 @@ class Inductor(Compiled):
     def _run_steps(self, cost: Stepped, x: Tensor | None, p: Tree) -> Tensor:
         """The costs `(n,)` of the module's own parameters, or `(K, n)` of candidates `(K, d)`."""
         if x is None:
-            (carry, rows), lead = cost.begin(p), 0
+            (carry, rows), lead = cost.begin_regular(p), 0
             advance = partial(self._graph, self)
         else:
             parts, lead = self._parts(x), 1
-            carry, rows = self._over(lambda: _filled(cost.begin(p)), parts)
+            carry, rows = self._over(lambda: _filled(cost.begin_regular(p)), parts)
             advance = partial(self._mapped_graph, self, parts)
         if rows is None or not rows.numel():
             blocks: Any = [None] * cost.horizon
@@ -122,11 +133,12 @@ class Inductor(Compiled):
         if not self._working:
             return plain()
         try:
+            self.passes += 1
             return compiled()
         except Exception as error:
             cause = first_line(error)
         result = plain()  # An error of the cost's own is raised here.
-        self._give_up(f"torch.compile needs a C++ compiler and a cost that it can trace. {cause}")
+        self.give_up(f"torch.compile needs a C++ compiler and a cost that it can trace. {cause}")
         return result
 
 

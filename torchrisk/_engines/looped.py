@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._errors import InputError
 from .._problem.scenarios import Tree
 from .base import Check, Engine, PullBack, no_check
 
@@ -27,8 +28,18 @@ class Looped(Engine):
 
     def _pass(self, x: Tensor, scenarios: Tree, noise: int, graph: bool) -> Tensor:
         self.module.variables.write(x)
-        with torch.set_grad_enabled(graph):
-            return self.module.isolated(noise, self._forward, scenarios)
+        try:
+            with torch.set_grad_enabled(graph):
+                return self.module.isolated(noise, self._forward, scenarios)
+        except RuntimeError as error:
+            # PyTorch has no class for it, only these words.
+            if "escaped from inside a function being vmapped" not in str(error):
+                raise
+            raise InputError(
+                "cost keeps a tensor from one call to the next, so its value depends on what ran "
+                "before. Reset that at the start of forward. In a Rollout, pass a controller's "
+                "memory through initial_memory."
+            ) from error
 
     def _forward(self, scenarios: Tree) -> Tensor:
         return self.module.forward(scenarios)

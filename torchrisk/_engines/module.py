@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -16,6 +16,7 @@ from .._problem.variables import FlatParameters
 from .contract import NUMERICAL, Breach, breach
 from .guards import Guards
 from .isolation import Isolation
+from .normalization import Normalization, Treatment
 from .stepped import all_modules
 from .survey import Survey
 
@@ -34,19 +35,23 @@ class CostModule:
 
     Args:
         seconds: The time limit of the call.
-        shared: Whether workers will run it, so that a simulator should do little here.
+        vouch: If workers will run it, has one of them make a pass `(x, scenarios)` before it is
+            made here. A simulator that crashes or hangs then does so there.
         outputs: The names of those to take from what it returns.
+        treatment: Of its spectral and batch normalisation.
 
     Attributes:
         survey: What that pass showed of its size.
         timings: The scenarios and the seconds of that pass, and of any smaller one before it.
-        has_gradient: Whether autograd led from each output to anything.
+        has_gradient, has_any_gradient: Whether autograd led from each output to anything, and
+            whether it did from any.
         dtype, shape: Those of one scenario's costs.
         device: That of the scenarios and the parameters.
         logical: Which outputs are true or false.
         separable: Whether a scenario costs the same in any batch. Noise and BatchNorm end that.
         breach: What `check` found wrong with it, if anything.
         writes_scenarios: Whether it changes its input, and so has to be given a copy.
+        was_lent: Whether a callback has had it since its costs were last confirmed.
     """
 
     def __init__(
@@ -57,13 +62,17 @@ class CostModule:
         scenarios: Tree,
         seed: int,
         seconds: float = math.inf,
-        shared: bool = False,
+        vouch: Callable[[Tensor, Tree], object] | None = None,
         outputs: tuple[str, ...] = (COST,),
+        treatment: Treatment | None = None,
     ) -> None:
         self.cost, self.variables, self.seed, self.outputs = cost, variables, seed, outputs
-        modules = all_modules(cost)
+        self._modules, self._vouch, shared = all_modules(cost), vouch, vouch is not None
         self.device = leaves(scenarios)[0].device
-        self._isolation = Isolation(modules, self.device)
+        self.normalization = Normalization(cost, variables.parameters, treatment or Treatment())
+        self._isolation = Isolation(
+            self._modules, variables.parameters, self.normalization, self.device
+        )
         position = {id(p): i for i, p in enumerate(variables.parameters)}
         # Tied weights have several slots. A module registered twice has its slots once.
         self._slots = [
@@ -77,22 +86,32 @@ class CostModule:
         n = most if seconds == math.inf and not shared else min(_SMALL_SURVEYS[0], most)
         while n:
             few = take(scenarios, slice(n))
+            if vouch:
+                vouch(x.to(self.device), few)
             given, before = tree_map(torch.clone, few), time.perf_counter()
             returned, self.survey = self._surveyed(x, given)
             self.timings.append((n, time.perf_counter() - before))
             costs = self.checked(returned, few)
             self.dtype, self.shape = costs.dtype, costs.shape[1:]
             self.logical = logical(returned, outputs)
-            self.has_gradient = differentiable(returned, outputs)
+            tracked = differentiable(returned, outputs)
+            self.has_gradient, self.has_any_gradient = all(tracked), any(tracked)
             n = self._next_survey(
                 min(most, _SMALL_SURVEYS[-1]) if shared and self.opaque else most, seconds
             )
         pairs = zip(leaves(given), leaves(few), strict=True)
         self.writes_scenarios = not all(torch.equal(a, b) and not a.requires_grad for a, b in pairs)
-        self.separable = not self.noisy and not any(map(_uses_batch_statistics, modules))
         self.breach: Breach | None = None
+        self.treat(self.normalization.treatment)
         self._guards: Guards | None = None
-        self._edited = False
+        self._edited = self.was_lent = False
+
+    def treat(self, treatment: Treatment) -> None:
+        """Treat its spectral and batch normalisation so from now on."""
+        self.normalization.adopt(treatment)
+        others = set(self._modules) - set(self.normalization.fixed)
+        self._by_batch = any(map(_uses_batch_statistics, others))
+        self.separable = not (self.noisy or self._by_batch or self.breach)
 
     def check(self, x: Tensor, scenarios: Tree, limit: float) -> None:
         """Warn if, at `(d,)`, a pass does not repeat or its rows are not independent.
@@ -101,13 +120,12 @@ class CostModule:
         """
 
         def costs(rows: Tree) -> Tensor:
+            if self._vouch:
+                self._vouch(x.to(self.device), rows)
             with torch.set_grad_enabled(self.survey.differentiates):
                 return self.isolated(0, self.forward, rows).detach().clone()
 
-        # A simulator's scenarios are dear, and the survey has shown how many there is time for.
-        n = min(self.timings[-1][0], _SMALL_SURVEYS[0] if self.opaque else count(scenarios))
-        seconds = self.timings[-1][1] * n / self.timings[-1][0]
-        if 2 * seconds > max(_CHECK_SHARE * limit, _SURVEY_SECONDS):
+        if not (n := self.rows_to_try(count(scenarios), 2, limit)):
             return
         # The cost may refuse a point that the search would never have tried.
         with self.borrowed(), suppress(*NUMERICAL):
@@ -116,6 +134,18 @@ class CostModule:
         if self.breach is not None:
             self.separable = False
             warn(f"{type(self.cost).__name__} {self.breach.value}")
+
+    def rows_to_try(self, most: int, passes: int, limit: float) -> int:
+        """How many scenarios a check of so many passes may take under that time limit, or 0."""
+        # A simulator's scenarios are dear, and the survey has shown how many there is time for.
+        surveyed, seconds = self.timings[-1]
+        n = min(most, _SMALL_SURVEYS[0] if self.opaque else most if limit == math.inf else surveyed)
+        return n * (passes * seconds * n / surveyed <= max(_CHECK_SHARE * limit, _SURVEY_SECONDS))
+
+    @property
+    def keeps_state(self) -> bool:
+        """Whether a pass has been seen to leave anything behind for the next."""
+        return self._isolation.state.written
 
     @property
     def opaque(self) -> bool:
@@ -136,10 +166,10 @@ class CostModule:
                 f"{name} draws noise that all the scenarios of a batch share, so they are not "
                 "independent. Draw it once for each scenario, as with torch.randn(len(p))."
             )
-        if self.breach is Breach.MIXES_ROWS:
+        if self.breach is Breach.MIXES_ROWS or self._by_batch:
             return (
                 f"{name} mixes rows, so the scenarios' costs are not independent. Make each depend "
-                "on its own scenario alone."
+                "on its own scenario alone, and call eval() if it has a BatchNorm."
             )
         return ""
 
@@ -154,7 +184,7 @@ class CostModule:
         return selected(returned, self.outputs, count(scenarios))
 
     def isolated(self, noise: int, function: Callable[..., Tensor], *args: Any) -> Tensor:
-        """`function(*args)` as one pass: with seeded noise, and the buffers left as found."""
+        """`function(*args)` as one pass: with seeded noise, and the state left as found."""
         return self._isolation.run(self.seed + noise, function, *args)
 
     def holding(self, parts: list[Tensor], function: Callable[..., Any], *args: Any) -> Any:
@@ -188,6 +218,7 @@ class CostModule:
         if self._guards is None or self._guards.changed():
             self._guards = Guards(self.cost, self.variables.parameters)
         yield
+        self.was_lent = True
         # A simulator always holds what cannot be seen into, and is too slow to score on suspicion.
         self._edited |= (self._guards.opaque and not self.opaque) or self._guards.changed()
 
@@ -197,13 +228,27 @@ class CostModule:
         return edited
 
     def refresh(self) -> None:
-        """Take the buffers as they are now for the ones to keep."""
-        self._isolation.refresh()
+        """Take the state as it is now for the one to keep."""
+        self._isolation.state.refresh()
+
+    def forget_loan(self) -> None:
+        """Its costs are being confirmed."""
+        self.was_lent = False
+
+    def left_alone(self) -> AbstractContextManager[None]:
+        """In the block, passes keep their state. After it, that is put back."""
+        return self._isolation.suspended()
+
+    def hand_over(self, x: Tensor) -> None:
+        """Give it the parameters `(d,)`, and the estimates that go with them."""
+        self.variables.write(x)
+        if self.normalization.write():
+            self.refresh()
 
     def restore(self) -> None:
         """Leave the module as it was found, but for the values of its parameters."""
         self._hold(self.variables.parameters)
-        self._isolation.restore()
+        self._isolation.state.restore()
 
     def _hold(self, parts: list[Any]) -> None:
         for table, name, i in self._slots:

@@ -1,172 +1,150 @@
-"""The processes behind `workers=`, and what runs in them."""
+"""The processes behind `workers=`.
 
-import io
+The executors of the standard library and of loky feed their processes from threads, which hang or
+stay behind when the processes are killed in the middle of a message. This pool has no threads.
+"""
+
+import ctypes
 import multiprocessing
 import os
-import pickle
 import signal
 import sys
 import threading
-import time
-import uuid
 import warnings
-from concurrent.futures import Executor, ProcessPoolExecutor
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from traceback import format_exception
+from multiprocessing.connection import wait
 from typing import Any
 
-import cloudpickle
 import torch
-from torch import Tensor, nn
 from tqdm import TMonitor
 
-from .._errors import InputError, TorchriskWarning, first_line
-from .._problem.scenarios import take
-from .._problem.variables import FlatParameters, Variables
-from .._random import SEEDING
-from .base import Job
-from .batched import Batched
-from .module import CostModule
+from .._errors import TorchriskWarning
 
 # How often a worker looks whether the process that started it is still there.
 _WATCH_SECONDS = 0.5
-# Each thread of a worker has its own copy of the last cost that it ran.
-_held = threading.local()
+_PR_SET_PDEATHSIG = 1
 
 
-@dataclass(frozen=True)
-class Parcel:
-    """A cost on its way to the workers.
+class Pool:
+    """Each process has a pipe of its own, and is sent a task only when it is waiting for one.
 
-    Attributes:
-        cost: Its pickle. None once a worker is likely to have it.
-        trained: Whether it has variables.
-        outputs: Those in use.
+    Args:
+        on_cpu: Whether the cost is. Forking saves seconds of imports, but is safe only then, and
+            beside no other thread.
     """
 
-    key: str
-    cost: bytes | None
-    trained: bool
-    outputs: tuple[str, ...]
+    def __init__(self, size: int, on_cpu: bool) -> None:
+        forks = on_cpu and _can_fork()
+        if forks:
+            context: Any = multiprocessing.get_context("fork")
+        else:
+            from loky.backend import get_context
 
-    @classmethod
-    def of(cls, cost: nn.Module, variables: FlatParameters, outputs: tuple[str, ...]) -> "Parcel":
-        """Classes and functions from a notebook or a script are sent by value."""
+            context = get_context("loky")  # Unlike "spawn", it does not run the script again.
+        self._waiting: deque[tuple[Future[Any], Any]] = deque()
+        self._processes: dict[Any, Any] = {}
+        # Until its greeting arrives, a process is busy with starting.
+        self._busy: dict[Any, Future[Any]] = {}
+        watched, self._lifeline = multiprocessing.Pipe(duplex=False)
         try:
-            return cls(uuid.uuid4().hex, dumps(cost), bool(variables.parameters), outputs)
-        except Exception as error:
-            raise InputError(
-                f"With workers, cost must be picklable, and is not ({first_line(error)}). Make "
-                "what cannot be pickled, such as a connection, on the first call of forward."
-            ) from error
+            for _ in range(size):
+                ours, theirs = multiprocessing.Pipe()
+                inherited = [self._lifeline, ours, *self._processes] if forks else []
+                process = context.Process(
+                    target=_serve, args=(theirs, watched, os.getpid(), inherited)
+                )
+                with theirs:
+                    process.start()
+                self._processes[ours], self._busy[ours] = process, Future()
+        except BaseException:
+            self.close()
+            raise
+        finally:
+            watched.close()
 
-    def light(self) -> "Parcel":
-        """The same, by its key alone."""
-        return replace(self, cost=None)
+    def submit(self, function: Callable[..., Any], *args: Any) -> Future[Any]:
+        """A future that `advance` completes. The function must not raise."""
+        self._waiting.append((Future(), (function, args)))
+        return self._waiting[-1][0]
 
+    def advance(self, seconds: float) -> None:
+        """Hand out tasks, and wait that long at most for an answer.
 
-def dumps(value: Any) -> bytes:
-    """As bytes, since a pool's own pickler would put each tensor in shared memory."""
-    return cloudpickle.dumps(value)
-
-
-class _Quick(cloudpickle.Pickler):
-    """Sends a plain tensor as an array: several times faster, and without the rest of a view."""
-
-    def reducer_override(self, part: Any) -> Any:
-        if type(part) is Tensor:
-            with suppress(TypeError, RuntimeError):
-                return torch.from_numpy, (part.numpy().copy(),)
-            return part.clone().__reduce_ex__(self.proto)
-        return super().reducer_override(part)
-
-
-def dump_data(value: Any) -> bytes:
-    """The same for jobs and costs, whose tensors need not go on sharing memory."""
-    with io.BytesIO() as file:
-        _Quick(file).dump(value)
-        return file.getvalue()
-
-
-def run_job(parcel: Parcel, task: bytes) -> bytes | None:
-    """In a worker: the pickled costs of a job, or None if it needs the whole parcel."""
-    try:
-        return _run_job(parcel, task)
-    except Exception as error:
+        Raises:
+            BrokenExecutor: A process has died.
+        """
         try:
-            pickle.loads(pickle.dumps(error))
-        except Exception:
-            # It could not be sent back, and trying would break the pool.
-            raise RuntimeError(f"In a worker:\n{''.join(format_exception(error))}") from None
-        raise
+            self._hand_out()
+            ready: list[Any] = wait(list(self._busy), seconds)
+            for pipe in ready:
+                self._busy.pop(pipe).set_result(pipe.recv())
+            self._hand_out()
+            codes = [process.exitcode for process in self._processes.values()]
+        except (EOFError, OSError):
+            raise BrokenExecutor("its process ended") from None
+        # A process that the cost started may keep a dead worker's pipe open.
+        if any(code is not None for code in codes):
+            raise BrokenExecutor("its process ended")
+
+    def close(self) -> None:
+        """End the processes now, whatever they are doing."""
+        for pipe, process in self._processes.items():
+            if process.exitcode is None:
+                with suppress(OSError):
+                    os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+            pipe.close()
+        for process in self._processes.values():
+            process.join()
+        self._lifeline.close()
+        self._processes.clear()
+
+    def _hand_out(self) -> None:
+        for pipe in self._processes.keys() - self._busy.keys():
+            while self._waiting and pipe not in self._busy:
+                future, task = self._waiting.popleft()
+                if future.set_running_or_notify_cancel():
+                    self._busy[pipe] = future
+                    pipe.send(task)
 
 
-def _run_job(parcel: Parcel, task: bytes) -> bytes | None:
-    if getattr(_held, "key", None) != parcel.key and parcel.cost is None:
-        return None
-    job, seed, state = pickle.loads(task)
-    with torch.no_grad():
-        if getattr(_held, "key", None) != parcel.key:
-            # Its first pass is not seeded, and would take the draws of another thread's job.
-            with SEEDING:
-                vars(_held).update(engine=_unpacked(parcel, job, seed), key=parcel.key)
-        _held.engine.resume(state)
-        return dump_data(_held.engine.costs(*job))
-
-
-def start(processes: int, on_cpu: bool) -> Executor:
-    """A new pool. Forking saves seconds of imports, but is safe only beside no other thread."""
-    others = [t for t in threading.enumerate() if not isinstance(t, TMonitor)][1:]
-    options: dict[str, Any] = {"initializer": _prepare, "initargs": (os.getpid(),)}
-    if sys.platform == "linux" and on_cpu and not others and not _jax_runs():
-        return ProcessPoolExecutor(processes, multiprocessing.get_context("fork"), **options)
-    import loky  # Unlike "spawn", it does not run the user's script again.
-
-    return loky.ProcessPoolExecutor(processes, **options)
-
-
-def size(executor: Any) -> int:
-    """How many jobs a user's executor runs at once. There is no standard way to ask."""
-    if hasattr(executor, "_client"):
-        return max(sum(executor._client.nthreads().values()), 1)
-    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-
-
-def stop(pool: Any) -> None:
-    """End a pool from `start` now, whatever its processes are doing."""
-    if not isinstance(pool, ProcessPoolExecutor):
-        pool.shutdown(kill_workers=True)
-        return
-    processes = list((pool._processes or {}).values())
-    for process in processes:
-        process.kill()
-    pool.shutdown(cancel_futures=True)
-
-
-def _jax_runs() -> bool:
-    """Gymnasium imports JAX without starting it, and that has no threads yet."""
+def _can_fork() -> bool:
+    others = [thread for thread in threading.enumerate() if not isinstance(thread, TMonitor)][1:]
+    # Gymnasium imports JAX without starting it, and that has no threads yet.
     bridge = sys.modules.get("jax._src.xla_bridge")
-    return bridge is not None and bool(getattr(bridge, "_backends", True))
+    jax_runs = bridge is not None and bool(getattr(bridge, "_backends", True))
+    return sys.platform == "linux" and not (others or jax_runs or torch.cuda.is_initialized())
 
 
-def _unpacked(parcel: Parcel, job: Job, seed: int) -> Batched:
-    assert parcel.cost is not None
-    cost, scenarios = pickle.loads(parcel.cost), job.scenarios
-    variables = Variables(cost, trained=parcel.trained)
-    few = take(scenarios, slice(2))
-    return Batched(CostModule(cost, variables, job.x[0], few, seed, outputs=parcel.outputs))
-
-
-def _prepare(parent: int) -> None:
+def _serve(pipe: Any, lifeline: Any, parent: int, inherited: list[Any]) -> None:
+    for end in inherited:
+        end.close()
     torch.set_num_threads(1)
     # Ctrl-C and warnings are the parent's to deal with.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     warnings.simplefilter("ignore", TorchriskWarning)
-    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    threading.Thread(target=_end_with, args=(lifeline, parent), daemon=True).start()
+    _ask_to_be_killed()
+    with suppress(EOFError, OSError):
+        pipe.send(None)
+        while True:
+            function, args = pipe.recv()
+            pipe.send(function(*args))
 
 
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(_WATCH_SECONDS)
+def _end_with(lifeline: Any, parent: int) -> None:
+    """On any system, the pipe closes when the parent dies, unless a fork of that holds it open."""
+    with suppress(OSError):
+        while not lifeline.poll(_WATCH_SECONDS):
+            if sys.platform != "win32" and os.getppid() != parent:
+                break
     os._exit(1)
+
+
+def _ask_to_be_killed() -> None:
+    """Linux can do it even while a simulator in C keeps the watching thread from running."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

@@ -34,6 +34,10 @@ class Stepped(nn.Module):
         """The first carry, and any `(horizon, ...)` tensor whose rows go to the steps."""
         raise NotImplementedError
 
+    def begin_regular(self, p: Tree) -> tuple[Tree, Tensor | None]:
+        """The same with the shapes of the later carries, which a compiled step needs."""
+        return self.begin(p)
+
     def inputs(self, p: Tree, t: int) -> Any:
         """What step `t` needs that does not depend on the parameters."""
         raise NotImplementedError

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 from torch.overrides import TorchFunctionMode
 
 # The widest intermediate tensor of a chunk should fit in a core's L2 cache.
@@ -57,18 +58,19 @@ class Survey(TorchFunctionMode):
         differentiates: Whether the cost itself calls autograd.
         reads_values: Whether Python, or the shape of a result, got to depend on a tensor's values.
         draws: Whether it called one of PyTorch's random functions.
+        joins: Whether it put views of parameters together, as `parameters_to_vector` does.
         drops_out: Whether that was a dropout.
         on_cpu: Whether all the results were there.
     """
 
     def __init__(self, n: int) -> None:
         super().__init__()
-        self._n = n
+        self.scenarios = n
         self.operations = 1
         self._total = self._widest = 4.0  # The cost itself, in float32.
         self._unseen = 0.0
         self.seen: set[int] = set()
-        self.differentiates = self.reads_values = self.draws = self.drops_out = False
+        self.differentiates = self.reads_values = self.draws = self.drops_out = self.joins = False
         self._drawn = 0
         self.on_cpu, self._large = True, False
 
@@ -87,13 +89,15 @@ class Survey(TorchFunctionMode):
         for arg in args:
             for part in arg if isinstance(arg, list | tuple) else [arg]:
                 self.seen.add(id(part))
+                if name == "cat" and isinstance(part, Tensor):
+                    self.joins |= isinstance(part if part._base is None else part._base, Parameter)
                 self._large |= isinstance(part, Tensor) and part.numel() > _GRAIN
         for tensor in output if isinstance(output, tuple) else [output]:
             if isinstance(tensor, Tensor) and tensor.layout == torch.strided:
                 self.operations += 1
                 self.on_cpu &= tensor.is_cpu
-                if tensor._base is None and tensor.numel() % self._n == 0:
-                    size = tensor.numel() * tensor.element_size() / self._n
+                if tensor._base is None and tensor.numel() % self.scenarios == 0:
+                    size = tensor.numel() * tensor.element_size() / self.scenarios
                     self._total += size
                     self._widest = max(self._widest, size)
                     self._unseen += _CELL_TENSORS * size * (name in _CELLS)
@@ -110,7 +114,7 @@ class Survey(TorchFunctionMode):
     @property
     def shares_draws(self) -> bool:
         """Whether its random numbers cannot be so many for each scenario."""
-        return self._drawn % self._n > 0 and not self.reads_values
+        return self._drawn % self.scenarios > 0 and not self.reads_values
 
     def gains_from_threads(self, pairs: int) -> bool:
         """Whether a pass over that many may. The survey cannot tell of work outside PyTorch."""

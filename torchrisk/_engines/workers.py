@@ -1,67 +1,42 @@
 """The engine for `workers=`: it shares out another engine's chunks, and gives the same costs."""
 
 import math
-import os
-import pickle
-from collections import deque
+import time
 from collections.abc import Iterator
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    BrokenExecutor,
-    CancelledError,
-    Executor,
-    Future,
-    wait,
-)
 from contextlib import contextmanager, suppress
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._errors import InputError, WorkerError, check_count, first_line
-from .._problem.scenarios import Tree, count, take
-from . import pool
+from .._errors import warn
+from .._problem.scenarios import Tree, count, take, tree_map
+from .._tensors import nudged
+from .agreement import Agreement, compare
 from .base import Check, Engine, Job, PullBack, no_check, row
-from .pool import Parcel
+from .contract import Breach
+from .parcel import Parcel, dumps
+from .remote import PIECES_PER_WORKER, Remote
 
-# More pieces than workers even out episodes of unlike length. Each takes a millisecond to send.
-_PIECES_PER_WORKER = 2
-# With this many for each worker, one more on some of them costs little.
+# With this many pieces for each worker, one more on some of them costs little.
 _MANY_PIECES = 8
-# While it waits, the time limit is looked at this often.
-_POLL_SECONDS = 0.05
-
-
-def check_workers(workers: Any) -> int | Executor | None:
-    """Return the `workers` argument, with None for one process."""
-    if workers is None or isinstance(workers, Executor):
-        return workers
-    if hasattr(workers, "get_executor"):
-        raise InputError("workers must be an Executor. For a Dask client, give get_executor().")
-    return check_count("workers", workers) if check_count("workers", workers) > 1 else None
+# After the first, the workers' passes are repeated here for about this long.
+_CHECKING_SECONDS = 0.1
 
 
 class Workers(Engine):
-    """Gradients stay with the `local` engine.
+    """Leaves the `local` engine the gradients, and all else too if the workers' costs differ.
 
-    Args:
-        patient: Whether to wait for workers that are starting, and not work here meanwhile.
+    Without a gradient, this process makes no pass that a worker has not come through.
     """
 
-    def __init__(
-        self, local: Engine, workers: int | Executor, parcel: Parcel, *, patient: bool
-    ) -> None:
+    def __init__(self, local: Engine, remote: Remote) -> None:
         super().__init__(local.module)
-        self._local, self._parcel, self._owned = local, parcel, isinstance(workers, int)
-        self._started: Future[Any] | None = None
-        if isinstance(workers, int):
-            self._pool = pool.start(workers, self.module.survey.on_cpu)
-            self._started = None if patient else self._pool.submit(os.getpid)
-        else:
-            self._pool = workers
-        self.processes = workers if isinstance(workers, int) else pool.size(workers)
-        self._unsent = self.processes
+        self._local, self._remote = local, remote
+        self.processes, self.remote = remote.processes, True
+        (first, _), (last, _) = remote.trials[0], remote.trials[-1]
+        self._safe = torch.cat([first.x, last.x]), first.scenarios
+        self._verify(remote.trials[::-1])
 
     @property
     def batches(self) -> bool:
@@ -71,10 +46,10 @@ class Workers(Engine):
         return self.run([Job(x, scenarios, noise)], check)[0]
 
     def run(self, jobs: list[Job], check: Check = no_check) -> list[Tensor]:
-        if self._started is not None and not self._started.done():
+        if not self.remote:
             return self._local.run(jobs, check)
         for job in jobs:
-            self._local.prepare(job.x, job.scenarios)
+            self.prepare(job.x, job.scenarios)
         wanted = _pieces_of_each(len(jobs), self.processes)
         grids = [self._pieces(job, wanted) for job in jobs]
         found = iter(self._shared([job for grid in grids for line in grid for job in line], check))
@@ -83,18 +58,26 @@ class Workers(Engine):
             for grid in grids
         ]
 
+    def prepare(self, x: Tensor, scenarios: Tree) -> None:
+        if len(x) > 1:
+            self._local.prepare(*self._safe)
+
     def paired_costs(self, x: Tensor, scenarios: Tree, check: Check = no_check) -> Tensor:
-        self._local.prepare(x, row(scenarios, 0))
-        if self._local.batches:
+        self.prepare(x, scenarios)
+        if self._local.batches and not self.module.opaque:
             return self._local.paired_costs(x, scenarios, check)
         jobs = [Job(x[i : i + 1], row(scenarios, i), 0) for i in range(len(x))]
         return torch.cat(self.run(jobs, check))
 
     def differentiate(self, x: Tensor, scenarios: Tree, noise: int = 0) -> tuple[Tensor, PullBack]:
-        return self._local.differentiate(x, scenarios, noise)
+        if self.module.has_any_gradient:
+            return self._local.differentiate(x, scenarios, noise)
+        return self.costs(x[None], scenarios, noise)[0], lambda _: torch.zeros_like(x)
 
     def paired_gradients(self, x: Tensor, scenarios: Tree) -> Tensor:
-        return self._local.paired_gradients(x, scenarios)
+        if self.module.has_any_gradient:
+            return self._local.paired_gradients(x, scenarios)
+        return torch.zeros_like(x)
 
     def note(self, seconds: float) -> str:
         return self._local.note(seconds)
@@ -105,8 +88,11 @@ class Workers(Engine):
         with self._local.lent():
             yield
         if self._pickled() != before:
-            self._parcel = Parcel.of(self.module.cost, self.module.variables, self.module.outputs)
-            self._unsent = self.processes
+            self._send()
+
+    def renew(self) -> None:
+        if self.remote:
+            self._send()
 
     def state(self) -> dict[str, bool]:
         return self._local.state()
@@ -115,12 +101,46 @@ class Workers(Engine):
         self._local.resume(state)
 
     def close(self) -> None:
-        if self._owned:
-            pool.stop(self._pool)
+        self._remote.close()
+
+    def _send(self) -> None:
+        """Send the cost again. A change may be lost on the way, so it is checked again too."""
+        module, (x, scenarios) = self.module, self._safe
+        self._remote.send(Parcel.of(module.cost, module.variables, module.outputs, module.seed))
+        job = Job(x[1:], scenarios, 0)
+        with module.borrowed():
+            self._verify([(job, self._shared([job], no_check)[0])])
+
+    def _verify(self, trials: list[tuple[Job, Tensor]]) -> None:
+        """Do without the workers unless this process gives these jobs the same costs."""
+        start = time.perf_counter()
+        for job, theirs in trials if self.module.breach is not Breach.UNREPEATABLE else ():
+            if self._differs(job, theirs) and not self._differs(job, self._local.costs(*job)):
+                self.close()
+                self.processes, self.remote = 1, False
+                warn(
+                    f"The workers' copy of {type(self.module.cost).__name__} gives other costs, so "
+                    "it runs in this process alone. Some of its state is lost in pickling, or was "
+                    "set in a module's globals. Set that up in forward, on its first call."
+                )
+                return
+            if time.perf_counter() - start > _CHECKING_SECONDS:
+                return
+
+    def _differs(self, job: Job, found: Tensor) -> bool:
+        def own(scenarios: Tree) -> Tensor:
+            return ranked(self._local.costs(job.x, scenarios, job.noise))
+
+        def ranked(costs: Tensor) -> Tensor:
+            return costs[0].cpu().nan_to_num(math.inf, math.inf, -math.inf)
+
+        eps = torch.finfo(found.dtype).eps
+        moved = partial(own, tree_map(partial(nudged, eps=eps), job.scenarios))
+        return compare(ranked(found), own(job.scenarios), eps, moved) is Agreement.DIFFERENT
 
     def _pickled(self) -> bytes | None:
         with suppress(Exception):
-            return pool.dumps(self.module.cost)
+            return dumps(self.module.cost) if self.remote else None
         return None
 
     def _pieces(self, job: Job, wanted: int) -> list[list[Job]]:
@@ -137,59 +157,12 @@ class Workers(Engine):
         ]
 
     def _shared(self, jobs: list[Job], check: Check) -> list[Tensor]:
-        """The jobs' costs. Few are out at a time, so that few are left if it is cut short."""
-        waiting, running, found = deque(enumerate(jobs)), dict[Future[Any], int](), {}
-        try:
-            while waiting or running:
-                check()
-                while waiting and len(running) < _PIECES_PER_WORKER * self.processes:
-                    i, job = waiting.popleft()
-                    running[self._submit(job)] = i
-                for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
-                    i, costs = running.pop(future), _result(future)
-                    if costs is None:
-                        self._unsent += 1
-                        waiting.appendleft((i, jobs[i]))
-                    else:
-                        found[i] = pickle.loads(costs)
-        finally:
-            for future in running:
-                future.cancel()
-        return [found[i] for i in range(len(jobs))]
-
-    def _submit(self, job: Job) -> Future[Any]:
-        parcel = self._parcel if self._unsent else self._parcel.light()
-        self._unsent = max(self._unsent - 1, 0)
-        task = pool.dump_data((job, self.module.seed, self._local.state()))
-        try:
-            return self._pool.submit(pool.run_job, parcel, task)
-        except RuntimeError as error:
-            raise _lost(error) from error
+        treatment = self.module.normalization.treatment
+        return self._remote.costs(jobs, self._local.state(), treatment, check)
 
 
 def _pieces_of_each(jobs: int, processes: int) -> int:
     """Enough that no worker waits long for the others: a few each, and if few then equally many."""
-    least = math.ceil(_PIECES_PER_WORKER * processes / max(jobs, 1))
+    least = math.ceil(PIECES_PER_WORKER * processes / max(jobs, 1))
     step = processes // math.gcd(jobs, processes) if jobs < _MANY_PIECES * processes else 1
     return step * math.ceil(least / step)
-
-
-def _result(future: Future[Any]) -> Any:
-    try:
-        return future.result()
-    except (Exception, CancelledError) as error:
-        # The last is Dask's word for it.
-        if (
-            isinstance(error, BrokenExecutor | CancelledError)
-            or type(error).__name__ == "KilledWorker"
-        ):
-            raise _lost(error) from error
-        raise
-
-
-def _lost(error: Any) -> WorkerError:
-    return WorkerError(
-        f"A worker died, or the executor in workers was shut down ({first_line(error)}). The "
-        "module holds the best parameters so far. Run without workers to see a crash in the "
-        "cost; with checkpoint=, the run continues."
-    )

@@ -10,8 +10,17 @@ from typing import Any
 
 from .._checkpoint import file, lock, version1
 from .._checkpoint.fingerprint import Fingerprint, scores_alike
-from .._checkpoint.format import FORMAT, VERSION, Content, decode, decode_sizes, encode
+from .._checkpoint.format import (
+    FORMAT,
+    VERSION,
+    Content,
+    decode,
+    decode_sizes,
+    decode_treatment,
+    encode,
+)
 from .._checkpoint.identity import difference, identify
+from .._engines.normalization import Treatment
 from .._engines.ranks import Ranks
 from .._errors import CheckpointError, InputError, RankError, check_count, check_local, warn
 from .._problem.sample import Sample
@@ -39,6 +48,7 @@ class Checkpoint(Observer):
 
     _search: Search
     _identity: dict[str, Any]
+    _treatment: Treatment
 
     def __init__(self, path: str | os.PathLike[str], ranks: Ranks, stack: ExitStack) -> None:
         check_local("checkpoint", path)
@@ -78,9 +88,16 @@ class Checkpoint(Observer):
         with self._decoding():
             return decode_sizes(self._stored).auto
 
+    def treatment(self) -> Treatment | None:
+        """How a stored run treated the cost's normalisation, which it goes on doing."""
+        if self._stored is None:
+            return None
+        with self._decoding():
+            return decode_treatment(self._stored)
+
     def attach(self, search: Search) -> None:
         """Resume the search from the file, if there is one, and check that it can be written."""
-        self._search = search
+        self._search, self._treatment = search, search.evaluator.module.normalization.treatment
         self._identity = identify(search.problem, search.stages, self._ranks)
         content = None if self._stored is None else self._verified(self._stored)
         if self._ranks.rank == 0 and not (content and content.snapshot.outcome):
@@ -174,6 +191,7 @@ class Checkpoint(Observer):
             search.clock.seconds,
             self._fingerprint,
             self._board.directory if self._board else self.run_dir,
+            self._treatment,
         )
         if self._board:
             self._board.flush()  # The curves must reach at least as far as the checkpoint.

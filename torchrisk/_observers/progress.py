@@ -27,7 +27,7 @@ class Callback(Observer):
         self._function = function
 
     def update(self, search: Search, report: Report) -> bool:
-        search.problem.variables.write(search.returned.x)
+        search.evaluator.module.hand_over(search.returned.x)
         with search.evaluator.engine.lent(), search.evaluator.module.watched(), torch.enable_grad():
             answer: Any = self._function(search.history[-1])
         # Only a truth value stops the run, not whatever a logging call happens to return.

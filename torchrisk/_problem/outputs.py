@@ -47,10 +47,10 @@ def selected(returned: Any, names: tuple[str, ...], n: int) -> Tensor:
     return torch.stack([part.to(dtype) for part in parts], 1)
 
 
-def differentiable(returned: Any, names: tuple[str, ...]) -> bool:
-    """Whether autograd leads from each of those outputs to anything."""
+def differentiable(returned: Any, names: tuple[str, ...]) -> list[bool]:
+    """From which of those outputs autograd leads to anything."""
     parts = [returned[name] for name in names] if isinstance(returned, Mapping) else [returned]
-    return all(part.requires_grad for part in parts)
+    return [part.requires_grad for part in parts]
 
 
 def logical(returned: Any, names: tuple[str, ...]) -> list[bool]:

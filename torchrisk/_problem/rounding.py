@@ -46,7 +46,4 @@ def _gap_is_lost(rows: Tensor, error: Tensor) -> bool:
     order = rows.median(0).values.argsort()
     gaps, errors = (table[:, order].diff(dim=1).abs().mean(0) for table in (rows, error))
     size = rows.abs().mean(0)[order][1:]
-    near = (gaps > _FLOAT64_NOISE * size) & (errors > _LOST_GAP * gaps)
-    # A path that settles has such neighbours too, and others that differ in plain sight.
-    settling = (gaps < size / 2) & (errors < _LOST_GAP / 100 * gaps)
-    return bool(near.any()) and int(settling.sum()) <= 1
+    return bool(((gaps > _FLOAT64_NOISE * size) & (errors > _LOST_GAP * gaps)).any())

@@ -126,6 +126,10 @@ class Budget:
         if self._enforced and self.clock.expired():
             self._ranks.time_out()
 
+    def overdue(self) -> bool:
+        """Whether the time limit has passed, on any rank."""
+        return self._ranks.any(self.clock.seconds > self.clock.limit)
+
     @contextmanager
     def enforced(self) -> Iterator[None]:
         """Let the time limit cut the block short, on all ranks alike."""

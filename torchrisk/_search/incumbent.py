@@ -110,14 +110,17 @@ class Incumbent:
         self.best = self.with_start_values(self.best, unused)
 
     def with_start_values(self, point: Point, unused: list[int]) -> Point:
-        """The point with those parameters at their start, if that changes none of its costs."""
-        if not unused:
-            return point
+        """The point with those of the parameters at their start that change none of its costs."""
         x, variables = point.x.clone(), self.problem.variables
         parts, starts = variables.split(x), variables.split(self.problem.start)
         for i in unused:
             parts[i].copy_(starts[i])
         if torch.equal(x, point.x):
             return point
-        reset = self.measure(x)
-        return replace(point, x=x) if torch.equal(reset.costs, point.costs) else point
+        if torch.equal(self.measure(x).costs, point.costs):
+            return replace(point, x=x)
+        # Some were only idle near the start. Each half is tried, while there is time.
+        half, budget = len(unused) // 2, self._objective.budget
+        for part in (unused[:half], unused[half:]) if half else ():
+            point = point if budget.overdue() else self.with_start_values(point, part)
+        return point

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import torch
 
+from .._engines import service
+from .._engines.confirmation import distrust
 from .._engines.evaluator import Evaluator
 from .._engines.ranks import OutOfTime
 from .._problem.outputs import column
@@ -17,9 +19,9 @@ from .._storage import pack, unpack
 from . import message
 from .budget import Budget, Clock
 from .context import Context, Draws
-from .edits import Edits
 from .incumbent import Incumbent
 from .objective import Objective, Point
+from .review import Review
 from .sampling import CONFIDENCE, Sampling
 from .sizing import Sizes
 from .snapshot import Snapshot
@@ -33,6 +35,8 @@ _SCORING_INTERVAL, _FIRST_INTERVAL = 16, 2
 # A search that has converged takes this many times the scenarios. No more are drawn while it has
 # gained less than this fraction of the risk on the last ones.
 _REFINEMENT, _REFINED = 4, 2e-4
+# A cost that keeps changing would never let the search end.
+_MOST_RESTARTS = 2
 _TIME_LIMIT = Outcome(
     Status.TIME_LIMIT, "The time limit ended the search. A larger time_limit may lower the risk."
 )
@@ -87,10 +91,10 @@ class Search:
         self._stage = 0
         self._run: Run | None = None
         self._positions: list[Position] = []
-        self._validation, self._edits = Validation(self.context), Edits(evaluator)
-        self._sampling = Sampling(
-            supply or Supply(problem, evaluator.ranks, None, False), evaluator, clock, bool(supply)
-        )
+        self._validation, self._review = Validation(self.context), Review(evaluator, not supply)
+        source = supply or Supply(problem, evaluator.ranks, None, False)
+        self._sampling = Sampling(source, evaluator, clock, bool(supply), self._review.seconds)
+        self._restarts = 0
         self._scored_at, self._judged = 0.0, supply is not None
         # The best risk just after the scenarios last grew.
         self._refined_from = math.inf
@@ -117,6 +121,11 @@ class Search:
         return chosen.training if chosen else self.leading
 
     @property
+    def reported(self) -> Point:
+        """The same, with PyTorch's own costs if rounding has made compiled ones differ."""
+        return self._review.reported(self.returned)
+
+    @property
     def saw_finite(self) -> bool:
         """Whether any cost has been finite."""
         return self.context.objective.saw_finite
@@ -138,12 +147,24 @@ class Search:
             if not self.complete:
                 self._wind_up(_STOPPED, observers)
         self._take_up_edits(None)
+        if self._refuted(last=True):
+            self._end_again()
 
     def result(self, log_dir: str | None = None) -> Result:
         """What the search has come to, once it has run."""
         assert self.outcome is not None
-        unseen = self._unseen([(self.problem.training.risk, 0)])
-        return self._result(self.outcome, unseen[0] if unseen else None, log_dir)
+        point, problem, evaluator = self.reported, self.problem, self.evaluator
+        serving = service.as_in_service(
+            evaluator.module, point.x, problem.training, evaluator.chunk_size
+        )
+        with serving as changed:
+            if changed:
+                costs = evaluator.costs(point.x[None], problem.training)
+                value = self.context.objective.unpenalised(costs, problem.training)[0]
+                point = Point(point.x, float(value), costs[0])
+            unseen = self._unseen([(problem.training.risk, 0)], again=changed)
+            notes = [] if changed else [service.mode_advice(evaluator.module)]
+            return self._result(self.outcome, point, unseen[0] if unseen else None, log_dir, notes)
 
     def standing(self) -> tuple[LimitResult, ...]:
         """How the leading point stands to each limit."""
@@ -246,7 +267,50 @@ class Search:
             self._run, self._positions = None, []
             if self.complete:
                 self._conclude()
+        if self._refuted(last=self.complete) and self.complete:
+            self._go_on()
         return report
+
+    def _refuted(self, *, last: bool) -> bool:
+        """Whether PyTorch gives the returned point other costs. Those are then in force."""
+        review, point = self._review, self.returned
+        if not review.refutes(self.context, point, last=last, ended=self.complete):
+            if not last or self._stands(review.reported(point)):
+                return False
+            distrust(self.evaluator)
+            review.rescore(self.context)
+        self._cost_changed()
+        return True
+
+    def _stands(self, point: Point) -> bool:
+        """Whether the returned point is still an answer, with the costs that PyTorch gives it."""
+        return True
+
+    def _cost_changed(self) -> None:
+        """The best point has been scored anew, and no other score holds."""
+        self._validation = Validation(self.context)
+        self._rescored()
+        self._validate()
+
+    def _go_on(self) -> None:
+        """Start the last stage again, since it ended on costs that no longer hold."""
+        self._restarts += 1
+        if self._restarts <= _MOST_RESTARTS:
+            self._stage, self.outcome = len(self.stages) - 1, None
+        else:
+            self._end_again()
+
+    def _take_up_edits(self, step: int | None) -> None:
+        if self._review.edited(self.context, step):
+            self._cost_changed()
+            if self.complete or step is None:
+                self._end_again()
+
+    def _end_again(self) -> None:
+        """The cost has changed after the last step."""
+        self._finish()
+        if self.outcome and self.outcome.status is Status.CONVERGED:
+            self.outcome = _EDITED
 
     def _scoring_interval(self) -> float:
         scoring = self.context.budget.price(self.problem.training.size)
@@ -314,6 +378,8 @@ class Search:
         if unmoved or self._sampling.spares_validation():
             self._validate()
         self._conclude()
+        if self._refuted(last=True):
+            self._conclude()
         if self.leading.value != self.history[-1].best and outcome is _TIME_LIMIT:
             self._record(Report(self.history[-1].stage), observers)
 
@@ -334,11 +400,19 @@ class Search:
         self.context.incumbent.reset_unused(self.evaluator.unused)
         self._validation.reset_unused(self.evaluator.unused)
 
-    def _unseen(self, risks: list[tuple[RiskMeasure, int]]) -> list[Estimate]:
-        """Those of the returned point's outputs, on the validation scenarios or on new draws."""
+    def _unseen(
+        self, risks: list[tuple[RiskMeasure, int]], *, again: bool = False
+    ) -> list[Estimate]:
+        """Those of the returned point's outputs, on the validation scenarios or on new draws.
+
+        Args:
+            again: Whether the costs that are known on the validation scenarios no longer hold.
+        """
         chosen, sample, sampling = self._validation.chosen, self.problem.validation, self._sampling
         if chosen is not None and sample is not None:
-            costs, doubt = chosen.validation.costs, sampling.doubt(self.context, sample)
+            x, doubt = chosen.validation.x, sampling.doubt(self.context, sample)
+            costs = self.evaluator.costs(x[None], sample)[0] if again else chosen.validation.costs
+            costs = sampling.confirmed(self.context, x, sample, costs)
         elif fresh := sampling.fresh_costs(self.context, self.returned.x):
             costs, doubt = fresh
         else:
@@ -351,12 +425,14 @@ class Search:
     def _result(
         self,
         outcome: Outcome,
+        point: Point,
         unseen: Estimate | None,
         log_dir: str | None,
         notes: Sequence[str] = (),
     ) -> Result:
-        context, point, overfitting = self.context, self.returned, ""
+        context, overfitting, serving = self.context, "", ""
         if self._judged:
+            serving = service.difference(self.evaluator.module, point.x, self.problem.training)
             first, fixed = self.history[0].best, self._sampling.complete
             overfitting = message.overfitting(self.problem, point, first, unseen, fixed=fixed)
         sample, fixed = self.problem.training, self.outcome is _FIXED
@@ -364,7 +440,10 @@ class Search:
             message.ending(outcome, bool(overfitting)),
             *notes,
             *self._notes,
-            "" if fixed else message.choice(context, outcome, self.history, point, self.leading),
+            serving,
+            ""
+            if fixed
+            else message.choice(context, outcome, self.history, self.returned, self.leading),
             *self._sampling.notes(),
             overfitting,
             unseen.note if unseen and unseen.note not in outcome.message + _CHOSE else "",
@@ -399,11 +478,3 @@ class Search:
         votes = [observer.update(self, report) for observer in observers]
         self._take_up_edits(len(self.history))
         return self.evaluator.ranks.any(any(votes))
-
-    def _take_up_edits(self, step: int | None) -> None:
-        if self._edits.rescore(self.context, step):
-            self._validation = Validation(self.context)
-            self._rescored()
-            self._validate()
-            if self.complete and self.outcome and self.outcome.status is Status.CONVERGED:
-                self.outcome = _EDITED

@@ -7,8 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._engines.agreement import Agreement
 from .._engines.base import PullBack
+from .._engines.confirmation import confirmed
 from .._engines.evaluator import Evaluator, groups
+from .._problem.box import Box
 from .._problem.outputs import column, columns
 from .._problem.sample import Sample
 from .._risk.measures import Expectation, apply_risk, risk_and_slopes
@@ -34,8 +37,8 @@ class Objective:
     """Values and gradients on any sample. A value that is not finite comes back as +inf.
 
     Attributes:
+        budget: Which its passes are charged to.
         penalty: What limits add to the risk. None if there are none.
-        separable: Whether a scenario costs the same in any sample.
         has_gradient: Whether autograd led from the costs to any variable, at the start.
         opaque: Whether the cost is a simulator outside PyTorch.
         operations: How many a pass has in eager PyTorch.
@@ -46,8 +49,7 @@ class Objective:
     """
 
     def __init__(self, evaluator: Evaluator, budget: Budget) -> None:
-        self._evaluator, self._budget = evaluator, budget
-        self.separable = evaluator.module.separable
+        self._evaluator, self.budget = evaluator, budget
         self.has_gradient = evaluator.module.has_gradient
         self.opaque, self.block = evaluator.module.opaque, evaluator.engine.block
         self.operations = evaluator.module.survey.operations
@@ -55,6 +57,11 @@ class Objective:
         self.penalty: Penalty | None = None
         self.saw_finite = False
         self.unbounded_at: Tensor | None = None
+
+    @property
+    def separable(self) -> bool:
+        """Whether a scenario costs the same in any sample."""
+        return self._evaluator.module.separable
 
     @property
     def batches(self) -> bool:
@@ -80,9 +87,16 @@ class Objective:
 
     def costs(self, x: Tensor, sample: Sample) -> Tensor:
         """Costs `(K, n)` of candidates `(K, d)`."""
-        costs = self._evaluator.costs(x, sample, self._budget.check)
-        self._budget.charge(len(x) * sample.size, passes=1 if self.batches else len(x))
+        costs = self._evaluator.costs(x, sample, self.budget.check)
+        self.budget.charge(len(x) * sample.size, passes=1 if self.batches else len(x))
         return self._seen(costs)
+
+    def confirms(self, x: Tensor, sample: Sample, costs: Tensor, box: Box) -> bool:
+        """Whether PyTorch agrees with compiled costs `(n,)` at `(d,)`. If not, it takes over."""
+        if not self._evaluator.compiled:
+            return True
+        found, _ = confirmed(self._evaluator, x, sample, costs, box=box, hurried=True)
+        return found is not Agreement.DIFFERENT
 
     def risks(self, x: Tensor, costs: Tensor, sample: Sample) -> Array:
         """Risks `(K,)` of `(K, d)` candidates that have the costs `(K, n)`, with any penalty."""
@@ -114,7 +128,7 @@ class Objective:
         values, diverged = list[Array](), list[Array]()
         lowest = math.inf
         # A slow cost's candidates go a few at a time, so that an interruption loses only those.
-        most = _MOST_COSTS if self._budget.allowed == math.inf else self._evaluator.at_once
+        most = _MOST_COSTS if self.budget.allowed == math.inf else self._evaluator.at_once
         for part in groups(x, min(most, _MOST_COSTS) // sample.size):
             costs = self.costs(part, sample)
             values.append(self.risks(part, costs, sample))
@@ -146,11 +160,11 @@ class Objective:
 
     def differentiate(self, x: Tensor, sample: Sample) -> tuple[Tensor, PullBack]:
         """Costs `(n,)` at `(d,)`, and their pull-back, to be called once and before other work."""
-        self._budget.charge(sample.size)
-        costs, pull_back = self._evaluator.differentiate(x, sample, self._budget.check)
+        self.budget.charge(sample.size)
+        costs, pull_back = self._evaluator.differentiate(x, sample, self.budget.check)
 
         def charged(weights: Tensor) -> Tensor:
-            self._budget.charge_backward(sample.size)
+            self.budget.charge_backward(sample.size)
             return pull_back(weights)
 
         return self._seen(costs), charged
@@ -160,8 +174,8 @@ class Objective:
 
         Limits then count as if that scenario were the only one.
         """
-        self._budget.charge(x.shape[0] * x.shape[1])
-        costs = self._seen(self._evaluator.paired_costs(x, sample, self._budget.check))
+        self.budget.charge(x.shape[0] * x.shape[1])
+        costs = self._seen(self._evaluator.paired_costs(x, sample, self.budget.check))
         if self.penalty is None:
             return self._ranked(costs)
         alone = replace(sample, weights=None, risk=Expectation())
@@ -173,8 +187,8 @@ class Objective:
             rows = torch.arange(len(x), device=x.device)[:, None]
             alone = (sample.subset(row, None, Expectation()) for row in rows)
             return torch.stack([self.gradient(*pair)[1] for pair in zip(x, alone, strict=True)])
-        self._budget.charge(len(x), GRADIENT_PRICE)
-        return self._evaluator.paired_gradients(x, sample, self._budget.check)
+        self.budget.charge(len(x), GRADIENT_PRICE)
+        return self._evaluator.paired_gradients(x, sample, self.budget.check)
 
     def features(self, sample: Sample) -> Array:
         """All the numbers of each scenario as one row, `(n, m)`, whichever rank holds it."""

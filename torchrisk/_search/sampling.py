@@ -50,12 +50,16 @@ class Sampling:
 
     Args:
         paced: Whether the time limit may decide sizes.
+        checking: The seconds to keep back for confirming the answer.
 
     Attributes:
         sizes: Those in force.
     """
 
-    def __init__(self, supply: Supply, evaluator: Evaluator, clock: Clock, paced: bool) -> None:
+    def __init__(
+        self, supply: Supply, evaluator: Evaluator, clock: Clock, paced: bool, checking: float
+    ) -> None:
+        self._checking = checking
         self._paced = paced and clock.limited
         self._supply, self._evaluator, self._clock = supply, evaluator, clock
         self._ranks, self.sizes = evaluator.ranks, Sizes(supply.auto)
@@ -107,7 +111,7 @@ class Sampling:
     def scored(self, seconds: float) -> None:
         """Take what the latest scoring took: a better controller's episodes may last longer."""
         self._pace.add(self._size, seconds, fit=False)
-        given, sampler, later = self._supply.given, self._supply.sampler, seconds
+        given, sampler, later = self._supply.given, self._supply.sampler, seconds + self._checking
         if given.limits:
             later += _RESTORING * seconds * (2 if given.limits.certified else 1)
         if self._finishes_on_all():
@@ -207,6 +211,14 @@ class Sampling:
         n = min(n, max(self._supply.room, self._size))
         return next(self._supply.fresh(n, n, self._late, twice=True), None)
 
+    def confirmed(
+        self, context: Context, x: torch.Tensor, sample: Sample, costs: torch.Tensor
+    ) -> torch.Tensor:
+        """Costs `(n,)` at `(d,)` on unseen scenarios, or PyTorch's if compiled ones differ."""
+        if context.objective.confirms(x, sample, costs, context.problem.box):
+            return costs
+        return self._evaluator.costs(x[None], sample)[0]
+
     def doubt(self, context: Context, unseen: Sample | None) -> str:
         """Why those scenarios are not independent draws that chose nothing, or nothing."""
         problem, sampler = context.problem, self._supply.sampler
@@ -235,7 +247,7 @@ class Sampling:
         try:
             for sample in self._supply.fresh(wanted, piece, self._late):
                 costs = self._evaluator.costs(x[None], sample)[0]
-                parts.append(costs)
+                parts.append(self.confirmed(context, x, sample, costs))
                 doubt = doubt or self.doubt(context, sample)
         except Exception as error:
             if self._ranks.size > 1:

@@ -110,11 +110,18 @@ class Rollout(Stepped):
         memory = () if plant.initial_memory is None else plant.initial_memory(p)
         watched: tuple[Any, ...] = ()
         if self._outputs:
-            # A compiled step needs a last action of the right shape from the start.
+            highest = {name: state.new_full((n,), -math.inf) for name in self._outputs}
+            watched = state.new_empty(0), highest  # There is no last action yet.
+        return (state, state.new_zeros(n), memory, watched), None
+
+    def begin_regular(self, p: Tree) -> tuple[Tree, None]:
+        state, total, memory, watched = self.begin(p)[0]
+        if watched:
+            # One more call shows the action's shape. Only a controller without state gets here.
             with torch.no_grad():
                 action = torch.zeros_like(self._act(state, memory, *self.inputs(p, 0))[0])
-            watched = action, {name: state.new_full((n,), -math.inf) for name in self._outputs}
-        return (state, state.new_zeros(n), memory, watched), None
+            watched = action, watched[1]
+        return (state, total, memory, watched), None
 
     def inputs(self, p: Tree, t: int) -> tuple[Tree]:
         return (p if self._plant.at_step is None else self._plant.at_step(p, t),)

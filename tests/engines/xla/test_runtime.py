@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+import types
 
 import jax
 import pytest
@@ -11,9 +12,10 @@ import torch
 import torchrisk as tr
 from examples import cart
 from scripts.benchmarks.common import prepared
+from torchrisk._engines.choice import JAX_RELEASES
 from torchrisk._engines.xla import executor, runtime
 
-from ...helpers import distance, output, python, stop_after
+from ...helpers import ROOT, distance, output, python, stop_after
 
 PROGRAM = """
 import os, sys, torch, torchrisk as tr
@@ -163,3 +165,33 @@ def test_a_long_run_that_would_gain_is_told(make, seconds, advised, monkeypatch)
         make(), cart.scenarios(9), tr.CVaR(), callback=lambda r: steps.append(r) or r.step == 2
     )
     assert ("compile=True" in result.message) == advised
+
+
+def test_a_kernel_is_loaded_only_if_private_and_made_for_this_setting(tmp_path, monkeypatch):
+    def kernel():
+        return runtime.Kernel(lambda x: x + 1, [((3,), "float32")], False, 1)
+
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("TORCHRISK_CACHE_DIR", "~/kernels")
+    kernel().compile()
+    (file,) = (tmp_path / "kernels").iterdir()
+    assert kernel().ready
+    for change in (
+        lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_max_isa=AVX"),
+        lambda patch: patch.setattr("jaxlib.__version__", "0"),
+        lambda patch: patch.setattr("os.fstat", lambda _: types.SimpleNamespace(st_uid=-1)),
+        lambda patch: file.chmod(0o666),
+    ):
+        with monkeypatch.context() as patch:
+            change(patch)
+            assert not kernel().ready
+    kernel().compile()
+    assert kernel().ready
+
+
+@pytest.mark.parametrize("version", ["0.4.30", "0.99.0"])
+def test_another_release_of_jax_is_named(version, monkeypatch):
+    monkeypatch.setattr("torchrisk._engines.choice.version", lambda name: version)
+    with pytest.warns(tr.TorchriskWarning, match=rf"JAX {version}.*jax>=0.10.2,<0.13"):
+        assert tr.evaluate(distance(), torch.ones(3, 2), tr.CVaR(), compile=True).value == 5
+    assert JAX_RELEASES in (ROOT / "setup.cfg").read_text()

@@ -9,17 +9,16 @@ from torch import Tensor
 
 from ..._problem.scenarios import Tree, tree_map
 from ..._tensors import nudged
+from ..agreement import SENSITIVITY, rounding, within
 from ..base import PullBack
 from .graph import Unsupported
 
 Pass = Callable[[Tensor, Tree], tuple[Tensor, PullBack]]
 
-# Rounding may move a cost by this many units in the last place, and a gradient by the second.
-_COST_ULPS, _GRADIENT_ULPS = 1e3, 1e4
-# An unstable system magnifies it. That is measured by moving the inputs by a few units in the
-# last place, and the given multiple of the change that results is allowed too.
-_SENSITIVITY = 100
-# Rounding can also tip a scenario over a jump in its cost. This share of them may differ.
+# Rounding may move a gradient by this many units in the last place.
+_GRADIENT_ULPS = 1e4
+# Rounding can also tip a scenario over a jump in its cost. This share of them may differ here,
+# since what is returned is confirmed later.
 _TIPPED_SHARE = 0.1
 
 
@@ -34,10 +33,8 @@ def require_agreement(
     found, pull_found = compiled(x, scenarios)
     wanted, pull_wanted = eager(x, scenarios)
     eps = max(torch.finfo(t.dtype).eps for t in (x, wanted) if t.numel())
-    size = wanted.nan_to_num(0, 0, 0).abs()
-    slack = _COST_ULPS * eps * (size + size.median(0).values)
-
-    alike = _within(found, wanted, slack)
+    slack = rounding(wanted, eps)
+    alike = within(found, wanted, slack)
     ramp = torch.linspace(1, 2, wanted.numel(), dtype=wanted.dtype).view(wanted.shape)
     weights = ramp * (alike & wanted.isfinite())
     slopes = (pull_found(weights), pull_wanted(weights)) if gradient else None
@@ -46,17 +43,13 @@ def require_agreement(
 
     moved, pull_moved = eager(near, tree_map(partial(nudged, eps=eps), scenarios))
     change = (moved - wanted).nan_to_num(math.inf).abs()
-    if (~_within(found, wanted, slack + _SENSITIVITY * change)).double().mean() > _TIPPED_SHARE:
+    if (~within(found, wanted, slack + SENSITIVITY * change)).double().mean() > _TIPPED_SHARE:
         raise Unsupported("its costs came out otherwise than in PyTorch")
     if slopes and not _parallel(*slopes, eps, float((pull_moved(weights) - slopes[1]).norm())):
         raise Unsupported("its gradient came out otherwise than in PyTorch")
 
 
-def _within(found: Tensor, wanted: Tensor, slack: Tensor) -> Tensor:
-    return (found == wanted) | (found.isnan() & wanted.isnan()) | ((found - wanted).abs() <= slack)
-
-
 def _parallel(found: Tensor, wanted: Tensor, eps: float, change: float) -> bool:
     """Whether two gradients agree. One that is not finite says nothing."""
     error, size = (float(part.double().norm()) for part in (found - wanted, wanted))
-    return not error > _GRADIENT_ULPS * eps * size + _SENSITIVITY * change
+    return not error > _GRADIENT_ULPS * eps * size + SENSITIVITY * change

@@ -13,7 +13,7 @@ from torch.autograd.graph import _engine_run_backward
 
 from ..._problem.scenarios import Tree, leaves, tree_map
 from ..module import CostModule
-from ..stepped import Stepped, all_modules, plain_steps
+from ..stepped import Stepped, all_modules, plain_steps, written_in_place
 from .graph import Carry, Loop, Node, Part, Program, Unsupported, hoisted, with_slots
 from .memory import spec_of
 from .recorder import Recorder
@@ -47,7 +47,7 @@ class Capture(abc.ABC):
     """
 
     def __init__(self, module: CostModule, x: Tensor, scenarios: Tree) -> None:
-        self._module, self._recorder = module, Recorder()
+        self._module, self._recorder = module, Recorder(written_in_place(module.cost))
         self._memory, self._parameters = self._recorder.memory, module.variables.parameters
         module.variables.write(x)
         scenarios = tree_map(_copied, scenarios)
@@ -61,6 +61,11 @@ class Capture(abc.ABC):
         self.forward.append(self._memory.drain())
         self.tracked = list(self._recorder.tracked)
         self.constants = list(self._memory.constants.values())
+
+    @property
+    def froze(self) -> bool:
+        """Whether numbers in it came from a tensor that may be written to unnoticed."""
+        return self._memory.froze
 
     def finish(self, gradient: bool) -> Recording:
         """The program, with a backward part if one is wanted."""
@@ -139,7 +144,7 @@ class OneStep(Capture):
         if cost is None or any(p._backward_hooks for p in self._parameters):
             raise Unsupported("more than its steps")
         with self._recording():
-            first, self._rows = cost.begin(scenarios)
+            first, self._rows = cost.begin_regular(scenarios)
         self._first, self._length = _tensors(first), cost.horizon
         initial = self._values(self._first)
         self._scanned: list[tuple[int, int]] = []

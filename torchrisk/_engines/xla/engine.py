@@ -17,6 +17,7 @@ from ..compiled import TOO_LATE, Compiled, NotWorthwhile, Request
 from ..guards import Guards
 from ..looped import Looped
 from ..module import CostModule
+from ..state import same_content
 from ..stepped import plain_steps, written_in_place
 from . import effort
 from .agreement import require_agreement
@@ -67,7 +68,7 @@ class Xla(Compiled):
         return self._block if self._working else super().block
 
     def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
-        found = self._costs(x, scenarios, False, check)
+        found = self._confirmed_costs(x, scenarios, check)
         return super().costs(x, scenarios, noise, check) if found is None else found
 
     def paired_costs(self, x: Tensor, scenarios: Tree, check: Check = no_check) -> Tensor:
@@ -75,7 +76,9 @@ class Xla(Compiled):
         return super().paired_costs(x, scenarios, check) if found is None else found
 
     def differentiate(self, x: Tensor, scenarios: Tree, noise: int = 0) -> tuple[Tensor, PullBack]:
-        found = self._costs(x[None], scenarios, False, no_check) if self._request.gradient else None
+        found = (
+            self._confirmed_costs(x[None], scenarios, no_check) if self._request.gradient else None
+        )
         if found is None:
             return super().differentiate(x, scenarios, noise)
         return found[0], partial(self.pull_back, x, scenarios, noise)
@@ -105,17 +108,24 @@ class Xla(Compiled):
     def refresh(self, *, thorough: bool) -> None:
         super().refresh(thorough=thorough)
         self._refreshes += 1
-        guards, cost = self._guards, self.module.cost
+        guards = self._guards
         # The guards cannot see into every object, so now and then they are not believed.
         doubted = thorough or self._refreshes & (self._refreshes - 1) == 0
-        if self._working and (guards is None or (doubted and guards.opaque) or guards.changed()):
+        if not self._working:
+            return
+        unseen = guards is None or (doubted and guards.opaque) or self._capture.froze
+        if unseen or (guards and guards.changed()):
+            self.renew()
+
+    def renew(self) -> None:
+        if self._working:
             self._update()
-            ignored = [*self.module.variables.parameters, *written_in_place(cost)]
-            self._guards = Guards(cost, ignored)
+            ignored = [*self.module.variables.parameters, *written_in_place(self.module.cost)]
+            self._guards = Guards(self.module.cost, ignored)
 
     def _takes(self, pairs: int, scenarios: Tree) -> bool:
         if self._working and forked():
-            self._give_up(_FORKED)
+            self.give_up(_FORKED)
         # Fractions may follow whole numbers, which the kernels would round them to.
         alike = [part.dtype for part in leaves(scenarios)] == self._dtypes
         return self._working and pairs <= self._most_pairs and alike
@@ -125,8 +135,15 @@ class Xla(Compiled):
         if not self._takes(len(x) * parts[0].shape[paired], scenarios):
             return None
         check()
+        self.passes += 1
         found = self._executor.costs(x.numpy(), parts, paired)
         return None if found is None else torch.from_numpy(found)
+
+    def _confirmed_costs(self, x: Tensor, scenarios: Tree, check: Check) -> Tensor | None:
+        found = self._costs(x, scenarios, False, check)
+        if found is None or np.isfinite(found.numpy()).all():
+            return found
+        return found if self._confirm_infinite(x, scenarios, found) else None
 
     def _update(self) -> None:
         """Record the cost again, and take up whatever has changed."""
@@ -152,14 +169,14 @@ class Xla(Compiled):
             pass
         self._recompiles += 1
         if self._recompiles > _MOST_RECOMPILES:
-            self._give_up("its operations, and not only its numbers, keep changing")
+            self.give_up("its operations, and not only its numbers, keep changing")
         else:
             self._build(math.inf)
 
     def _build(self, deadline: float) -> None:
         """Get ready to run the cost, or give up."""
         if forked():
-            self._give_up(_FORKED)
+            self.give_up(_FORKED)
             return
         kinds: list[type[Capture]] = (
             [OneStep, WholePass] if plain_steps(self.module.cost) else [WholePass]
@@ -176,7 +193,7 @@ class Xla(Compiled):
             except Exception as error:
                 # An error of the cost's own will be raised again by the uncompiled pass.
                 cause = f"{type(error).__name__}: {first_line(error)}"
-        self._give_up(cause)
+        self.give_up(cause)
 
     def _build_from(self, kind: type[Capture], deadline: float) -> None:
         request, module = self._request, self.module
@@ -219,7 +236,7 @@ class Xla(Compiled):
         assert cost is not None
 
         def step() -> Tensor:
-            carry, rows = cost.begin(scenarios)
+            carry, rows = cost.begin_regular(scenarios)
             guards = Guards(cost, module.variables.parameters)
             cost.advance(carry, None if rows is None else rows[0], cost.inputs(scenarios, 0))
             return torch.tensor(guards.changed())
@@ -235,7 +252,7 @@ class Xla(Compiled):
             kind(self.module, self._elsewhere, self._rows(self._block, 1)),
         )
         same = first.forward == second.forward and len(first.constants) == len(second.constants)
-        if not (same and all(map(_same_content, first.constants, second.constants))):
+        if not (same and all(map(same_content, first.constants, second.constants))):
             raise Unsupported("its operations differ from one pass to the next")
 
     def _compiled_pass(self, x: Tensor, scenarios: Tree) -> tuple[Tensor, PullBack]:
@@ -295,7 +312,3 @@ def _finite(gradients: Array | None) -> Tensor | None:
         if gradients is not None and np.isfinite(gradients).all()
         else None
     )
-
-
-def _same_content(a: Tensor, b: Tensor) -> bool:
-    return a is b or (spec_of(a) == spec_of(b) and bool(((a == b) | ((a != a) & (b != b))).all()))

@@ -1,11 +1,12 @@
 """Follows tensors' memory during a recording, so that views and in-place writes become values."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
+from ..guards import MOST_BYTES
 from .graph import Call, Hole, Node, Spec, Unsupported, comparable, literal
 from .windows import extent, is_dense, window
 
@@ -51,12 +52,18 @@ class Memory:
     A view is not recorded when it is made but each time that it is used, as a window on what its
     base holds then. So it sees every write, and all kinds of view are one operation.
 
+    Args:
+        live: Tensors from outside that are written to between passes, without a new recording.
+
     Attributes:
         constants: The tensors from outside the pass that it read, by value.
         dependent: The values that follow from the parameters or the scenarios.
+        froze: Whether the content of a live tensor, or of one that is too large to watch, has
+            been taken for fixed.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, live: Sequence[Tensor]) -> None:
+        self.froze, self._live_storages, self._live = False, set(map(_storage, live)), set[int]()
         self.nodes: list[Node] = []
         self.constants: dict[int, Tensor] = {}
         self.dependent: set[int] = set()
@@ -72,6 +79,8 @@ class Memory:
         self.nodes.append(Node(call, inputs, numbers, outputs))
         if not self.dependent.isdisjoint(inputs):
             self.dependent.update(outputs)
+        elif not self._live.isdisjoint(inputs):
+            self._live.update(outputs)
         return outputs
 
     def drain(self) -> list[Node]:
@@ -112,6 +121,20 @@ class Memory:
     def depends(self, tensor: Tensor) -> bool:
         """Whether it may follow from the parameters or the scenarios."""
         return any(base.value in self.dependent for base in self._bases.get(_storage(tensor), ()))
+
+    def freeze(self, tensors: Sequence[Tensor]) -> bool:
+        """Take the tensors' content for fixed, unless one of them `depends`. Says which."""
+        if any(map(self.depends, tensors)):
+            return False
+        for tensor in tensors:
+            bases = self._bases.get(_storage(tensor))
+            known = any(base.value in self._live for base in bases or ())
+            self.froze |= known or (not bases and self._is_live(tensor))
+        return True
+
+    def _is_live(self, tensor: Tensor) -> bool:
+        large = tensor.untyped_storage().nbytes() > MOST_BYTES
+        return large or _storage(tensor) in self._live_storages
 
     def protect(self, on: bool) -> None:
         """Refuse writes to what exists now: recorded once, they would be lost between steps."""
@@ -165,6 +188,8 @@ class Memory:
     def _constant(self, tensor: Tensor, content: Tensor) -> None:
         value = next(self.values)
         self.constants[value] = content
+        if content is tensor and self._is_live(tensor):
+            self._live.add(value)
         self.define(tensor, value, constant=True)
 
 

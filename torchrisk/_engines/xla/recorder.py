@@ -8,7 +8,7 @@ import bisect
 import functools
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import FrameType
 from typing import Any
@@ -44,9 +44,9 @@ class Recorder(TorchDispatchMode):
         custom: Whether a backward pass has run Python code of the user's.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, live: Sequence[Tensor]) -> None:
         super().__init__()
-        self.memory, self.custom = Memory(), False
+        self.memory, self.custom = Memory(live), False
         self.tracked: list[bool] = []
         self._refusal: str | None = None
         # The user's line behind each of autograd's nodes, by the node's sequence number.
@@ -163,7 +163,7 @@ class Recorder(TorchDispatchMode):
     def _item(self, func: Any, tensor: Tensor) -> Any:
         """A tensor's number for Python. Only PyTorch's own checks of arguments may depend on it."""
         number = func(tensor)
-        if self.memory.depends(tensor):
+        if not self.memory.freeze([tensor]):
             value = self.memory.read(tensor)
             if value not in self._asserted:
                 raise Unsupported("`item()`, or an `if` on a tensor,")
@@ -175,7 +175,7 @@ class Recorder(TorchDispatchMode):
     def _fold(self, func: Any, name: str, kind: str, args: Any, kwargs: dict[str, Any]) -> Any:
         """An operation without a translation can still give a constant."""
         tensors = _tensors_in((args, tuple(kwargs.values())))
-        if kind != "plain" or any(map(self.memory.depends, tensors)):
+        if kind != "plain" or not self.memory.freeze(tensors):
             raise Unsupported(f"`{name}`")
         result = func(*args, **kwargs)
         for part in result if isinstance(result, tuple | list) else [result]:
@@ -200,7 +200,7 @@ class _Watch(TorchFunctionMode):
                 args[:1] if name in _READS else [a for a in args if not isinstance(a, Tensor)]
             )
             try:
-                if any(map(recorder.memory.depends, tensors)):
+                if not recorder.memory.freeze(tensors):
                     recorder.refuse(
                         f"`{name}()`" if name in _READS else f"`torch.{name}` of tensors"
                     )

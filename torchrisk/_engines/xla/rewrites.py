@@ -69,7 +69,7 @@ def _masked(func: Any, name: str, args: Any, memory: Memory) -> Callable[[], Any
     """Indexing by a mask, which gives a fixed shape only if the mask is fixed or fills."""
     tensor, indices, *rest = args
     given = [i for i in indices if i is not None]
-    if not any(memory.depends(i) for i in given if i.dtype in (torch.bool, torch.uint8)):
+    if memory.freeze([i for i in given if i.dtype in (torch.bool, torch.uint8)]):
         expanded = [
             part
             for i in indices

@@ -39,8 +39,8 @@ _SURPRISE = 30
 _RESOLVED, _MOST_BLUR = 0.05, 3e-3
 # Each pass keeps this share of the memory of a steep slope.
 _REMEMBERED = 0.9
-# On a stiff wall, a point this many units in the last place from its foot still counts as near.
-_NEAR_ULPS = 100
+# A slope that is over this fraction of the best point's size away says nothing of rounding there.
+_NEAR = 0.1
 # It has closed in after this many lines in a row of negligible slope, and one for every so many
 # variables.
 _QUIET_LINES, _VARIABLES_PER_LINE = 4, 8
@@ -183,9 +183,7 @@ class Dilation(Storable):
             working.offer(point)
         found, place = host(gradient).astype(np.float64), host(z)
         sensitivity = float(np.abs(found) @ np.abs(host(self.best.x)))
-        # The slope at a step that went far too high says nothing of rounding at the best point.
-        rounded = _NEAR_ULPS * self._context.problem.eps * sensitivity
-        if point.value - self.best.value <= max(size_of(self._context, self.best.value), rounded):
+        if (point.x - self.best.x).norm() <= _NEAR * self.best.x.norm():
             self.sensitivity = max(sensitivity, _REMEMBERED * self.sensitivity)
         side = np.sign(place - place.clip(host(box.low), host(box.high)))
         return np.where(side == 0, found, side * _WALL * np.abs(found))

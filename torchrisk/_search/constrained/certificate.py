@@ -8,7 +8,7 @@ limits calls for a correction (fixed-sequence testing, as in Angelopoulos et al.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -50,12 +50,14 @@ class Verdict:
     Attributes:
         estimates: Of the minimised risk, and then of each limited one.
         doubt: Why the scenarios show nothing of the distribution, if they do not.
+        costs: Those `(n,)` that it was reached on, unless it was read from a checkpoint.
     """
 
     passed: bool
     scenarios: int
     estimates: list[Estimate]
     doubt: str = ""
+    costs: Tensor = field(default_factory=Tensor, compare=False, repr=False)
 
 
 class Certificate(Storable):
@@ -118,6 +120,10 @@ class Certificate(Storable):
         size = self._sample.size if self._sample else self.size(sampling)
         return size >= self.needed(_SHARES[self.tries] if self.tries else 1)
 
+    def reopen(self) -> None:
+        """The cost has changed, so that no earlier try was of this one."""
+        self.tries, self.aimed, self.bold, self.prices = 0, False, None, None
+
     def aim(self, x: Tensor, prices: Array) -> None:
         """A safe point is about to be made from this one `(d,)`. The first such is the bold one."""
         self.aimed = True
@@ -137,10 +143,28 @@ class Certificate(Storable):
             return Verdict(False, 0, [], sampling.doubt(context, None))
         if worth(sample.size, sample.weights) < self.needed(share):
             share, self.tries = 1 if self.tries == 1 else share, len(_SHARES)
-        before = context.budget.clock.seconds
-        found = [(safe, self._verdict(safe, sample, share, sampling.doubt(context, sample)))]
-        if found[0][1].doubt:
+        found = self._along(sampling, sample, safe, bold, share, sampling.doubt(context, sample))
+        x, verdict = self._choose(feasible, found)
+        if not context.objective.confirms(x, sample, verdict.costs, context.problem.box):
+            # PyTorch has taken over, and the search will come back here under its costs.
             self.tries = len(_SHARES)
+            return Verdict(False, verdict.scenarios, [])
+        self.tries = len(_SHARES) if verdict.doubt else self.tries
+        return verdict
+
+    def _along(
+        self,
+        sampling: Sampling,
+        sample: Sample,
+        safe: Tensor,
+        bold: Tensor,
+        share: float,
+        doubt: str,
+    ) -> list[tuple[Tensor, Verdict]]:
+        """The safe point `(d,)`, and those that pass after it on the way to the bold one."""
+        context = self._context
+        before = context.budget.clock.seconds
+        found = [(safe, self._verdict(safe, sample, share, doubt))]
         count = int(
             min(_TRIED * sampling.fitting(context.budget.clock.seconds - before), _CANDIDATES)
         )
@@ -152,7 +176,7 @@ class Certificate(Storable):
             if not verdict.passed:
                 break
             found.append((x, verdict))
-        return self._choose(feasible, found)
+        return found
 
     @property
     def _limits(self) -> Limits:
@@ -187,9 +211,13 @@ class Certificate(Storable):
         weights = None if sample.weights is None else sample.weights[: len(own)]
         first = estimate(sample.risk, own, weights, CONFIDENCE, seed)
         estimates = [doubted(each, doubt) for each in (first, *estimates)]
-        return Verdict(passed, math.floor(worth(sample.size, sample.weights)), estimates, doubt)
+        return Verdict(
+            passed, math.floor(worth(sample.size, sample.weights)), estimates, doubt, costs
+        )
 
-    def _choose(self, feasible: Feasible, found: list[tuple[Tensor, Verdict]]) -> Verdict:
+    def _choose(
+        self, feasible: Feasible, found: list[tuple[Tensor, Verdict]]
+    ) -> tuple[Tensor, Verdict]:
         """All that passed are certified together, so any of them may be taken."""
         measure, best = self._context.incumbent.measure, list[tuple[Point, Verdict]]()
         for i in dict.fromkeys([len(found) - 1, max(len(found) - 2, 0), len(found) // 2, 0]):
@@ -200,10 +228,10 @@ class Certificate(Storable):
                 judged = feasible.judged(known if known and known.x is x else measure(x))
                 best += [(judged.point, found[i][1])] * judged.holds
         if not best:
-            return replace(found[0][1], passed=False, estimates=[])
+            return found[0][0], replace(found[0][1], passed=False, estimates=[])
         point, verdict = min(best, key=lambda pair: pair[0].value)
         feasible.choose(point)
-        return verdict
+        return point.x, verdict
 
 
 def needed(limits: Limits, share: float = 1, events: Array | None = None) -> int:

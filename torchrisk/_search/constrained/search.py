@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._engines import service
 from ..._problem.limits import Limits
 from ..._problem.problem import Problem
 from ..._result import Estimate, LimitResult, Progress, Result, Status
@@ -74,7 +75,7 @@ class ConstrainedSearch(Search):
     def result(self, log_dir: str | None = None) -> Result:
         assert self.outcome is not None
         steering, verdict, outcome = self._steering, self._verdict, self.outcome
-        best, estimates = steering.feasible.judged(self.returned), self._estimates()
+        best, estimates = steering.feasible.judged(self.reported), self._estimates()
         if not best.holds and best.point.value < math.inf:
             outcome = report.infeasible(self.limits, best, outcome)
         elif verdict and not verdict.passed:
@@ -84,9 +85,10 @@ class ConstrainedSearch(Search):
         notes = report.caveats(self.problem, verdict, estimates[1:]) if best.holds else []
         if self.problem.split and self.problem.reserved:
             notes.append(f"Those set aside leave {self.problem.training.size:,} for training.")
+        notes.append(service.mode_advice(self.evaluator.module))
         tested = bool(verdict and verdict.estimates)
         return replace(
-            self._result(outcome, estimates[0] if estimates else None, log_dir, notes),
+            self._result(outcome, best.point, estimates[0] if estimates else None, log_dir, notes),
             limits=report.results(self.limits, best, self._prices, estimates[1:], tested),
         )
 
@@ -95,7 +97,9 @@ class ConstrainedSearch(Search):
         limited = Limited(
             self.leading,
             self._prices.tolist(),
-            verdict and (verdict.passed, verdict.scenarios, verdict.estimates, verdict.doubt),
+            (verdict.passed, verdict.scenarios, verdict.estimates, verdict.doubt)
+            if verdict
+            else None,
         )
         own = {
             "steering": pack(self._steering),
@@ -167,6 +171,16 @@ class ConstrainedSearch(Search):
             run = self._run = self.stages[self._stage]._start(self.context, self.best.x)
         self._steering.pacing.begin_window(run.phase)
         return run
+
+    def _stands(self, point: Point) -> bool:
+        judged = self._steering.feasible.judged
+        return point is self.returned or judged(point).holds or not judged(self.returned).holds
+
+    def _cost_changed(self) -> None:
+        self._verdict = None
+        self._certificate.reopen()
+        super()._cost_changed()
+        self._steering.aim(Targets.as_given(self.limits))
 
     def _rescored(self) -> None:
         tested = self.leading.x

@@ -139,7 +139,7 @@ def _elu_backward(
     g: Array, alpha: Array, scale: Array, input_scale: Array, is_result: bool, x: Array
 ) -> Array:
     slope = x + alpha * scale if is_result else alpha * scale * jnp.exp(x * input_scale)
-    return jnp.where(x <= 0, g * input_scale * slope, g * scale)
+    return jnp.where(x > 0, g * scale, g * input_scale * slope)
 
 
 def _softplus(x: Array, beta: Any = 1, threshold: Any = 20) -> Array:
@@ -221,7 +221,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "threshold": lambda x, level, value: jnp.where(x <= level, value, x),
     "threshold_backward": lambda g, x, level: jnp.where(x <= level, 0, g),
     "hardtanh": lambda x, low=-1, high=1: _clamp(x, low, high),
-    "hardtanh_backward": lambda g, x, low, high: jnp.where((x <= low) | (x >= high), 0, g),
+    "hardtanh_backward": lambda g, x, low, high: jnp.where((x > low) & (x < high), g, 0),
     "leaky_relu": lambda x, slope=0.01: jnp.where(x > 0, x, x * slope),
     "leaky_relu_backward": lambda g, x, slope, _: jnp.where(x > 0, g, g * slope),
     "elu": _elu,

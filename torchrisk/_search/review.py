@@ -1,0 +1,136 @@
+"""When the point that a search would return is scored again, to see that its costs still hold."""
+
+from dataclasses import replace
+
+import torch
+
+from .._engines.agreement import Agreement
+from .._engines.confirmation import confirmed
+from .._engines.evaluator import Evaluator
+from .context import Context
+from .objective import Point
+
+# Costs that differ by this many units in the last place may be from two kinds of pass.
+_ROUNDING_ULPS = 64
+# A compiled pass, with the search's work around it, takes as long as about this many operations
+# of eager PyTorch.
+_OPERATIONS_PER_PASS = 60
+# One of a series of quick searches is confirmed once their passes have taken this many times as
+# long as that does. A long search is also confirmed on its way, ever more seldom, from the second.
+_IN_A_SERIES, _ON_THE_WAY = 6, 200
+
+
+class Review:
+    """Costs can be out of date after a callback, and wrong if compiled or scored in chunks.
+
+    Its passes are not counted, so that one which finds nothing leaves no trace.
+
+    Args:
+        quick: Whether the search is one of a series, as a controller's are.
+    """
+
+    def __init__(self, evaluator: Evaluator, quick: bool) -> None:
+        self._evaluator, self._quick = evaluator, quick
+        self._compiled = evaluator.compiled
+        self._edited, self._next_step, self._next_passes = False, 0, 0.0
+        # The point that was confirmed last, as the search had it and as PyTorch has it.
+        self._checked: Point | None = None
+        self._plain: Point | None = None
+
+    @property
+    def seconds(self) -> float:
+        """About what the last check will take."""
+        if self._quick or self._evaluator.engine.name == "eager":
+            return 0.0
+        # The survey takes several times as long as a plain pass, and this is a few on more rows.
+        return 2 * self._evaluator.module.timings[-1][1]
+
+    def edited(self, context: Context, step: int | None) -> bool:
+        """After that step, or at the end: whether a callback has changed the best point's costs.
+
+        It looks only once something that the cost can reach has been assigned to.
+        """
+        self._edited |= self._evaluator.ranks.any(self._evaluator.module.was_edited())
+        if not self._edited or (step is not None and step < self._next_step):
+            return False
+        self._edited, best = False, context.incumbent.best
+        costs = self._evaluator.costs(best.x[None], context.problem.training)[0]
+        slack = _ROUNDING_ULPS * torch.finfo(costs.dtype).eps
+        typical = float(costs.nan_to_num(0, 0, 0).abs().median())
+        if torch.allclose(costs, best.costs, rtol=slack, atol=slack * typical):
+            # It may be a log that the callback keeps there, so look less and less often.
+            self._next_step = 2 * (step or 0)
+            return False
+        self._take(context, costs)
+        return True
+
+    def refutes(self, context: Context, point: Point, *, last: bool, ended: bool = False) -> bool:
+        """Whether PyTorch gives the point other costs. The best point has then been scored anew.
+
+        Args:
+            last: Whether it is about to be returned.
+            ended: Whether the search ended by itself, and so says that nothing nearby is lower.
+        """
+        evaluator, problem = self._evaluator, context.problem
+        if self._compiled and not evaluator.compiled:
+            # It was found wrong in some other pass, so its earlier scores are in doubt too.
+            self.rescore(context)
+            return True
+        if not (last or self._compiled) or not evaluator.ranks.any(self._due(context, point, last)):
+            return False
+        evaluator.module.forget_loan()
+        found, costs = confirmed(
+            evaluator,
+            point.x,
+            problem.training,
+            point.costs,
+            box=problem.box,
+            around=(ended or not last) and not self._quick,
+            quick=self._quick,
+            hurried=not last or context.budget.clock.limited,
+        )
+        self._next_passes = 4 * evaluator.engine.passes
+        if self._quick:
+            evaluator.engine.count_anew()
+        self._checked = self._plain = point
+        if found is Agreement.SENSITIVE and costs is not point.costs:
+            value = context.objective.unpenalised(costs[None], problem.training)[0]
+            self._plain = Point(point.x, float(value), costs)
+        if found is not Agreement.DIFFERENT:
+            return False
+        self.rescore(context, costs if torch.equal(point.x, context.incumbent.best.x) else None)
+        return True
+
+    def reported(self, point: Point) -> Point:
+        """The point, with PyTorch's costs if it magnifies rounding so that they differ."""
+        return self._plain if self._plain and self._is_checked(point) else point
+
+    def rescore(self, context: Context, costs: torch.Tensor | None = None) -> None:
+        """Give the best point those costs `(n,)`, or else the ones that it has now."""
+        if costs is None:
+            costs = self._evaluator.costs(context.incumbent.best.x[None], context.problem.training)[
+                0
+            ]
+        self._take(context, costs)
+
+    def _take(self, context: Context, costs: torch.Tensor) -> None:
+        incumbent, self._checked, self._compiled = context.incumbent, None, self._evaluator.compiled
+        incumbent.move_to(context.problem, incumbent.revalued(replace(incumbent.best, costs=costs)))
+
+    def _is_checked(self, point: Point) -> bool:
+        return self._checked is not None and self._checked.costs is point.costs
+
+    def _due(self, context: Context, point: Point, last: bool) -> bool:
+        evaluator, clock = self._evaluator, context.budget.clock
+        module, passes = evaluator.module, evaluator.engine.passes
+        price = module.survey.operations / _OPERATIONS_PER_PASS
+        if self._quick:
+            return last and self._compiled and passes >= _IN_A_SERIES * price
+        if not last:
+            return passes >= max(_ON_THE_WAY * max(price, 1), self._next_passes)
+        # No time is kept back for an uncompiled check, which is slow for a simulator.
+        spare = clock.left > 2 * clock.reserve
+        if module.was_lent and (spare or not module.opaque):
+            return True
+        chunked = spare and evaluator.splits(context.problem.training)
+        return (self._compiled or chunked) and not self._is_checked(point)
