@@ -1,5 +1,7 @@
 """Steer the cart from noisy positions, with an estimator and MPC: python -m examples.noisy_cart"""
 
+import sys
+
 import torch
 
 import torchrisk as tr
@@ -35,7 +37,7 @@ if __name__ == "__main__":
         dynamics, stage_cost, plants, risk, horizon=20, bounds=(-1, 1), log_dir="runs/mpc"
     )
     state, action, rows = plant[:, 2:], torch.zeros(1), []
-    for t in range(40):
+    for t in range(int(sys.argv[1]) if sys.argv[1:] else 40):
         lost = 10 <= t < 14
         measurement = state[0, :1] + (torch.nan if lost else NOISE * torch.randn(1))
         estimate = mhe.step(measurement, action)

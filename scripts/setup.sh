@@ -1,13 +1,14 @@
 # Sourced as `. scripts/setup.sh` with $extra set: makes .venv if there is none,
 # installs the project with that extra, and puts the environment on PATH.
-# $venv names another folder, and $torch another release than the pinned one.
+# $venv names another folder, and $pins other releases than those in constraints.txt.
 venv=${venv:-.venv}
 [ -x "$venv/bin/python" ] || "${PYTHON:-python3}" -m venv "$venv"
 export PATH="$PWD/$venv/bin:$PATH"
-wanted=$(cat setup.cfg scripts/constraints.txt | cksum)
+pins=${pins:-$(cat scripts/constraints.txt)}
+wanted=$(cat setup.cfg - <<<"$pins" | cksum)
 if [ "$(cat "$venv/installed-$extra" 2>/dev/null)" != "$wanted" ]; then
     echo "Installing torchrisk[$extra] into $venv" >&2
-    sed "${torch:+s/^torch==.*/torch==$torch/}" scripts/constraints.txt >"$venv/constraints.txt"
+    echo "$pins" >"$venv/constraints.txt"
     python -m pip install --quiet --constraint "$venv/constraints.txt" --editable ".[$extra]" || exit
     # It asks for NumPy 1, which JAX refuses, and it works with NumPy 2.
     case "$extra" in dev | benchmarks) python -m pip install --quiet --no-deps pfhedge==0.23.0 ;; esac

@@ -49,8 +49,8 @@ def test_links_lead_somewhere(page):
         (["deep_hedging", 0.5], "Black-Scholes"),
         (["demo", 0.5], "tensorboard --logdir runs/demo"),
         (["price_of_safety", 0.3], "Saved runs/price_of_safety.png"),
-        (["reactor", 2], "Saved runs/reactor.png"),
-        (["noisy_cart"], "Saved runs/noisy_cart.png"),
+        (["reactor", 1], "Saved runs/reactor.png"),
+        (["noisy_cart", 12], "Saved runs/noisy_cart.png"),
     ],
     ids=lambda value: value[0] if isinstance(value, list) else "",
 )

@@ -4,7 +4,7 @@ import random
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import torchrisk as tr
@@ -32,7 +32,6 @@ RISKS = [
 ]
 
 
-@settings(max_examples=100)
 @given(
     seed=st.integers(0, 1000),
     n=st.integers(1, 40),

@@ -44,7 +44,7 @@ class RankError(TorchriskError, RuntimeError):
 
 
 class WorkerError(TorchriskError, RuntimeError):
-    """A worker died, or its executor broke."""
+    """A worker died or hung, or its executor broke."""
 
 
 class TorchriskWarning(UserWarning):

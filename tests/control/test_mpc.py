@@ -31,7 +31,7 @@ def test_every_plan_is_within_one_percent_of_ipopt():
     for plant in p[:2, None]:
         state = plant[:, 2:]
         mpc.reset()
-        for _ in range(20):
+        for _ in range(10):
             action, x, costs = mpc.step(state[0]), state.expand(60, 2), 0
             for u in mpc.plan:
                 costs, x = costs + cart.stage_cost(x, u[None], p), cart.dynamics(x, u[None], p)

@@ -54,9 +54,9 @@ def test_every_method_with_weights_and_a_checkpoint(method, tmp_path):
             "bounds": (-3, 3),
             "validation": P[:50].numpy(),
         }
-        options |= {"method": method, "seed": 0, "checkpoint": folder / "a", "log_dir": folder}
+        options |= {"method": method, "seed": 0, "checkpoint": folder / "a"}
         tr.minimize(cost, P, RISK, callback=stop_after(2), **options)
-        result = tr.minimize(cost, P, RISK, callback=stop_after(9), **options)
+        result = tr.minimize(cost, P, RISK, callback=stop_after(9), log_dir=folder, **options)
         assert result.parameters["x"].device == cost.x.device == device
         return result.value
 

@@ -34,7 +34,7 @@ CASES = {name: {"name": name, "scenarios": DATA} for name in METHODS} | {
     "certified": {
         "name": "descent",
         "scenarios": LARGE[:4000],
-        "method": tr.Descent(),
+        "method": tr.Descent(20),
         "limits": [tr.Limit("side", tr.VaR(0.9), 0.1, confidence=0.9)],
     },
     "large": {"name": "descent", "scenarios": LARGE, "risk": tr.CVaR(0.95)},

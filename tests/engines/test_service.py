@@ -88,7 +88,10 @@ def test_batch_norm_after_an_interruption():
 @pytest.mark.parametrize(
     "options", [{}, {"compile": True}, {"workers": 2, "chunk_size": 50}], ids=str
 )
-def test_batch_norm_in_a_closed_loop(options, tmp_path):
+def test_batch_norm_in_a_closed_loop(options, tmp_path, request):
+    if "workers" in options:
+        options = {**options, "workers": request.getfixturevalue("pool")}
+
     def run(**more):
         cost = rollout(nn.Sequential(nn.BatchNorm1d(1), nn.Linear(1, 1)))
         with pytest.warns(tr.TorchriskWarning, match=r"Call eval\(\)") as caught:

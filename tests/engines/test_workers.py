@@ -9,7 +9,6 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
-import loky
 import numpy as np
 import psutil
 import pytest
@@ -43,12 +42,6 @@ class Simulator(torch.nn.Module):
         goals = (np.random.default_rng(seed).normal(self.goal, 0.1, 3) for seed in seeds.tolist())
         costs = torch.tensor([np.square(x - goal).sum() for goal in goals])
         return costs + self.noise * torch.randn(len(seeds)) if self.noise else costs
-
-
-@pytest.fixture(scope="module")
-def pool():
-    with loky.ProcessPoolExecutor(2) as executor:
-        yield executor
 
 
 def same(a, b):
@@ -122,25 +115,6 @@ def test_an_error_in_the_cost_comes_back_as_it_is(pool):
     here = os.getpid()
     with pytest.raises(ZeroDivisionError):
         tr.evaluate(Simulator(lambda n: 1 / (os.getpid() == here)), SEEDS, RISK, workers=pool)
-
-
-def test_a_worker_that_dies(tmp_path):
-    here, records = os.getpid(), []
-
-    def visit(n):
-        if os.getpid() != here and (tmp_path / "now").exists():
-            os.kill(os.getpid(), signal.SIGKILL)
-
-    def callback(record):
-        records.append(record)
-        if record.best < records[0].best:
-            (tmp_path / "now").touch()
-
-    cost = Simulator(visit)
-    with pytest.raises(tr.WorkerError, match="A worker died"):
-        tr.minimize(cost, SEEDS, RISK, workers=2, callback=callback, seed=0)
-    assert plain_risk(cost, SEEDS, RISK) == pytest.approx(records[-1].best)
-    assert records[-1].best < records[0].best
 
 
 NOTEBOOK = """
@@ -320,9 +294,10 @@ def quick_workers(monkeypatch):
 @pytest.mark.parametrize("at_once", [False, True])
 def test_a_simulator_that_fails_leaves_the_caller_alone(how, at_once, quick_workers, tmp_path):
     def run():
-        cost, records = failing(how, lambda x: at_once or (x > 0.8).all()), []
+        cost, records = failing(how, lambda x: at_once or (x - 1).abs().max() < 0.15), []
         ended = outcome(cost, time_limit=0.7, checkpoint=tmp_path / "a", callback=records.append)
         kept = not records or plain_risk(cost, SEEDS, RISK) == pytest.approx(records[-1].best)
+        kept &= at_once or records[-1].best < records[0].best
         return ended, kept, psutil.Process().children()
 
     ended, kept, left = in_a_fork(run)

@@ -34,7 +34,9 @@ def test_other_outputs_change_nothing_without_limits():
 
 
 @pytest.mark.parametrize("options", [{}, {"compile": True}, {"workers": 2}], ids=str)
-def test_evaluate_measures_any_output(options):
+def test_evaluate_measures_any_output(options, request):
+    if "workers" in options:
+        options = {"workers": request.getfixturevalue("pool")}
     cost, p = cart.walled_cart(), cart.scenarios(300)
     for name, values in cost(p).items():
         found = tr.evaluate(cost, p, RISK, output=name, **options)
@@ -104,9 +106,9 @@ def test_bad_outputs_of_a_rollout(outputs):
         Rollout(nn.Linear(2, 1), abs, abs, horizon=2, initial_state=[0], outputs=outputs)
 
 
-def test_workers_and_chunks_give_the_same_answer():
+def test_workers_and_chunks_give_the_same_answer(pool):
     method = tr.Descent(30)
-    alone, shared = (run(method=method, chunk_size=1600, workers=n) for n in (None, 2))
+    alone, shared = (run(method=method, chunk_size=1600, workers=n) for n in (None, pool))
     assert alone.value == shared.value == pytest.approx(run(method=method).value, rel=2e-3)
 
 

@@ -1,5 +1,6 @@
 """What a release stored still opens."""
 
+import functools
 import pickle
 import shutil
 
@@ -18,6 +19,12 @@ RELEASES = [FIXTURES / commit for commit in ("1285254", "762d163")]
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
 
+@functools.cache
+def unbroken_run(name, seed):
+    return cases.run(name, seed=seed)
+
+
+@pytest.mark.parametrize("same_layout", [True, False], ids=["this layout", "a later one"])
 @pytest.mark.parametrize(
     ("release", "name"),
     [
@@ -27,7 +34,6 @@ every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: 
         if (release / f"{name}.pt").exists()
     ],
 )
-@pytest.mark.parametrize("same_layout", [True, False], ids=["this layout", "a later one"])
 def test_a_run_resumes_to_its_end(release, name, same_layout, tmp_path, monkeypatch):
     if not same_layout:
         monkeypatch.setattr(_storage, "LAYOUT", _storage.LAYOUT + 1)
@@ -39,20 +45,21 @@ def test_a_run_resumes_to_its_end(release, name, same_layout, tmp_path, monkeypa
     else:
         restarts = stored["working"]["layout"] != _storage.LAYOUT
     result = cases.run(name, cost, checkpoint=path)
-    unbroken = cases.run(name, seed=stored["problem"]["seed"])
 
     for field, column in stored["history"].items():
         assert [getattr(record, field) for record in result.history[: len(column)]] == column
     assert result.status is not tr.Status.STOPPED and result.seconds >= stored["seconds"]
     assert torch.equal(cost.x, result.parameters["x"])
-    assert (result.validation is None) == (unbroken.validation is None)
+    unseen = "validation" in options or "n_scenarios" in options or "certified" in name
+    assert (result.validation is not None) == unseen
     assert all(limit.holds for limit in result.limits)
     # More scenarios, or the way into the limits, can raise it.
     if "limits" not in options and options.get("n_scenarios") != "auto":
         assert result.history[-1].best <= stored["history"]["best"][-1]
     # Not bit for bit, since the files may be from another machine. A restarted HullSearch draws
     # other blends, and those decide its answer.
-    if same_layout or result.history[-1].stage != "HullSearch":
+    if not stored["finished"] and (same_layout or result.history[-1].stage != "HullSearch"):
+        unbroken = unbroken_run(name, stored["problem"]["seed"])
         # The release took the first steps by other rules, and few of these runs converge.
         assert result.history[-1].best <= unbroken.history[-1].best * (
             1.01 if same_layout else 1.05

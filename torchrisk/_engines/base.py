@@ -45,8 +45,9 @@ class Engine(abc.ABC):
     processes = 1
     # Whether it runs the cost outside this process.
     remote = False
-    # How many passes it has made by other means than PyTorch's own.
-    passes = 0
+    # How many passes it has made by other means than PyTorch's own, and the seconds that the last
+    # check of those took.
+    passes, checking = 0, 0.0
 
     def __init__(self, module: CostModule) -> None:
         self.module = module
@@ -120,9 +121,9 @@ class Engine(abc.ABC):
     def give_up(self, cause: str) -> None:  # noqa: B027
         """Leave all passes to plain PyTorch from now on, and say why."""
 
-    def count_anew(self) -> None:
-        """Start `passes` from zero."""
-        self.passes = 0
+    def checked(self, seconds: float) -> None:
+        """PyTorch has taken so long to confirm its costs. `passes` starts from zero."""
+        self.passes, self.checking = 0, seconds
 
     @contextmanager
     def lent(self) -> Iterator[None]:

@@ -91,7 +91,8 @@ class Search:
         self._stage = 0
         self._run: Run | None = None
         self._positions: list[Position] = []
-        self._validation, self._review = Validation(self.context), Review(evaluator, not supply)
+        self._validation = Validation(self.context)
+        self._review = Review(evaluator, clock, quick=supply is None)
         source = supply or Supply(problem, evaluator.ranks, None, False)
         self._sampling = Sampling(source, evaluator, clock, bool(supply), self._review.seconds)
         self._restarts = 0

@@ -7,6 +7,7 @@ import torch
 from .._engines.agreement import Agreement
 from .._engines.confirmation import confirmed
 from .._engines.evaluator import Evaluator
+from .budget import Clock
 from .context import Context
 from .objective import Point
 
@@ -17,7 +18,9 @@ _ROUNDING_ULPS = 64
 _OPERATIONS_PER_PASS = 60
 # One of a series of quick searches is confirmed once their passes have taken this many times as
 # long as that does. A long search is also confirmed on its way, ever more seldom, from the second.
-_IN_A_SERIES, _ON_THE_WAY = 6, 200
+_IN_A_SERIES, _ON_THE_WAY, _RARER = 6, 200, 4
+# A controller's step has no time for a check that takes over this share of its limit.
+_MOST_SHARE = 1 / 3
 
 
 class Review:
@@ -29,8 +32,12 @@ class Review:
         quick: Whether the search is one of a series, as a controller's are.
     """
 
-    def __init__(self, evaluator: Evaluator, quick: bool) -> None:
-        self._evaluator, self._quick = evaluator, quick
+    def __init__(self, evaluator: Evaluator, clock: Clock, quick: bool) -> None:
+        self._evaluator, self._clock, self._quick = evaluator, clock, quick
+        self._price = max(evaluator.module.survey.operations / _OPERATIONS_PER_PASS, 1)
+        # Under a deadline that is settled now, so that time can be kept back for it.
+        fits = evaluator.engine.checking <= _MOST_SHARE * clock.limit
+        self._planned = fits and self._owed
         self._compiled = evaluator.compiled
         self._edited, self._next_step, self._next_passes = False, 0, 0.0
         # The point that was confirmed last, as the search had it and as PyTorch has it.
@@ -40,8 +47,10 @@ class Review:
     @property
     def seconds(self) -> float:
         """About what the last check will take."""
-        if self._quick or self._evaluator.engine.name == "eager":
+        if not self._compiled:
             return 0.0
+        if self._quick:
+            return self._evaluator.engine.checking * self._planned
         # The survey takes several times as long as a plain pass, and this is a few on more rows.
         return 2 * self._evaluator.module.timings[-1][1]
 
@@ -79,6 +88,7 @@ class Review:
         if not (last or self._compiled) or not evaluator.ranks.any(self._due(context, point, last)):
             return False
         evaluator.module.forget_loan()
+        before = self._clock.seconds
         found, costs = confirmed(
             evaluator,
             point.x,
@@ -87,11 +97,10 @@ class Review:
             box=problem.box,
             around=(ended or not last) and not self._quick,
             quick=self._quick,
-            hurried=not last or context.budget.clock.limited,
+            hurried=not last or self._clock.limited,
         )
-        self._next_passes = 4 * evaluator.engine.passes
-        if self._quick:
-            evaluator.engine.count_anew()
+        self._next_passes = _RARER * max(evaluator.engine.passes, self._next_passes)
+        evaluator.engine.checked(self._clock.seconds - before)
         self._checked = self._plain = point
         if found is Agreement.SENSITIVE and costs is not point.costs:
             value = context.objective.unpenalised(costs[None], problem.training)[0]
@@ -117,17 +126,20 @@ class Review:
         incumbent, self._checked, self._compiled = context.incumbent, None, self._evaluator.compiled
         incumbent.move_to(context.problem, incumbent.revalued(replace(incumbent.best, costs=costs)))
 
+    @property
+    def _owed(self) -> bool:
+        return self._evaluator.engine.passes >= _IN_A_SERIES * self._price
+
     def _is_checked(self, point: Point) -> bool:
         return self._checked is not None and self._checked.costs is point.costs
 
     def _due(self, context: Context, point: Point, last: bool) -> bool:
-        evaluator, clock = self._evaluator, context.budget.clock
-        module, passes = evaluator.module, evaluator.engine.passes
-        price = module.survey.operations / _OPERATIONS_PER_PASS
+        evaluator, module, clock = self._evaluator, self._evaluator.module, self._clock
         if self._quick:
-            return last and self._compiled and passes >= _IN_A_SERIES * price
+            due = self._planned if clock.limited else self._owed
+            return last and due and self._compiled and not self._is_checked(point)
         if not last:
-            return passes >= max(_ON_THE_WAY * max(price, 1), self._next_passes)
+            return evaluator.engine.passes >= max(_ON_THE_WAY * self._price, self._next_passes)
         # No time is kept back for an uncompiled check, which is slow for a simulator.
         spare = clock.left > 2 * clock.reserve
         if module.was_lent and (spare or not module.opaque):

@@ -139,7 +139,13 @@ def _elu_backward(
     g: Array, alpha: Array, scale: Array, input_scale: Array, is_result: bool, x: Array
 ) -> Array:
     slope = x + alpha * scale if is_result else alpha * scale * jnp.exp(x * input_scale)
-    return jnp.where(x > 0, g * scale, g * input_scale * slope)
+    linear = ~(x <= 0) if _nan_is_linear("elu") else x > 0
+    return jnp.where(linear, g * scale, g * input_scale * slope)
+
+
+def _hardtanh_backward(g: Array, x: Array, low: Array, high: Array) -> Array:
+    linear = ~((x <= low) | (x >= high)) if _nan_is_linear("hardtanh") else (x > low) & (x < high)
+    return jnp.where(linear, g, 0)
 
 
 def _softplus(x: Array, beta: Any = 1, threshold: Any = 20) -> Array:
@@ -221,7 +227,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "threshold": lambda x, level, value: jnp.where(x <= level, value, x),
     "threshold_backward": lambda g, x, level: jnp.where(x <= level, 0, g),
     "hardtanh": lambda x, low=-1, high=1: _clamp(x, low, high),
-    "hardtanh_backward": lambda g, x, low, high: jnp.where((x > low) & (x < high), g, 0),
+    "hardtanh_backward": _hardtanh_backward,
     "leaky_relu": lambda x, slope=0.01: jnp.where(x > 0, x, x * slope),
     "leaky_relu_backward": lambda g, x, slope, _: jnp.where(x > 0, g, g * slope),
     "elu": _elu,
@@ -244,3 +250,12 @@ def _solve_factors_the_transpose() -> bool:
     with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
         matrix = torch.tensor([[4.0, 1], [2, 4]], device="cpu")
         return float(torch._linalg_solve_ex(matrix, matrix[0])[1][0, 1]) != 1
+
+
+@functools.cache
+def _nan_is_linear(name: str) -> bool:
+    """Whether that activation's slope at NaN is that of its linear part. Releases differ."""
+    with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction(), torch.enable_grad():
+        x = torch.tensor([math.nan], device="cpu", requires_grad=True)
+        getattr(torch.nn.functional, name)(x).backward()
+        return bool(x.grad == 1)
