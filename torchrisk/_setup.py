@@ -9,17 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._engines.choice import choose_engine
-from ._engines.compiled import Request
-from ._engines.evaluator import Evaluator, padded
-from ._engines.module import CostModule
+from ._engines.assembly import Running, assemble
+from ._engines.evaluator import Evaluator
 from ._engines.normalization import Treatment
-from ._engines.parcel import Parcel
 from ._engines.ranks import Ranks
-from ._engines.remote import Remote, check_workers
-from ._engines.service import fix_statistics
-from ._engines.unused import unused_parameters
-from ._engines.workers import Workers
+from ._engines.remote import check_workers
 from ._errors import check_count
 from ._problem import scenarios as forms
 from ._problem.box import Box
@@ -37,10 +31,6 @@ from ._search.budget import Clock
 from ._search.constrained.certificate import needed
 from ._search.stage import Stage
 
-# A prime, so that the survey can tell the scenario dimension from a layer's width.
-_SURVEY_SIZE = 61
-# Compiling makes passes about ten times faster, so it pays even if it takes most of the time.
-_WARM_UP_SHARE = 0.7
 # Added to the seed, these give each rank, and the validation scenarios, a stream of their own.
 _RANK_STREAM, _VALIDATION_STREAM = 1 << 33, 1 << 32
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
@@ -121,67 +111,19 @@ def set_up(
     for stage in stages:
         stage._check(problem)
 
-    clock = clock or Clock(None)
-    options = chunk_size, compile, any(stage._uses_gradients for stage in stages)
-    return problem, _evaluator(cost, problem, outputs, ranks, clock, workers, treatment, *options)
-
-
-def _evaluator(
-    cost: nn.Module,
-    problem: Problem,
-    outputs: tuple[str, ...],
-    ranks: Ranks,
-    clock: Clock,
-    workers: int | Executor | None,
-    treatment: Treatment | None,
-    chunk_size: int | None,
-    compile: bool,
-    gradient: bool,
-) -> Evaluator:
-    """Survey and check the cost, and give it an engine."""
-    variables, start, box, seed = problem.variables, problem.start, problem.box, problem.seed
-    most, limit = min(chunk_size or _SURVEY_SIZE, _SURVEY_SIZE), clock.limit
-    few = padded(forms.take(problem.training.local, slice(most)), most)
-    # Before the first pass, which may leave in the module what cannot be pickled.
-    parcel = None if workers is None else Parcel.of(cost, variables, outputs, seed)
-    with ExitStack() as undo:
-
-        def started(treatment: Treatment) -> Remote | None:
-            if workers is None or parcel is None:
-                return None
-            on_cpu = forms.leaves(few)[0].is_cpu
-            remote = Remote(workers, parcel, treatment, lambda: clock.left < 0, on_cpu=on_cpu)
-            undo.callback(remote.close)
-            return remote
-
-        # A compiled cost needs none.
-        remote = None if compile else started(treatment or Treatment())
-        vouch = remote.vouch if remote else None
-        module = CostModule(cost, variables, start, few, seed, limit, vouch, outputs, treatment)
-        chunk = chunk_size or module.survey.chunk_size
-        if treatment is None:
-            fix_statistics(
-                module, start, problem.training, ranks, chunk, limited=bool(problem.limits)
-            )
-        if remote:
-            remote.treat(module.normalization.treatment)
-        # The start may be special, as when all the variables are zero.
-        module.check(box.near(start), few, limit)
-        seconds = _WARM_UP_SHARE * (limit - clock.seconds)
-        request = Request(start, box, few, chunk, gradient, seconds) if compile else None
-        with module.borrowed():
-            engine = choose_engine(module, request)
-            if engine.name == "eager" and (
-                remote := remote or started(module.normalization.treatment)
-            ):
-                if not remote.trials:
-                    remote.vouch(start.to(module.device), padded(forms.take(few, slice(2)), most))
-                engine = Workers(engine, remote)
-            evaluator = Evaluator(
-                engine, ranks, chunk_size, unused_parameters(engine, start, box, few, limit)
-            )
-        undo.pop_all()
-        return evaluator
+    timed, gradient = clock or Clock(None), any(stage._uses_gradients for stage in stages)
+    how = Running(
+        outputs,
+        ranks,
+        chunk_size,
+        compile,
+        workers,
+        gradient,
+        treatment,
+        timed.limit,
+        lambda: timed.left,
+    )
+    return problem, assemble(cost, problem, how)
 
 
 def stream_of(seed: int, ranks: Ranks) -> int:

@@ -85,9 +85,9 @@ class Evaluator:
         """The pairs of a population that fit in memory, if that is not `chunk_size`."""
         return self.module.survey.chunk_size if self.chunk_size == _WHOLE else self.chunk_size
 
-    def splits(self, sample: Sample) -> bool:
-        """Whether PyTorch scores it in chunks, which is right only if its rows do not mix."""
-        return sample.size > self.chunk_size and self.module.separable and not self.module.opaque
+    def splits(self, n: int) -> bool:
+        """Whether `n` scenarios are scored in chunks, which is right only if rows do not mix."""
+        return n > self.chunk_size and self.module.separable and not self.module.opaque
 
     def shareable_chunk(self, n: int) -> int | None:
         """For a noisy simulator, a chunk by which workers can share `n` scenarios."""

@@ -53,7 +53,7 @@ class Remote:
     """The workers of one call. When done with them, call `close()`.
 
     Args:
-        late: Says whether the time limit has passed.
+        left: Gives the seconds that are left of the time limit.
 
     Attributes:
         processes: How many jobs they run at once.
@@ -65,13 +65,13 @@ class Remote:
         workers: int | Executor,
         parcel: Parcel,
         treatment: Treatment,
-        late: Callable[[], bool],
+        left: Callable[[], float],
         *,
         on_cpu: bool,
     ) -> None:
         self._pool = Pool(workers, on_cpu) if isinstance(workers, int) else workers
         self.processes = workers if isinstance(workers, int) else _size(workers)
-        self._treatment, self._late = treatment, late
+        self._treatment, self._left = treatment, left
         self.trials: list[tuple[Job, Tensor]] = []
         # The most seconds that a pair has taken, and the most pairs that a job has had.
         self._pace: float | None = None
@@ -142,7 +142,7 @@ class Remote:
             wait(futures, _POLL_SECONDS, FIRST_COMPLETED)
         done, silence = [future for future in futures if future.done()], time.monotonic() - heard
         expected = _FIRST_PATIENCE if self._pace is None else _SLOWER * self._pace * self._largest
-        if not done and silence > max(expected, _LEAST_PATIENCE) and self._late():
+        if not done and silence > max(expected, _LEAST_PATIENCE) and self._left() < 0:
             raise WorkerError(
                 f"The time limit has passed, and no worker has answered for {silence:.0f} s. The "
                 "module holds the best parameters so far. The cost seems to hang: give its "

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._errors import warn
+from .._problem.problem import Problem
 from .._problem.sample import Sample
 from .._problem.scenarios import Tree, count, take
 from .evaluator import padded
@@ -20,16 +21,15 @@ from .ranks import Ranks
 _ROWS, _CALLS, _SAME = 16, 4, 1e-3
 
 
-def fix_statistics(
-    module: CostModule, x: Tensor, sample: Sample, ranks: Ranks, chunk_size: int, *, limited: bool
-) -> None:
-    """Fix BatchNorm's statistics at the start `(d,)`, unless doing so at the end loses nothing.
+def fix_statistics(module: CostModule, problem: Problem, ranks: Ranks, chunk_size: int) -> None:
+    """Fix BatchNorm's statistics at the start, unless doing so at the end loses nothing.
 
     That is so if each layer sees all the scenarios in one call. Limits need independent rows.
     """
     if module.normalization.by_batch:
-        moments = _moments(module, x, sample, chunk_size)
-        if ranks.size > 1 or limited or sample.size > chunk_size or moments.in_a_loop:
+        moments = _moments(module, problem.start, problem.training, chunk_size)
+        split = ranks.size > 1 or problem.training.size > chunk_size
+        if split or problem.limits or moments.in_a_loop:
             module.treat(Treatment(True, moments.statistics(ranks, keep_known=True)))
 
 

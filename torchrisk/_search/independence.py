@@ -19,8 +19,8 @@ from .._tensors import Array, host
 
 # Costs are compared between at least this many batches.
 _BATCHES = 20
-# Rows are turned into keys this many numbers at a time.
-_NUMBERS = 2**20
+# Rows are compared by this many of each part's numbers.
+_COLUMNS = 16
 FIXED_SEED = (
     "The sampler repeats its draws, as it does if it sets a seed of its own. Draw from the global "
     "generators without seeding them, and give minimize the seed."
@@ -69,18 +69,15 @@ def of_rows(evaluator: Evaluator, unseen: Sample, training: Sample, *, split: bo
 
 
 def _keys(scenarios: Tree) -> Array:
-    """A number `(n,)` for each row, which only equal rows share."""
+    """A number `(n,)` for each row, which equal rows share. The tests hold for any such."""
     keys, generator = np.zeros(count(scenarios), np.uint64), np.random.default_rng(0)
     for part in leaves(scenarios):
         width = part.shape[1:].numel()
-        factors = generator.integers(2**64, size=width, dtype=np.uint64) | np.uint64(1)
-        step = max(_NUMBERS // max(width, 1), 1)
-        for start in range(0, len(part), step):
-            rows = part[start : start + step].cpu()
-            rows = rows.reshape(len(rows), width)
-            bits = host(rows.double() if rows.is_floating_point() else rows.long()).view(np.uint64)
-            # A float32's bits are all in the upper half, where a product would lose them.
-            keys[start : start + step] += (bits ^ (bits >> np.uint64(32))) @ factors
+        rows = part.reshape(len(part), width)[:, :: max(math.ceil(width / _COLUMNS), 1)].cpu()
+        bits = host(rows.double() if rows.is_floating_point() else rows.long()).view(np.uint64)
+        factors = generator.integers(2**64, size=rows.shape[1], dtype=np.uint64) | np.uint64(1)
+        # A float32's bits are all in the upper half, where a product would lose them.
+        keys += (bits ^ (bits >> np.uint64(32))) @ factors
     return keys
 
 

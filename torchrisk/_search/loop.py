@@ -6,23 +6,20 @@ from dataclasses import replace
 
 import torch
 
-from .._engines import service
 from .._engines.confirmation import distrust
 from .._engines.evaluator import Evaluator
 from .._engines.ranks import OutOfTime
-from .._problem.outputs import column
 from .._problem.problem import Problem
-from .._result import Estimate, LimitResult, Progress, Result, Status
-from .._risk.intervals import doubted, estimate, thin_tail_note
-from .._risk.measures import RiskMeasure
+from .._result import LimitResult, Progress, Result, Status
 from .._storage import pack, unpack
 from . import message
 from .budget import Budget, Clock
 from .context import Context, Draws
 from .incumbent import Incumbent
 from .objective import Objective, Point
+from .results import Findings
 from .review import Review
-from .sampling import CONFIDENCE, Sampling
+from .sampling import Sampling
 from .sizing import Sizes
 from .snapshot import Snapshot
 from .stage import NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, Stage, gain_scale
@@ -46,7 +43,11 @@ _VALIDATED = Outcome(Status.STALLED, "The search ended because validation had st
 _EDITED = Outcome(
     Status.STALLED, "The callback changed the cost too late for the search. Call minimize again."
 )
-_CHOSE = "These scenarios also chose the iterate, so the true risk is likely to be a little higher."
+_REFUTED = Outcome(
+    Status.STALLED,
+    "The best point had other costs when it was scored again, so it may be no minimum. Call "
+    "minimize again.",
+)
 _OTHER_LAYOUT = (
     "The checkpoint's working state was from another version of torchrisk, so the method "
     "restarted from its stored points, and took other steps than an unbroken run."
@@ -138,7 +139,7 @@ class Search:
 
     def run(self, observers: Sequence[Observer] = ()) -> None:
         """Search until the stages end, time runs out or an observer says to stop."""
-        stop = not self.history and self._begin(observers)
+        finished, stop = self.complete, not self.history and self._begin(observers)
         try:
             while not (stop or self.complete):
                 stop = self._record(self._step(), observers)
@@ -148,24 +149,16 @@ class Search:
             if not self.complete:
                 self._wind_up(_STOPPED, observers)
         self._take_up_edits(None)
-        if self._refuted(last=True):
-            self._end_again()
+        # A stored run that had finished has just been scored, in PyTorch unless it is compiled.
+        if (self.evaluator.compiled or not finished) and self._refuted(last=True):
+            self._end_again(_REFUTED)
 
     def result(self, log_dir: str | None = None) -> Result:
         """What the search has come to, once it has run."""
         assert self.outcome is not None
-        point, problem, evaluator = self.reported, self.problem, self.evaluator
-        serving = service.as_in_service(
-            evaluator.module, point.x, problem.training, evaluator.chunk_size
-        )
-        with serving as changed:
-            if changed:
-                costs = evaluator.costs(point.x[None], problem.training)
-                value = self.context.objective.unpenalised(costs, problem.training)[0]
-                point = Point(point.x, float(value), costs[0])
-            unseen = self._unseen([(problem.training.risk, 0)], again=changed)
-            notes = [] if changed else [service.mode_advice(evaluator.module)]
-            return self._result(self.outcome, point, unseen[0] if unseen else None, log_dir, notes)
+        with self._findings(self.outcome).in_service() as findings:
+            unseen = findings.unseen([(self.problem.training.risk, 0)])
+            return findings.result(self.outcome, unseen[0] if unseen else None, log_dir)
 
     def standing(self) -> tuple[LimitResult, ...]:
         """How the leading point stands to each limit."""
@@ -299,19 +292,19 @@ class Search:
         if self._restarts <= _MOST_RESTARTS:
             self._stage, self.outcome = len(self.stages) - 1, None
         else:
-            self._end_again()
+            self._end_again(_REFUTED)
 
     def _take_up_edits(self, step: int | None) -> None:
         if self._review.edited(self.context, step):
             self._cost_changed()
             if self.complete or step is None:
-                self._end_again()
+                self._end_again(_EDITED)
 
-    def _end_again(self) -> None:
+    def _end_again(self, outcome: Outcome) -> None:
         """The cost has changed after the last step."""
         self._finish()
         if self.outcome and self.outcome.status is Status.CONVERGED:
-            self.outcome = _EDITED
+            self.outcome = outcome
 
     def _scoring_interval(self) -> float:
         scoring = self.context.budget.price(self.problem.training.size)
@@ -401,67 +394,19 @@ class Search:
         self.context.incumbent.reset_unused(self.evaluator.unused)
         self._validation.reset_unused(self.evaluator.unused)
 
-    def _unseen(
-        self, risks: list[tuple[RiskMeasure, int]], *, again: bool = False
-    ) -> list[Estimate]:
-        """Those of the returned point's outputs, on the validation scenarios or on new draws.
-
-        Args:
-            again: Whether the costs that are known on the validation scenarios no longer hold.
-        """
-        chosen, sample, sampling = self._validation.chosen, self.problem.validation, self._sampling
-        if chosen is not None and sample is not None:
-            x, doubt = chosen.validation.x, sampling.doubt(self.context, sample)
-            costs = self.evaluator.costs(x[None], sample)[0] if again else chosen.validation.costs
-            costs = sampling.confirmed(self.context, x, sample, costs)
-        elif fresh := sampling.fresh_costs(self.context, self.returned.x):
-            costs, doubt = fresh
-        else:
-            return []
-        choices = {record.validation for record in self.history} - {None}
-        note, seed = _CHOSE if len(choices) > 1 else "", self.problem.seed
-        found = (estimate(risk, column(costs, i), None, CONFIDENCE, seed) for risk, i in risks)
-        return [doubted(replace(each, note=each.note or note), doubt) for each in found]
-
-    def _result(
-        self,
-        outcome: Outcome,
-        point: Point,
-        unseen: Estimate | None,
-        log_dir: str | None,
-        notes: Sequence[str] = (),
-    ) -> Result:
-        context, overfitting, serving = self.context, "", ""
-        if self._judged:
-            serving = service.difference(self.evaluator.module, point.x, self.problem.training)
-            first, fixed = self.history[0].best, self._sampling.complete
-            overfitting = message.overfitting(self.problem, point, first, unseen, fixed=fixed)
-        sample, fixed = self.problem.training, self.outcome is _FIXED
-        sentences = [
-            message.ending(outcome, bool(overfitting)),
-            *notes,
-            *self._notes,
-            serving,
-            ""
-            if fixed
-            else message.choice(context, outcome, self.history, self.returned, self.leading),
-            *self._sampling.notes(),
-            overfitting,
-            unseen.note if unseen and unseen.note not in outcome.message + _CHOSE else "",
-            thin_tail_note(sample.risk, sample.size, sample.weights),
-            self.evaluator.engine.note(self.clock.seconds),
-        ]
-        return Result(
-            value=point.value,
-            parameters=self.problem.variables.copies(point.x),
-            status=outcome.status,
-            message=" ".join(filter(None, sentences)),
-            history=tuple(self.history),
-            evaluations=context.budget.evaluations,
-            seconds=self.clock.seconds,
-            validation=unseen,
-            log_dir=log_dir,
-            engine=self.evaluator.engine.name,
+    def _findings(self, outcome: Outcome) -> Findings:
+        context, point = self.context, self.returned
+        choice = message.choice(context, outcome, self.history, point, self.leading)
+        return Findings(
+            self.evaluator,
+            context,
+            self._sampling,
+            self.history,
+            self._notes,
+            self.reported,
+            self._validation.chosen,
+            "" if self.outcome is _FIXED else choice,
+            self._judged,
         )
 
     def _record(self, report: Report, observers: Sequence[Observer]) -> bool:

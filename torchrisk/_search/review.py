@@ -70,7 +70,7 @@ class Review:
             # It may be a log that the callback keeps there, so look less and less often.
             self._next_step = 2 * (step or 0)
             return False
-        self._take(context, costs)
+        self.rescore(context, costs)
         return True
 
     def refutes(self, context: Context, point: Point, *, last: bool, ended: bool = False) -> bool:
@@ -85,7 +85,7 @@ class Review:
             # It was found wrong in some other pass, so its earlier scores are in doubt too.
             self.rescore(context)
             return True
-        if not (last or self._compiled) or not evaluator.ranks.any(self._due(context, point, last)):
+        if not (last or self._compiled) or not evaluator.ranks.any(self._due(point, last)):
             return False
         evaluator.module.forget_loan()
         before = self._clock.seconds
@@ -116,14 +116,9 @@ class Review:
 
     def rescore(self, context: Context, costs: torch.Tensor | None = None) -> None:
         """Give the best point those costs `(n,)`, or else the ones that it has now."""
-        if costs is None:
-            costs = self._evaluator.costs(context.incumbent.best.x[None], context.problem.training)[
-                0
-            ]
-        self._take(context, costs)
-
-    def _take(self, context: Context, costs: torch.Tensor) -> None:
         incumbent, self._checked, self._compiled = context.incumbent, None, self._evaluator.compiled
+        if costs is None:
+            costs = self._evaluator.costs(incumbent.best.x[None], context.problem.training)[0]
         incumbent.move_to(context.problem, incumbent.revalued(replace(incumbent.best, costs=costs)))
 
     @property
@@ -133,7 +128,7 @@ class Review:
     def _is_checked(self, point: Point) -> bool:
         return self._checked is not None and self._checked.costs is point.costs
 
-    def _due(self, context: Context, point: Point, last: bool) -> bool:
+    def _due(self, point: Point, last: bool) -> bool:
         evaluator, module, clock = self._evaluator, self._evaluator.module, self._clock
         if self._quick:
             due = self._planned if clock.limited else self._owed
@@ -144,5 +139,5 @@ class Review:
         spare = clock.left > 2 * clock.reserve
         if module.was_lent and (spare or not module.opaque):
             return True
-        chunked = spare and evaluator.splits(context.problem.training)
+        chunked = spare and evaluator.splits(len(point.costs))
         return (self._compiled or chunked) and not self._is_checked(point)

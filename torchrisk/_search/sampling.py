@@ -227,7 +227,8 @@ class Sampling:
             return independence.FIXED_SEED
         if unseen is None:
             return ""
-        training = problem.pool or problem.training
+        # What a sampler repeats, it has drawn in its first call already.
+        training = self._supply.given.training if drawn else problem.pool or problem.training
         return self._ranks.gather(self._evaluator.module.dependence)[0] or independence.of_rows(
             self._evaluator, unseen, training, split=problem.split
         )

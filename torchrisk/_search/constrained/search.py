@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._engines import service
 from ..._problem.limits import Limits
 from ..._problem.problem import Problem
 from ..._result import Estimate, LimitResult, Progress, Result, Status
@@ -14,6 +13,7 @@ from ..._storage import pack, unpack
 from ..._tensors import Array
 from ..loop import Search
 from ..objective import Point
+from ..results import Findings
 from ..snapshot import Limited, Snapshot
 from ..stage import Outcome, Run
 from ..validation import Validation
@@ -75,7 +75,8 @@ class ConstrainedSearch(Search):
     def result(self, log_dir: str | None = None) -> Result:
         assert self.outcome is not None
         steering, verdict, outcome = self._steering, self._verdict, self.outcome
-        best, estimates = steering.feasible.judged(self.reported), self._estimates()
+        best = steering.feasible.judged(self.reported)
+        estimates = self._estimates(self._findings(outcome))
         if not best.holds and best.point.value < math.inf:
             outcome = report.infeasible(self.limits, best, outcome)
         elif verdict and not verdict.passed:
@@ -85,10 +86,11 @@ class ConstrainedSearch(Search):
         notes = report.caveats(self.problem, verdict, estimates[1:]) if best.holds else []
         if self.problem.split and self.problem.reserved:
             notes.append(f"Those set aside leave {self.problem.training.size:,} for training.")
-        notes.append(service.mode_advice(self.evaluator.module))
         tested = bool(verdict and verdict.estimates)
         return replace(
-            self._result(outcome, best.point, estimates[0] if estimates else None, log_dir, notes),
+            self._findings(outcome).result(
+                outcome, estimates[0] if estimates else None, log_dir, notes
+            ),
             limits=report.results(self.limits, best, self._prices, estimates[1:], tested),
         )
 
@@ -244,9 +246,9 @@ class ConstrainedSearch(Search):
         places = variables.positions("a limit", variables.names[parameter])
         return bool(np.isin(places, self.limits.linear.index).any())
 
-    def _estimates(self) -> list[Estimate]:
+    def _estimates(self, findings: Findings) -> list[Estimate]:
         """On unseen scenarios, if there are any: the minimised risk, and each limited one."""
         if self._verdict and self._verdict.estimates:
             return self._verdict.estimates
         risks = [self.problem.training.risk, *(limit.risk for limit in self.limits.risks)]
-        return self._unseen(list(zip(risks, (0, *self.limits.columns), strict=True)))
+        return findings.unseen(list(zip(risks, (0, *self.limits.columns), strict=True)))
