@@ -62,7 +62,7 @@ def evaluate(
         try:
             evaluator.resize(evaluator.shareable_chunk(problem.training.size), None)
             costs = evaluator.costs(problem.start[None], problem.training)[0]
-            if evaluator.compiled or evaluator.splits(len(costs)):
+            if evaluator.compiled or evaluator.engine.remote or evaluator.splits(len(costs)):
                 costs = confirmed(evaluator, problem.start, problem.training, costs)[1]
         finally:
             evaluator.close()

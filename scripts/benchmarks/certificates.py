@@ -52,6 +52,14 @@ def in_numpy(p):
     return p + float(stats.norm.rvs())
 
 
+def seeding(seed):
+    def noisy(p):
+        torch.manual_seed(seed)
+        return 0.1 * p + 0.99**0.5 * torch.randn(3, len(p))[2]
+
+    return noisy
+
+
 def series(n, correlation=0.98):
     """Standard normal values, each close to the one before."""
     values = [stats.norm.rvs(random_state=int(torch.randint(2**31, ())))]
@@ -100,9 +108,15 @@ KINDS = {
         seed, NORMAL, WIDER, noisy=lambda p: p + torch.randn(())
     ),
     "The same, from NumPy": lambda seed: claim(seed, NORMAL, WIDER, noisy=in_numpy),
+    "Noise under a seed that `forward` sets": lambda seed: claim(
+        seed, NORMAL, noisy=seeding(seed), n_scenarios=200
+    ),
     "`validation` is the training rows": lambda seed: overlapping(seed, 1),
     "A fifth of it is": lambda seed: overlapping(seed, 0.2),
     "Rows given twenty times": lambda seed: claim(seed, torch.randn(200).repeat(20)),
+    "Rows resampled from a hundred": lambda seed: claim(
+        seed, torch.randn(100)[torch.randint(100, (3000,))]
+    ),
     "A time series": lambda seed: claim(seed, series(4000)),
     "Weights that rise into the tail": lambda seed: tilted(seed, 0.5),
     "The same, steeply": lambda seed: tilted(seed, 1.5),
@@ -145,6 +159,6 @@ def heavy_tail(index, n, runs):
 
 def heavy_tails():
     header("Pareto index", "N", "Told that it is too heavy", "CVaR(0.95) is above the interval")
-    for index in (1.2, 1.5, 2.0, 3.0):
-        for n in (200, 2000, 20_000):
+    for index in (1.5, 2.0, 3.0):
+        for n in (500, 2000, 20_000):
             row(index, n, *(f"{share:.1%}" for share in heavy_tail(index, n, 1000)))

@@ -9,6 +9,8 @@ from torch import nn
 from torch.nn.utils import parameters_to_vector
 
 import torchrisk as tr
+from torchrisk._engines.normalization import Treatment
+from torchrisk._observers.checkpoint import Checkpoint
 from torchrisk.control import Rollout
 
 from ..helpers import SHORT, Cost, plain_risk, stop_after
@@ -211,3 +213,44 @@ def test_a_layer_under_two_names_loads(tmp_path):
     result = tr.minimize(cost, torch.randn(20, 1), MEAN, checkpoint=tmp_path / "a", **QUICK)
     for parameters in (result.parameters, torch.load(tmp_path / "a")["parameters"]):
         assert not any(cost.load_state_dict(parameters))
+
+
+def test_a_frozen_encoder_keeps_its_statistics():
+    cost, p = regression(), levels(200)
+    encoder = cost.net[0].requires_grad_(False)
+    (
+        encoder.running_mean.fill_(290),
+        encoder.running_var.fill_(90),
+        encoder.num_batches_tracked.fill_(9),
+    )
+    cost.function = lambda net, p: (net[1](encoder(input=p)) - (p - 300) / 2)[:, 0] ** 2
+    with pytest.warns(tr.TorchriskWarning, match=r"Call eval\(\)"):
+        result = tr.minimize(cost, p, MEAN, **QUICK)
+    assert (encoder.running_mean, encoder.running_var) == (290, 90)
+    assert plain_risk(cost.eval(), p, MEAN) < 1e-6 and "state_dict()" in result.message
+
+
+def test_a_forward_that_asks_for_its_mode_is_mentioned():
+    class Relaxed(nn.Linear):
+        def forward(self, p):
+            return ((torch.tanh if self.training else torch.sign)(super().forward(p)) - 0.5) ** 2
+
+    assert "In eval()" in tr.minimize(Relaxed(1, 1), torch.randn(30, 1), MEAN, **QUICK).message
+
+
+def test_a_run_from_before_normalisation_was_treated_goes_on_as_it_began(tmp_path, monkeypatch):
+    def run(**options):
+        torch.manual_seed(0)
+        cost, p = rollout(nn.Sequential(nn.BatchNorm1d(1), nn.Linear(1, 1))), torch.randn(50, 1)
+        with pytest.warns(tr.TorchriskWarning, match=r"In eval\(\)"):
+            result = tr.minimize(cost, p, MEAN, checkpoint=tmp_path / "a", **QUICK, **options)
+        assert plain_risk(cost, p, MEAN) == pytest.approx(result.value)
+        return result.value
+
+    with monkeypatch.context() as then:
+        then.setattr(Checkpoint, "treatment", lambda self: Treatment(exact=False))
+        first = run(callback=stop_after(2))
+    stored = torch.load(tmp_path / "a")
+    del stored["normalization"]
+    torch.save(stored, tmp_path / "a")
+    assert run() == run() < first

@@ -344,3 +344,22 @@ def test_a_daemonic_caller_works_alone(monkeypatch):
     with pytest.warns(tr.TorchriskWarning, match="daemonic"):
         found = tr.evaluate(Simulator(), SEEDS, RISK, workers=2)
     assert found == tr.evaluate(Simulator(), SEEDS, RISK)
+
+
+class Capped(Forgetful):
+    """Its `goal` is a cap, which matters only in the last few scenarios."""
+
+    def forward(self, seeds):
+        x = self.x.detach().numpy()[0]
+        return torch.tensor([(x - min(seed, 22 * self.goal)) ** 2 for seed in seeds.tolist()])
+
+
+def test_a_difference_that_shows_only_in_the_tail(pool):
+    def runs(workers):
+        cost = Capped()
+        cost.goal, options = 0.5, {"seed": 0, "workers": workers}
+        first = tr.evaluate(cost, SEEDS, RISK, **options).value
+        return first, tr.minimize(cost, SEEDS, RISK, method=tr.Evolution(), **options).value
+
+    with pytest.warns(tr.TorchriskWarning, match="this process alone"):
+        assert runs(pool) == pytest.approx(runs(None), rel=1e-3)

@@ -15,6 +15,7 @@ from scripts.benchmarks import certificates
 from scripts.benchmarks.certificates import CHANCE, NORMAL, Loaded
 from torchrisk._risk import dependence
 from torchrisk._risk.bounds import bounded
+from torchrisk._risk.heavy import is_heavy
 
 from ..helpers import Cost, distance
 
@@ -42,6 +43,15 @@ DEPENDENT = {
     "rounded rows": (
         lambda: certified(ROWS.round(decimals=1), validation=ROWS.round(decimals=1)),
         "among the training",
+    ),
+    "through a file": (lambda: certified(ROWS, validation=ROWS.round(decimals=5)), "among the"),
+    "seeded noise": (lambda: certified(NORMAL, certificates.seeding(0)), "sets its own seed"),
+    "resampled": (lambda: certified(ROWS[torch.randint(100, (3000,))]), "copies"),
+    "copies with an id": (
+        lambda: certified(
+            torch.stack([ROWS.repeat(3), torch.arange(1800.0)], 1), lambda p: p[:, 0]
+        ),
+        "copies",
     ),
     "copies": (lambda: certified(ROWS.repeat(5)), "copies"),
     "a series": (lambda: certified(certificates.series(2000)), "time series"),
@@ -73,6 +83,23 @@ def test_sorted_data_and_a_sampler_with_its_own_generator_are_certified():
     generator = torch.Generator().manual_seed(0)
     assert certified(torch.randn(2000).sort().values).limits[0].holds
     assert certified(lambda n: torch.randn(n, generator=generator)).limits[0].holds
+
+
+@pytest.mark.filterwarnings("ignore:Loaded cannot be batched")
+def test_rows_that_repeat_for_a_sound_reason_are_certified():
+    def seeded_by_each_row(p):
+        return torch.tensor([np.random.seed(seed) or np.random.randn() for seed in p.tolist()])
+
+    counts, grid = torch.poisson(torch.full((3000,), 400.0)), torch.linspace(0, 1, 50).repeat(40)
+    for scenarios, noisy in [
+        (lambda n: ROWS[torch.randint(100, (n,))], None),
+        (torch.randn(3000).exp().round(decimals=2), None),
+        (counts * math.pi, None),
+        (counts.log(), None),
+        (grid[torch.randperm(2000)], lambda p: p + torch.randn_like(p)),
+        (torch.randint(2**31, (160,)), seeded_by_each_row),
+    ]:
+        assert certified(scenarios, noisy, method=tr.Descent(9)).limits[0].holds
 
 
 def test_the_doubt_outlasts_a_checkpoint(tmp_path):
@@ -125,9 +152,18 @@ def test_a_heavy_tail_is_told():
     assert tr.evaluate(torch.nn.Identity(), -gains, tr.VaR(0.9)).high < 9
 
 
-def test_failures_at_one_price_are_no_heavy_tail():
-    costs = torch.randn(4000) + 100 * (torch.rand(4000) < 0.01)
-    assert tr.evaluate(torch.nn.Identity(), costs, tr.CVaR(0.95)).high < 40
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda z: z + 100 * (z > 2.3),
+        lambda z: (z - 1).relu() ** 2,
+        lambda z: z**2 + 1000 * (z - 2).relu() ** 2,
+        lambda z: z.exp(),
+    ],
+    ids=["failures at one price", "a hinge", "a steep penalty", "lognormal"],
+)
+def test_a_light_tail_is_seldom_taken_for_heavy(cost):
+    assert sum(is_heavy(cost(z).numpy()) for z in torch.randn(40, 2000).double()) <= 2
 
 
 def test_noise_for_a_whole_batch_leaves_no_interval():

@@ -322,7 +322,13 @@ def test_times_whose_gaps_float32_would_lose(scenarios):
 def test_ordinary_columns_lose_nothing():
     rng, cost = np.random.default_rng(0), Cost([0.0], lambda x, p: x + p[:, 0])
     settling = rng.random((50, 1)) * 0.5 ** np.arange(60)
-    for table in (settling, 100 + rng.normal(size=(50, 900)).cumsum(1), SENT[:, None] * [1, 2]):
+    steady = (1 + rng.random((50, 1))) * -np.expm1(-np.arange(1, 20))
+    for table in (
+        settling,
+        steady,
+        100 + rng.normal(size=(50, 900)).cumsum(1),
+        SENT[:, None] * [1, 2],
+    ):
         assert tr.evaluate(cost, table, MEAN).value == pytest.approx(table[:, 0].mean())
 
 

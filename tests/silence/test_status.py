@@ -139,3 +139,14 @@ def test_the_exact_gain_of_a_regulator_has_converged(seed):
     cost = Rollout(gain, lambda x, u, p: x + u, lambda x, u, p: (x * x + u * u)[:, 0], **options)
     assert tr.minimize(cost, torch.randn(100, 1), MEAN, seed=seed).status is tr.Status.CONVERGED
     assert gain.weight.item() == pytest.approx((1 - 5**0.5) / 2, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Cost cannot be batched")
+@pytest.mark.parametrize("gradient", [False, True])
+def test_a_plateau_in_one_variable_of_two(gradient):
+    def function(x, p):
+        x = x if gradient else torch.tensor(x.tolist())
+        return (x[0] - 1) ** 2 + (x[1].clamp(5, 35) - p) ** 2
+
+    result = tr.minimize(Cost([0.0, 0.0], function), torch.linspace(20, 22, 20), MEAN, seed=0)
+    assert result.value == pytest.approx(7 / 19, rel=1e-3)

@@ -118,6 +118,9 @@ class Engine(abc.ABC):
     def renew(self) -> None:  # noqa: B027
         """Read the cost again, though no change to it was noticed."""
 
+    def verify(self, x: Tensor, scenarios: Tree) -> None:  # noqa: B027
+        """If it is `remote`, cease to be unless this process has the same costs at `(d,)`."""
+
     def give_up(self, cause: str) -> None:  # noqa: B027
         """Leave all passes to plain PyTorch from now on, and say why."""
 

@@ -10,17 +10,20 @@ from torch import Tensor
 
 from .._problem.box import Box
 from .._problem.sample import Sample
-from .._problem.scenarios import count, take, tree_map
+from .._problem.scenarios import count, leaves, take, tree_map
 from .._tensors import nudged
 from .agreement import Agreement, compare
 from .contract import Breach
 from .evaluator import Evaluator, padded
+from .module import CostModule
 
-# The rows that are checked take about as long as a pass's fixed price, within these bounds. A
-# simulator outside PyTorch gets the last number.
-_FEWEST_ROWS, _MOST_ROWS, _SIMULATED_ROWS = 256, 4096, 2
+# The rows that are checked take about as long as a pass's fixed price, within these bounds.
+_FEWEST_ROWS, _MOST_ROWS = 256, 4096
+# A simulator outside PyTorch gets so many seconds, or that share of a time limit, or two rows.
+_SIMULATED_SECONDS, _SIMULATED_SHARE = 0.25, 0.01
 # A quick check takes this many.
 _QUICK_ROWS = 32
+_EXTREME_COLUMNS = 16
 _OTHER_COSTS = "its costs came out otherwise than in PyTorch at or near the best point"
 
 
@@ -34,11 +37,12 @@ def confirmed(
     around: bool = False,
     quick: bool = False,
     hurried: bool = False,
+    limit: float = math.inf,
 ) -> tuple[Agreement, Tensor]:
     """Check the costs `(n,)` of `(d,)` on their worst rows and some others.
 
-    After a difference, whatever caused it has been put right: an edit of the cost is taken up, a
-    compiled cost runs uncompiled, and one that mixes rows is scored whole.
+    After a difference, its cause has been put right: an edit of the cost is taken up, a compiled
+    cost runs uncompiled, workers are done without, and a cost that mixes rows is scored whole.
 
     Args:
         box: That `x` is in. No pass is made outside it.
@@ -46,6 +50,7 @@ def confirmed(
             the compiled cost has, and at its foot the two agree.
         quick: Whether to take few rows.
         hurried: Whether there is no time to score all the rows of a cost that is only sensitive.
+        limit: The call's time limit.
 
     Returns:
         What was found, and the costs `(n,)`: PyTorch's, wherever it has scored them all.
@@ -53,8 +58,14 @@ def confirmed(
     module, compiled = evaluator.module, evaluator.compiled
     if module.breach is Breach.UNREPEATABLE:
         return Agreement.SAME, costs
-    rows = _rows(evaluator, costs, quick)
+    rows = _rows(evaluator, sample, costs, quick, limit)
     few = sample if rows is None else sample.rows(rows)
+    if _workers_differ(evaluator, x, few):
+        return Agreement.DIFFERENT, evaluator.costs(x[None], sample)[0]
+    if not (compiled or evaluator.ranks.any(module.was_lent or evaluator.splits(sample.size))):
+        return Agreement.SAME, costs
+    if evaluator.ranks.any(not module.separable):
+        rows, few = None, sample  # Noise goes by a row's place in its batch.
 
     def check(costs: Tensor) -> tuple[Agreement, Tensor]:
         found, wanted = _check(evaluator, few, box, x, costs if rows is None else costs[rows])
@@ -80,9 +91,25 @@ def confirmed(
     return found, evaluator.costs(x[None], sample)[0]
 
 
+def simulated(module: CostModule, limit: float) -> tuple[int, float]:
+    """The rows that a simulator is checked on under that time limit, and the seconds they take."""
+    n, seconds = module.timings[-1]
+    rows = int(min(_SIMULATED_SECONDS, _SIMULATED_SHARE * limit) * n / max(seconds, 1e-9))
+    return max(rows, 2), max(rows, 2) * seconds / n
+
+
 def distrust(evaluator: Evaluator) -> None:
     """Go on uncompiled, with one warning."""
     evaluator.engine.give_up(_OTHER_COSTS)
+
+
+def _workers_differ(evaluator: Evaluator, x: Tensor, sample: Sample) -> bool:
+    """If they do, this process has taken over."""
+    engine, before = evaluator.engine, evaluator.engine.remote
+    if before and count(sample.local):
+        rows = take(sample.local, slice(evaluator.chunk_size))
+        engine.verify(x, padded(rows, evaluator.chunk_size))
+    return evaluator.ranks.any(before and not engine.remote)
 
 
 def _check(
@@ -123,22 +150,27 @@ def _mixes_rows(evaluator: Evaluator, x: Tensor, sample: Sample) -> bool:
     return True
 
 
-def _rows(evaluator: Evaluator, costs: Tensor, quick: bool) -> Tensor | None:
+def _rows(
+    evaluator: Evaluator, sample: Sample, costs: Tensor, quick: bool, limit: float
+) -> Tensor | None:
     """The highest and the lowest of each output, and others from all over. None is all."""
     module, n = evaluator.module, len(costs)
     most = _QUICK_ROWS if quick else int(min(max(module.survey.overhead, _FEWEST_ROWS), _MOST_ROWS))
-    most = _SIMULATED_ROWS if module.opaque else most
-    # Noise, like batch statistics, goes by a row's place in its batch.
-    most = evaluator.ranks.gather(most if module.separable else n)[0]
+    most = evaluator.ranks.gather(
+        min(simulated(module, limit)[0], most) if module.opaque else most
+    )[0]
     if n <= most:
         return None
     table = costs.reshape(n, -1)
     share = max(most // (2 * table.shape[1]), 1)
-    finite = table.nan_to_num(posinf=-math.inf)
     ends = [
         table.topk(share, 0).indices,
-        finite.topk(share // 2, 0).indices,
+        table.nan_to_num(posinf=-math.inf).topk(share // 2, 0).indices,
         table.topk(share // 8, 0, largest=False).indices,
     ]
+    # A wrong cost may be just what keeps a row out of the tail. Extreme scenarios are suspects.
+    for part in leaves(sample.local) if not (quick or most < _FEWEST_ROWS or sample.places) else ():
+        columns = part.reshape(n, -1)[:, :_EXTREME_COLUMNS].cpu().double()
+        ends += [columns.argmax(0), columns.argmin(0)]
     spread = torch.linspace(0, n - 1, max(most // 2, 1), dtype=torch.float64, device="cpu").long()
     return torch.cat([*(part.flatten() for part in ends), spread]).unique()

@@ -28,7 +28,7 @@ class Treatment(NamedTuple):
     """How a run treats those layers. Its workers, and its later parts, have to do the same.
 
     Attributes:
-        exact: Whether spectral norms are computed. The runs of earlier releases estimated them.
+        exact: Whether it treats them at all. In a run from an earlier release they go as written.
         statistics: For each BatchNorm, a fixed mean and variance `(2, C)`. None leaves it to
             each batch's own.
     """
@@ -68,6 +68,19 @@ class Normalization:
         return bool(self._batch) and self.treatment.statistics is None
 
     @property
+    def pretrained(self) -> bool:
+        """Whether some BatchNorm is frozen and has statistics, which are then not to be lost."""
+        return any(
+            layer.affine and not layer.weight.requires_grad and layer.num_batches_tracked > 0
+            for layer in self._batch
+        )
+
+    @property
+    def has_estimates(self) -> bool:
+        """Whether any layer has estimates that are set to match the parameters."""
+        return self.treatment.exact and bool(self._spectral or self._batch)
+
+    @property
     def fixed(self) -> list[Any]:
         """The BatchNorms that run as in `eval()`, though they are in training mode."""
         return [] if self.by_batch else self._batch
@@ -100,7 +113,7 @@ class Normalization:
         moments = Moments(self._batch)
         with ExitStack() as stack:
             for layer in self._batch:
-                stack.enter_context(layer.register_forward_pre_hook(moments.add))
+                stack.enter_context(layer.register_forward_pre_hook(moments.add, with_kwargs=True))
             yield moments
 
     def write(self) -> bool:
@@ -116,7 +129,7 @@ class Normalization:
                 norm.call()
             finally:
                 del vars(norm.layer)[norm.method]
-        return bool(self._spectral or self.fixed)
+        return self.has_estimates
 
 
 class Moments:
@@ -133,9 +146,10 @@ class Moments:
         """Whether some layer was called more than once."""
         return max(self._calls.values(), default=0) > 1
 
-    def add(self, layer: nn.Module, given: tuple[Tensor, ...]) -> None:
+    def add(self, layer: nn.Module, args: Any, kwargs: dict[str, Any]) -> None:
         """Count one call. A scenario that has diverged is left out."""
-        rows = wide(given[0].detach().cpu()).movedim(1, -1).flatten(0, -2)
+        given = args[0] if args else kwargs["input"]
+        rows = wide(given.detach().cpu()).movedim(1, -1).flatten(0, -2)
         rows = rows[rows.isfinite().all(1)]
         self._calls[layer] += 1
         self._sums[layer] += torch.stack([(rows**power).sum(0) for power in range(3)])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._errors import warn
 from .._problem.problem import Problem
@@ -16,6 +16,7 @@ from .looped import Looped
 from .module import CostModule
 from .normalization import Moments, Treatment
 from .ranks import Ranks
+from .stepped import all_modules
 
 # State that drifts shows on few rows, within a few calls, by more than this fraction of the costs.
 _ROWS, _CALLS, _SAME = 16, 4, 1e-3
@@ -29,7 +30,7 @@ def fix_statistics(module: CostModule, problem: Problem, ranks: Ranks, chunk_siz
     if module.normalization.by_batch:
         moments = _moments(module, problem.start, problem.training, chunk_size)
         split = ranks.size > 1 or problem.training.size > chunk_size
-        if split or problem.limits or moments.in_a_loop:
+        if split or problem.limits or moments.in_a_loop or module.normalization.pretrained:
             module.treat(Treatment(True, moments.statistics(ranks, keep_known=True)))
 
 
@@ -37,7 +38,7 @@ def fix_statistics(module: CostModule, problem: Problem, ranks: Ranks, chunk_siz
 def as_in_service(module: CostModule, x: Tensor, sample: Sample, chunk_size: int) -> Iterator[bool]:
     """In the block, BatchNorm has the statistics of `(d,)`. Gives whether that is a change."""
     before = module.normalization.treatment
-    if not module.normalization.by_batch:
+    if not (module.normalization.by_batch and before.exact):
         yield False
         return
     statistics = _moments(module, x, sample, chunk_size).statistics(Ranks(), keep_known=False)
@@ -51,9 +52,12 @@ def as_in_service(module: CostModule, x: Tensor, sample: Sample, chunk_size: int
 def difference(module: CostModule, x: Tensor, sample: Sample) -> str:
     """A sentence if the module, with the parameters `(d,)`, will give other costs. It may warn."""
     name = type(module.cost).__name__
-    if not (module.keeps_state or module.survey.drops_out) or module.breach is not None:
+    stateful = module.keeps_state
+    by_mode = module.survey.drops_out or _asks_for_its_mode(module.cost)
+    if not (stateful or by_mode) or module.breach is not None:
         return ""
-    rows, engine = padded(take(sample.local, slice(_ROWS)), _ROWS), Looped(module)
+    n = 2 if module.opaque else _ROWS
+    rows, engine = padded(take(sample.local, slice(n)), n), Looped(module)
 
     def costs() -> Tensor:
         return engine.costs(x[None].to(module.device), rows)[0]
@@ -61,7 +65,7 @@ def difference(module: CostModule, x: Tensor, sample: Sample) -> str:
     reported, later, evaluated = costs(), None, None
     # Called so, it may well fail, which is a difference too.
     with module.left_alone(), suppress(Exception):
-        later = [costs() for _ in range(_CALLS)][-1]
+        later = [costs() for _ in range(_CALLS)][-1] if stateful else reported
     with module.left_alone(), suppress(Exception):
         module.cost.eval()
         evaluated = costs()
@@ -76,8 +80,8 @@ def difference(module: CostModule, x: Tensor, sample: Sample) -> str:
             f"In eval(), {name} will not give the value reported, which is that of training mode. "
             "If it is to be used so, call eval() before minimize, or measure it with evaluate."
         )
-        if module.survey.drops_out:
-            return said  # Whoever uses dropout expects that.
+        if not stateful:
+            return said  # Whoever uses dropout, or asks for the mode, expects that.
     else:
         return ""
     warn(said)
@@ -94,6 +98,23 @@ def mode_advice(module: CostModule) -> str:
     )
     warn(said)
     return said
+
+
+def saving_advice(module: CostModule) -> str:
+    """A sentence if the parameters alone would not give the value."""
+    if not module.normalization.has_estimates:
+        return ""
+    return "Save the module's state_dict(), since parameters lacks its normalisation's statistics."
+
+
+def _asks_for_its_mode(cost: nn.Module) -> bool:
+    """Whether a method of the user's, of a module in training mode, reads `training`."""
+    kinds = {kind for part in all_modules(cost) if part.training for kind in type(part).__mro__}
+    own = [
+        kind for kind in kinds if kind.__module__.partition(".")[0] not in ("torch", "torchrisk")
+    ]
+    codes = [getattr(method, "__code__", None) for kind in own for method in vars(kind).values()]
+    return any(code is not None and "training" in code.co_names for code in codes)
 
 
 def _moments(module: CostModule, x: Tensor, sample: Sample, chunk_size: int) -> Moments:

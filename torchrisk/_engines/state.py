@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 
 ABSENT: Any = object()
+# Between passes, a larger tensor is taken to be as it was unless its version has changed.
+_MOST_COMPARED = 2**16
 
 
 class _Kept(NamedTuple):
@@ -77,7 +79,7 @@ class ModuleState:
 
     def refresh(self) -> None:
         """Between passes: if the user has changed any of it, passes now start from that."""
-        if self._stamp() != self._saved or any(kept.changed() for kept in self._kept):
+        if self._stamp() != self._saved or any(kept.changed() for kept in self._compared()):
             self._save()
         self._carried = [
             (held, name, first if held.get(name, ABSENT) is left else held.get(name, ABSENT))
@@ -87,13 +89,22 @@ class ModuleState:
 
     def restore(self) -> None:
         """Undo what the passes left in the module."""
-        self._reset()
+        self.end_pass()
+        for kept in self._compared():
+            kept.reset()
         for part, before in zip(self._modules, self._attributes, strict=True):
             held = vars(part)
             for name, value in list(held.items()):
                 if _is_cache(name) or _holds_tensor(value):
                     assign(held, name, before.get(name, ABSENT))
         self.begin_pass()
+
+    def _compared(self) -> list[_Kept]:
+        return [
+            kept
+            for kept in self._kept
+            if self._always or kept.tensor is None or kept.tensor.numel() <= _MOST_COMPARED
+        ]
 
     def _save(self) -> None:
         self._kept = [

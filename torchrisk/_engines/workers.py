@@ -36,7 +36,7 @@ class Workers(Engine):
         self.processes, self.remote = remote.processes, True
         (first, _), (last, _) = remote.trials[0], remote.trials[-1]
         self._safe = torch.cat([first.x, last.x]), first.scenarios
-        self._verify(remote.trials[::-1])
+        self._compare(remote.trials[::-1])
 
     @property
     def batches(self) -> bool:
@@ -94,6 +94,12 @@ class Workers(Engine):
         if self.remote:
             self._send()
 
+    def verify(self, x: Tensor, scenarios: Tree) -> None:
+        if self.remote:
+            job = Job(x[None].to(self.module.device), scenarios, 0)
+            with self.module.borrowed():
+                self._compare([(job, self._shared([job], no_check)[0])])
+
     def state(self) -> dict[str, bool]:
         return self._local.state()
 
@@ -107,11 +113,9 @@ class Workers(Engine):
         """Send the cost again. A change may be lost on the way, so it is checked again too."""
         module, (x, scenarios) = self.module, self._safe
         self._remote.send(Parcel.of(module.cost, module.variables, module.outputs, module.seed))
-        job = Job(x[1:], scenarios, 0)
-        with module.borrowed():
-            self._verify([(job, self._shared([job], no_check)[0])])
+        self.verify(x[1], scenarios)
 
-    def _verify(self, trials: list[tuple[Job, Tensor]]) -> None:
+    def _compare(self, trials: list[tuple[Job, Tensor]]) -> None:
         """Do without the workers unless this process gives these jobs the same costs."""
         start = time.perf_counter()
         for job, theirs in trials if self.module.breach is not Breach.UNREPEATABLE else ():

@@ -13,6 +13,8 @@ _ROWS, _NUMBERS = 1000, 2**20
 _LOST_RANGE, _LOST_GAP = 0.1, 0.02
 # Smaller relative differences are float64's own rounding.
 _FLOAT64_NOISE = 1e-12
+# So many near columns make a path, in which only errors as large as those of times count.
+_PATH, _PLAIN_ERROR = 3, 0.01
 
 
 def warn_of_rounding(name: str, parts: Mapping[str, Tensor], dtype: torch.dtype) -> None:
@@ -46,4 +48,7 @@ def _gap_is_lost(rows: Tensor, error: Tensor) -> bool:
     order = rows.median(0).values.argsort()
     gaps, errors = (table[:, order].diff(dim=1).abs().mean(0) for table in (rows, error))
     size = rows.abs().mean(0)[order][1:]
-    return bool(((gaps > _FLOAT64_NOISE * size) & (errors > _LOST_GAP * gaps)).any())
+    lost = (gaps > _FLOAT64_NOISE * size) & (errors > _LOST_GAP * gaps)
+    # A path that settles has such neighbours too, at the end of a row of ever nearer ones.
+    settles = int(((gaps < size / 10) & (errors < _LOST_GAP * gaps)).sum()) >= _PATH
+    return bool((lost & (errors > _PLAIN_ERROR) if settles else lost).any())

@@ -14,6 +14,12 @@ _THRESHOLD = NormalDist().inv_cdf(1 - _FALSE_ALARM)
 _FEWEST = 40
 # So many counts are all even, or all match, by a chance of about one in a million.
 _MANY_COUNTS = 20
+# Values are taken for continuous if there are so many, if their least gap is this many times under
+# the mean one, as on no grid, and if they have more than so many digits.
+_MANY_VALUES, _IRREGULAR, _DIGITS = 50, 20, 5
+# Of a bootstrap sample's values, two in five repeat. This share is too many for chance.
+_REPEATED = 0.25
+_MOST_VALUES = 200_000
 
 
 def are_clustered(values: Array, size: int) -> bool:
@@ -50,12 +56,22 @@ def overlap(first: Array, second: Array) -> bool:
     if len(totals) >= _MANY_COUNTS and (2 * own == totals).all():
         return True
     share, twice = len(first) / len(places), own[totals == 2]
-    return (
-        at_least(len(twice), 2 * share * (1 - share), int((twice == 1).sum())) < 10 * _FALSE_ALARM
-    )
+    return at_least(len(twice), 2 * share * (1 - share), int((twice == 1).sum())) < 5 * _FALSE_ALARM
 
 
 def are_copies(keys: Array) -> bool:
     """Whether the keys are a smaller set, several times over."""
     counts = np.unique(keys, return_counts=True)[1]
     return len(counts) >= _MANY_COUNTS and bool(np.gcd.reduce(counts) > 1)
+
+
+def are_resampled(column: Array) -> bool:
+    """Whether many of `(N,)` values repeat, though such values never do by chance."""
+    values, counts = np.unique(column[:_MOST_VALUES], return_counts=True)
+    if len(values) < _MANY_VALUES or (counts > 1).mean() < _REPEATED:
+        return False
+    gaps, sizes = np.diff(values), np.abs(values[values != 0])
+    digits = sizes / 10 ** (np.floor(np.log10(sizes)) + 1 - _DIGITS)
+    # A short decimal is this near a whole number even in float32.
+    short = (np.abs(digits - digits.round()) < 0.02).mean() > 0.5 or (values % 1 == 0).all()
+    return not short and bool(_IRREGULAR * gaps.min() < gaps.mean())

@@ -10,17 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._engines.agreement import rounding, within
 from .._engines.evaluator import Evaluator
 from .._problem.sample import Sample
 from .._problem.sampler import BLOCK
 from .._problem.scenarios import Tree, count, leaves
-from .._risk.dependence import are_clustered, are_copies, overlap
+from .._risk.dependence import are_clustered, are_copies, are_resampled, overlap
 from .._tensors import Array, host
+from .objective import Objective
 
 # Costs are compared between at least this many batches.
 _BATCHES = 20
 # Rows are compared by this many of each part's numbers.
-_COLUMNS = 16
+_COLUMNS = 8
+# And to this fraction of their spread, besides exactly.
+_COARSE = 1e-3
+# The noise is looked at on so many rows, and on fewer of a simulator.
+_ROWS, _SIMULATED_ROWS = 32, 4
 FIXED_SEED = (
     "The sampler repeats its draws, as it does if it sets a seed of its own. Draw from the global "
     "generators without seeding them, and give minimize the seed."
@@ -29,7 +35,14 @@ _OVERLAP = (
     "Scenarios that should be unseen are among the training ones. Give validation rows that are "
     "not in scenarios, or a sampler that sets no seed of its own."
 )
-_COPIES = "The scenarios are copies of fewer ones. Give each of them once."
+_COPIES = (
+    "The scenarios, or some of their columns, are copies of fewer ones. Give each once. If those "
+    "few are the whole population, give a sampler that draws from them."
+)
+_SEEDED_NOISE = (
+    "The cost sets its own seed, so every batch has the same noise. Remove that: minimize already "
+    "gives compared candidates the same noise."
+)
 _CLUSTERED = (
     "The scenarios are not independent: those that are near in their order, or in one batch, "
     "give like results. Draw every random number, in the sampler and in forward, once for each "
@@ -53,32 +66,59 @@ def of_costs(costs: Tensor) -> str:
     return _CLUSTERED if are_clustered(host(costs), batch_size(len(costs))) else ""
 
 
-def of_rows(evaluator: Evaluator, unseen: Sample, training: Sample, *, split: bool = False) -> str:
+def of_noise(objective: Objective, x: Tensor, sample: Sample) -> str:
+    """From a cost that is not `separable`, at `(d,)`: whether every batch has one noise."""
+    n = min(sample.size, _SIMULATED_ROWS if objective.opaque else _ROWS)
+
+    def costs(rows: Tensor, noise: int) -> Tensor:
+        return objective.costs(x[None], replace(sample.rows(rows), noise=sample.noise + noise))[0]
+
+    rows = torch.arange(n, device="cpu")
+    if not torch.equal(first := costs(rows, 0), costs(rows, 1)):
+        return ""
+    # It may take each row's seed from that row's scenario, which is sound.
+    slack = rounding(first, torch.finfo(first.dtype).eps)
+    return "" if within(costs(rows.flip(0), 0).flip(0), first, slack).all() else _SEEDED_NOISE
+
+
+def of_rows(
+    evaluator: Evaluator, unseen: Sample, training: Sample, *, drawn: bool, split: bool
+) -> str:
     """From the scenarios themselves.
 
     Args:
+        drawn: Whether a sampler gave them, for which it is sound to repeat rows of a finite set.
         split: Whether the two are random halves of one set.
     """
     ranks = evaluator.ranks
-    new, old = (np.concatenate(ranks.gather(_keys(part.local))) for part in (unseen, training))
-    if are_copies(np.concatenate([new, old]) if split else new):
+    new, old = (np.concatenate(ranks.gather(_table(part.local))) for part in (unseen, training))
+    both, n = np.concatenate([new, old]), len(new)
+    keys = _keys(both)
+    # With noise of their own, equal rows are different scenarios.
+    tiled = not ranks.any(evaluator.module.noisy) and are_copies(keys if split else keys[:n])
+    if tiled or (not drawn and any(map(are_resampled, (both if split else new).T))):
         return _COPIES
-    if not split and overlap(new, old):
-        return _OVERLAP
+    if not split:
+        # Rows that have been through a text file are the same to a few digits.
+        coarse = _keys(np.round(both / np.maximum(_COARSE * both.std(0), 1e-300)) + 0.0)
+        if any(overlap(each[:n], each[n:]) for each in (keys, coarse)):
+            return _OVERLAP
     return FIXED_SEED if ranks.any(_a_column_repeats(unseen.local)) else ""
 
 
-def _keys(scenarios: Tree) -> Array:
-    """A number `(n,)` for each row, which equal rows share. The tests hold for any such."""
-    keys, generator = np.zeros(count(scenarios), np.uint64), np.random.default_rng(0)
-    for part in leaves(scenarios):
-        width = part.shape[1:].numel()
-        rows = part.reshape(len(part), width)[:, :: max(math.ceil(width / _COLUMNS), 1)].cpu()
-        bits = host(rows.double() if rows.is_floating_point() else rows.long()).view(np.uint64)
-        factors = generator.integers(2**64, size=rows.shape[1], dtype=np.uint64) | np.uint64(1)
-        # A float32's bits are all in the upper half, where a product would lose them.
-        keys += (bits ^ (bits >> np.uint64(32))) @ factors
-    return keys
+def _table(scenarios: Tree) -> Array:
+    """Some of each row's numbers, `(n, m)`. The tests hold for any function of a row."""
+    parts = [part.reshape(len(part), part.shape[1:].numel()) for part in leaves(scenarios)]
+    few = [part[:, :: max(math.ceil(part.shape[1] / _COLUMNS), 1)].cpu().double() for part in parts]
+    return host(torch.cat(few, 1).nan_to_num(0, 0, 0).clamp(-1e150, 1e150))
+
+
+def _keys(table: Array) -> Array:
+    """A number `(n,)` for each row, which only equal rows share."""
+    bits, generator = np.ascontiguousarray(table).view(np.uint64), np.random.default_rng(0)
+    factors = generator.integers(2**64, size=table.shape[1], dtype=np.uint64) | np.uint64(1)
+    # A float32's bits are all in the upper half, where a product would lose them.
+    return (bits ^ (bits >> np.uint64(32))) @ factors
 
 
 def _a_column_repeats(scenarios: Tree) -> bool:

@@ -17,6 +17,7 @@ from .budget import Budget, Clock
 from .context import Context, Draws
 from .incumbent import Incumbent
 from .objective import Objective, Point
+from .plateau import leaves_a_plateau
 from .results import Findings
 from .review import Review
 from .sampling import Sampling
@@ -252,6 +253,8 @@ class Search:
                 self._take_fewer(run)
             if overdue or self.best is not best:
                 self._scored_at = budget.work
+            if self._may_be_on_a_plateau(run) and leaves_a_plateau(self.context):
+                run = self._run = self.stages[self._stage]._start(self.context, self.best.x)
             run = self._adjust(run)
         self._validate()
         spent = self._sampling.complete and self._validation.exhausted(self.history)
@@ -264,6 +267,11 @@ class Search:
         if self._refuted(last=self.complete) and self.complete:
             self._go_on()
         return report
+
+    def _may_be_on_a_plateau(self, run: Run) -> bool:
+        converged = run.outcome is not None and run.outcome.status is Status.CONVERGED
+        last = self._stage == len(self.stages) - 1 and not self.context.objective.provisional
+        return converged and last and self._judged
 
     def _refuted(self, *, last: bool) -> bool:
         """Whether PyTorch gives the returned point other costs. Those are then in force."""

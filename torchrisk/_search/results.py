@@ -91,6 +91,7 @@ class Findings:
             overfitting = message.overfitting(problem, point, first, unseen, fixed=fixed)
             in_use.append("" if self.changed else service.mode_advice(module))
             in_use.append(service.difference(module, point.x, sample))
+            in_use.append(service.saving_advice(module))
         doubt = "" if unseen is None or unseen.note == _CHOSE else unseen.note
         sentences = [
             message.ending(outcome, bool(overfitting)),

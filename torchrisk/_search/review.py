@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from .._engines.agreement import Agreement
-from .._engines.confirmation import confirmed
+from .._engines.confirmation import confirmed, simulated
 from .._engines.evaluator import Evaluator
 from .budget import Clock
 from .context import Context
@@ -24,7 +24,7 @@ _MOST_SHARE = 1 / 3
 
 
 class Review:
-    """Costs can be out of date after a callback, and wrong if compiled or scored in chunks.
+    """Costs can be out of date after a callback, and wrong if compiled, chunked or shared out.
 
     Its passes are not counted, so that one which finds nothing leaves no trace.
 
@@ -47,6 +47,8 @@ class Review:
     @property
     def seconds(self) -> float:
         """About what the last check will take."""
+        if self._evaluator.engine.remote:
+            return 2 * simulated(self._evaluator.module, self._clock.limit)[1]
         if not self._compiled:
             return 0.0
         if self._quick:
@@ -87,7 +89,6 @@ class Review:
             return True
         if not (last or self._compiled) or not evaluator.ranks.any(self._due(point, last)):
             return False
-        evaluator.module.forget_loan()
         before = self._clock.seconds
         found, costs = confirmed(
             evaluator,
@@ -98,7 +99,9 @@ class Review:
             around=(ended or not last) and not self._quick,
             quick=self._quick,
             hurried=not last or self._clock.limited,
+            limit=self._clock.limit,
         )
+        evaluator.module.forget_loan()
         self._next_passes = _RARER * max(evaluator.engine.passes, self._next_passes)
         evaluator.engine.checked(self._clock.seconds - before)
         self._checked = self._plain = point
@@ -140,4 +143,6 @@ class Review:
         if module.was_lent and (spare or not module.opaque):
             return True
         chunked = spare and evaluator.splits(len(point.costs))
-        return (self._compiled or chunked) and not self._is_checked(point)
+        return (self._compiled or chunked or evaluator.engine.remote) and not self._is_checked(
+            point
+        )

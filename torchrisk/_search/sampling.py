@@ -230,7 +230,7 @@ class Sampling:
         # What a sampler repeats, it has drawn in its first call already.
         training = self._supply.given.training if drawn else problem.pool or problem.training
         return self._ranks.gather(self._evaluator.module.dependence)[0] or independence.of_rows(
-            self._evaluator, unseen, training, split=problem.split
+            self._evaluator, unseen, training, drawn=drawn, split=problem.split
         )
 
     def fresh_costs(self, context: Context, x: torch.Tensor) -> tuple[torch.Tensor, str] | None:

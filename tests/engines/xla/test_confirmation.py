@@ -167,7 +167,7 @@ def stretched(x, p):
     return sum((x * p + 1e-30 * t).asinh() / 40 for t in range(40))
 
 
-@pytest.mark.parametrize("error", [1.0, np.nan])
+@pytest.mark.parametrize("error", [1.0, np.nan, -2.5])
 def test_the_tails_rows_are_among_those_checked(error, wrong_above_five):
     wrong_above_five(error)
     cost, p, risk = Cost(1.0, stretched), torch.rand(30_000), tr.CVaR(0.9999)

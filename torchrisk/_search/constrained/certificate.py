@@ -143,7 +143,11 @@ class Certificate(Storable):
             return Verdict(False, 0, [], sampling.doubt(context, None))
         if worth(sample.size, sample.weights) < self.needed(share):
             share, self.tries = 1 if self.tries == 1 else share, len(_SHARES)
-        found = self._along(sampling, sample, safe, bold, share, sampling.doubt(context, sample))
+        doubt = sampling.doubt(context, sample)
+        if not (doubt or context.objective.separable):
+            with context.budget.free():
+                doubt = independence.of_noise(context.objective, safe, sample)
+        found = self._along(sampling, sample, safe, bold, share, doubt)
         x, verdict = self._choose(feasible, found)
         if not context.objective.confirms(x, sample, verdict.costs, context.problem.box):
             # PyTorch has taken over, and the search will come back here under its costs.
