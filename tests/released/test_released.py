@@ -3,12 +3,15 @@
 import functools
 import pickle
 import shutil
+import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 import torchrisk as tr
-from torchrisk import _storage
+from torchrisk import _storage, control
+from torchrisk.control import _pickling
 
 from ..helpers import ROOT, output, plain_risk, python
 from ..observers import resumable
@@ -60,9 +63,10 @@ def test_a_run_resumes_to_its_end(release, name, same_layout, tmp_path, monkeypa
     # other blends, and those decide its answer.
     if not stored["finished"] and (same_layout or result.history[-1].stage != "HullSearch"):
         unbroken = unbroken_run(name, stored["problem"]["seed"])
-        # The release took the first steps by other rules, and few of these runs converge.
+        # The release took the first steps by other rules, and few of these runs converge. Under a
+        # limit on a VaR, rounding can lead to another local minimum.
         assert result.history[-1].best <= unbroken.history[-1].best * (
-            1.01 if same_layout else 1.05
+            1.01 if same_layout and "limits" not in options else 1.05
         )
     running = not stored["finished"] and name != "start"
     assert ("another version" in result.message) == (running and restarts)
@@ -173,6 +177,8 @@ def test_pickled_objects_work_like_new_ones(release, name):
 @pytest.mark.parametrize("release", RELEASES[1:], ids=lambda folder: folder.name)
 def test_controllers_in_service_go_on(release):
     old, new = pickle.loads((release / "in-service.pickle").read_bytes()), cases.in_service()
+    if sys.version_info[:2] != (3, 11):  # The last has a lambda, in that version's bytecode.
+        del old["controllers"][-1], new["controllers"][-1]
     assert torch.allclose(old["estimator"].states, new["estimator"].states, atol=1e-3)
     for state in ([0.7, -0.1], [0.6, -0.1]):
         for a, b in zip(old["controllers"], new["controllers"], strict=True):
@@ -183,6 +189,15 @@ def test_controllers_in_service_go_on(release):
     limit = old["result"].limits[0]
     assert limit.holds and limit.estimate.high <= limit.limit.at_most == -0.5
     assert repr(old["estimate"]) == repr(new["estimate"])
+
+
+def test_a_lambda_from_another_python_is_refused(monkeypatch):
+    mpc = control.StochasticMPC(lambda x, u, p: x, cases.stage_cost, [[0.0]], tr.CVaR(), horizon=2)
+    with monkeypatch.context() as then:
+        then.setattr(_pickling, "sys", SimpleNamespace(version_info=(3, 0)))
+        pickled = pickle.dumps(mpc)
+    with pytest.raises(tr.InputError, match=r"from Python 3\.0"):
+        pickle.loads(pickled)
 
 
 def test_a_pickle_may_be_what_first_imports_torchrisk():

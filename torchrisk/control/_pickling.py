@@ -1,11 +1,14 @@
 """Lets a controller be pickled though its functions are lambdas or closures."""
 
 import pickle
+import sys
 from functools import partial
 from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import cloudpickle
+
+from .._errors import InputError
 
 
 class _ByValue:
@@ -15,7 +18,17 @@ class _ByValue:
         self._value = value
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return pickle.loads, (cloudpickle.dumps(self._value),)
+        return load_code, (cloudpickle.dumps(self._value), sys.version_info[:2])
+
+
+def load_code(pickled: bytes, python: tuple[int, int]) -> Any:
+    """Pickles name this function. Bytecode means something else to each version of Python."""
+    if python != sys.version_info[:2]:
+        raise InputError(
+            f"This pickle holds a lambda or a closure from Python {python[0]}.{python[1]}, which "
+            "no other version can run. Load it there. Functions at the top of a module go anywhere."
+        )
+    return pickle.loads(pickled)
 
 
 def portable(value: Any) -> Any:

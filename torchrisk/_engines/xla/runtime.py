@@ -60,7 +60,9 @@ class Kernel:
             _device(1 if fused else threads),
             _FUSED_OPTIONS if fused else _OPTIONS,
         )
-        sharding = jax.sharding.SingleDeviceSharding(self._device)
+        # The newest JAX deprecates the class for this function.
+        make = getattr(jax.sharding, "make_single_device_sharding", None)
+        sharding = (make or jax.sharding.SingleDeviceSharding)(self._device)
         with _settings():
             shapes = [jax.ShapeDtypeStruct(*entry, sharding=sharding) for entry in signature]
             self._lowered = jax.jit(_as_one_call(function) if fused else function).lower(*shapes)
