@@ -125,7 +125,7 @@ def test_without_a_time_limit_a_network_is_not_put_to_thousands_of_passes():
 
 
 @pytest.mark.filterwarnings("ignore:Cost cannot be batched")
-@pytest.mark.parametrize("seed", [1, 5])
+@pytest.mark.parametrize("seed", range(12))
 def test_a_start_on_a_clipped_plateau(seed):
     cost = Cost(0.0, lambda x, p: (min(max(x.item(), 5), 35) - p) ** 2)
     result = tr.minimize(cost, torch.linspace(20, 22, 20), MEAN, seed=seed)

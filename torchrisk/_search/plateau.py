@@ -12,6 +12,8 @@ from .stage import gain_scale
 _MOST_VARIABLES = 48
 # A variable is flat if this fraction of its scale changes nothing. It is then moved so far.
 _NEAR, _FAR = 0.05, 3.0 ** np.arange(-1, 8)
+# And to these fractions of its way from the start.
+_BACK = 3.0 ** -np.arange(1, 13)
 # A smaller fraction of the risk is no gain.
 _GAIN = 1e-4
 
@@ -29,9 +31,10 @@ def leaves_a_plateau(context: Context) -> bool:
     moves = moves[flat.view(2, -1).any(0)]
     if not len(moves):
         return False
-    far = _both_ways(context, (like(_FAR, moves)[:, None, None] * moves).flatten(0, 1)).unique(
-        dim=0
-    )
+    outward = _both_ways(context, (like(_FAR, moves)[:, None, None] * moves).flatten(0, 1))
+    # It may also have leapt over the valley, from another plateau at the start.
+    back = (problem.start - best.x) * (moves != 0) * like(1 - _BACK, moves)[:, None, None]
+    far = torch.cat([outward, problem.box.project(best.x + back.flatten(0, 1))]).unique(dim=0)
     found, needed = context.objective.values(far, sample), _GAIN * gain_scale(best.value, np.inf)
     if not found.min() < values[0] - needed:
         return False

@@ -151,8 +151,7 @@ def test_a_chaotic_cost_passes_the_check():
     cost, p = TASKS["acrobot"].make(), TASKS["acrobot"].draw(200)
     with torch.no_grad():
         cost.controller[0].weight.mul_(8)
-    options = {"method": tr.Evolution(8, max_generations=1), "compile": True, "seed": 0}
-    result = tr.minimize(cost, p, tr.Expectation(), **options)
+    result = tr.minimize(cost, p, tr.Expectation(), compile=True, callback=stop_after(0))
     assert result.engine == "xla" and result.value != result.history[-1].best
     assert result.value == pytest.approx(plain_risk(cost, p, tr.Expectation()), rel=1e-6)
 

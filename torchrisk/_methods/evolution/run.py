@@ -139,6 +139,8 @@ class EvolutionRun(Run):
         self.x = problem.box.reflect(gaussian.mean)
         if diverged(self.x, float(values.min()), problem.start):
             self._after_divergence()
+        elif self._is_stranded(values[order], width):
+            self._return_to_the_best()
         elif not useful and (values[0] >= self.highest or self._on_a_plateau(width)):
             self._resize()
         else:
@@ -214,6 +216,24 @@ class EvolutionRun(Run):
         """Whether candidates that all tie are too far apart for rounding to be the cause."""
         return self._last_phase and bool((width > _PLATEAU * self.gaussian.spread).any())
 
+    def _is_stranded(self, values: Array, width: Tensor) -> bool:
+        """Whether most of the rising risks tie, though a candidate has found a lower one."""
+        if not self._last_phase or values[0] != values[len(values) // 2] or self._gathered(width):
+            return False
+        best = self._context.incumbent.best.value
+        return best + _SAME_RISK * abs(best) < values[0] < math.inf
+
+    def _return_to_the_best(self) -> None:
+        """More narrowly each time, so that it cannot go on for ever."""
+        gaussian, best = self.gaussian, self._context.incumbent.best.x
+        distance = float(((best - self.x) / gaussian.deviations).nan_to_num(0, 0, 0).abs().max())
+        gaussian.move(best, gaussian.size * (distance or 1) / _PHASE_FACTOR)
+        self.x, self.checks, self.ties = best, [], 0
+
+    def _gathered(self, width: Tensor) -> bool:
+        rounding = _ROUNDING_ULPS * self._context.problem.eps * self.x.abs()
+        return bool((width <= rounding + _COLLAPSE * self.gaussian.spread).all())
+
     def _resize(self) -> None:
         """No candidate can be told from another: look nearer, and further out."""
         undone = self.gaussian.size / (_RESIZES[self.ties - 1] if self.ties else 1)
@@ -233,11 +253,7 @@ class EvolutionRun(Run):
         size = gain_scale(values[0], self._context.incumbent.start_value)
         median = values[len(values) // 2]
         level = values[-2] < math.inf and values[-2] - values[0] <= self.settings.tolerance * size
-        resolution = (
-            _ROUNDING_ULPS * self._context.problem.eps * self.x.abs()
-            + _COLLAPSE * self.gaussian.spread
-        )
-        if self._last_phase and (level or (width <= resolution).all()):
+        if self._last_phase and (level or self._gathered(width)):
             self.outcome = self._outcome_on_collapse(values, width)
         elif self.checked:
             # The median keeps falling while the population is still closing in on a known point.
