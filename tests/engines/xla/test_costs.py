@@ -151,9 +151,20 @@ def test_a_chaotic_cost_passes_the_check():
     cost, p = TASKS["acrobot"].make(), TASKS["acrobot"].draw(200)
     with torch.no_grad():
         cost.controller[0].weight.mul_(8)
-    result = tr.minimize(cost, p, tr.Expectation(), compile=True, callback=stop_after(0))
-    assert result.engine == "xla" and result.value != result.history[-1].best
-    assert result.value == pytest.approx(plain_risk(cost, p, tr.Expectation()), rel=1e-6)
+    ours, eager = (tr.evaluate(cost, p, tr.Expectation(), compile=c) for c in (True, False))
+    assert ours == eager
+
+
+def test_a_cost_that_magnifies_rounding_stays_compiled_and_has_pytorchs_value():
+    def chaotic(x, p):
+        for _ in range(60):
+            p = 2 * (3 * p + x).sin()
+        return p
+
+    cost, p, method = Cost(0.3, chaotic), torch.rand(200), tr.Evolution(8, max_generations=3)
+    result = tr.minimize(cost, p, tr.CVaR(0.5), method=method, compile=True, seed=0)
+    assert result.engine == "xla" and abs(result.value - result.history[-1].best) > 1e-4
+    assert result.value == pytest.approx(plain_risk(cost, p, tr.CVaR(0.5)), rel=1e-6)
 
 
 @pytest.mark.parametrize(
