@@ -72,7 +72,7 @@ class ModuleState:
 
     def end_pass(self) -> None:
         """Put back the buffers, the untrained parameters and the modes."""
-        self._left = [held.get(name, ABSENT) for held, name, _ in self._carried]
+        self._left = self._carried_values()
         if self._always or self._stamp() != self._saved:
             self.written = True
             self._reset()
@@ -81,11 +81,12 @@ class ModuleState:
         """Between passes: if the user has changed any of it, passes now start from that."""
         if self._stamp() != self._saved or any(kept.changed() for kept in self._compared()):
             self._save()
+        found = self._carried_values()
         self._carried = [
-            (held, name, first if held.get(name, ABSENT) is left else held.get(name, ABSENT))
-            for (held, name, first), left in zip(self._carried, self._left, strict=True)
+            (held, name, first if now is left else now)
+            for (held, name, first), left, now in zip(self._carried, self._left, found, strict=True)
         ]
-        self._left = [held.get(name, ABSENT) for held, name, _ in self._carried]
+        self._left = found
 
     def restore(self) -> None:
         """Undo what the passes left in the module."""
@@ -98,6 +99,9 @@ class ModuleState:
                 if _is_cache(name) or _holds_tensor(value):
                     assign(held, name, before.get(name, ABSENT))
         self.begin_pass()
+
+    def _carried_values(self) -> list[Any]:
+        return [held.get(name, ABSENT) for held, name, _ in self._carried]
 
     def _compared(self) -> list[_Kept]:
         return [

@@ -58,8 +58,8 @@ class Survey(TorchFunctionMode):
         differentiates: Whether the cost itself calls autograd.
         reads_values: Whether Python, or the shape of a result, got to depend on a tensor's values.
         draws: Whether it called one of PyTorch's random functions.
-        joins: Whether it put views of parameters together, as `parameters_to_vector` does.
         drops_out: Whether that was a dropout.
+        joins: Whether it put views of parameters together, as `parameters_to_vector` does.
         on_cpu: Whether all the results were there.
     """
 
