@@ -15,6 +15,8 @@ LAYERS = [
     ("_risk",),
     ("_problem",),
     ("_engines",),
+    ("_budget",),
+    ("_scenarios",),
     ("_search",),
     ("_checkpoint",),
     ("_methods",),
@@ -55,6 +57,25 @@ def test_no_object_assigns_to_anothers_attributes():
     assert foreign == {"bits.state", "buffer.data"}  # NumPy's and PyTorch's own ways to set them.
 
 
+def test_no_two_modules_import_each_other():
+    edges = set()
+    for path, node in nodes(ast.ImportFrom):
+        if node.level and node.module:
+            target = path.parents[node.level - 1].joinpath(*node.module.split("."))
+            edges.add((path, target.with_suffix(".py")))
+    assert len(edges) > 100 and not {(a, b) for a, b in edges if (b, a) in edges}
+
+
+def test_methods_leave_it_to_the_scenarios_owner_to_pick_subsets():
+    picks = {
+        path.relative_to(PACKAGE).as_posix()
+        for path, node in nodes(ast.Call)
+        if ast.unparse(node.func).endswith(("Shuffle", ".subset", ".draw"))
+    }
+    assert "_scenarios/owner.py" in picks
+    assert not [name for name in picks if name.startswith("_methods")]
+
+
 def test_stored_classes_have_names_of_their_own():
     def family(cls):
         own = [c for c in cls.__subclasses__() if c.__module__.startswith("torchrisk")]
@@ -65,7 +86,7 @@ def test_stored_classes_have_names_of_their_own():
 
 
 def test_the_layout_is_stamped():
-    """Unless a class was only added, raise `LAYOUT` before you put the new pair here."""
+    """Unless older files can still be read, raise `LAYOUT` before you put the new pair here."""
     fields = sorted(
         (name, sorted(cls._fields))
         for name, cls in _storage.Storable._classes.items()
@@ -73,5 +94,5 @@ def test_the_layout_is_stamped():
     )
     assert (_storage.LAYOUT, hashlib.sha256(repr(fields).encode()).hexdigest()[:12]) == (
         3,
-        "c46952b13846",
+        "0b5038be2bd3",
     )

@@ -6,7 +6,8 @@ import torch
 
 from examples import pendulum
 from scripts.benchmarks import in_jax, peers
-from scripts.benchmarks.suite import TASKS, plants
+from scripts.benchmarks.suite import TASKS
+from scripts.benchmarks.suite.unstable import Acrobot
 
 
 @pytest.mark.parametrize("name", [name for name, task in TASKS.items() if not task.slow])
@@ -29,7 +30,7 @@ def test_the_pendulum_is_the_examples():
 def test_the_acrobot_is_gymnasiums():
     from gymnasium.envs.classic_control import AcrobotEnv
 
-    env, (m1, m2, *state) = AcrobotEnv(), plants.Acrobot().draw(1)[0].double() * 1.5
+    env, (m1, m2, *state) = AcrobotEnv(), Acrobot().draw(1)[0].double() * 1.5
     env.LINK_MASS_1, env.LINK_MASS_2 = m1.item(), m2.item()
     wanted = env._dsdt(np.array([*state, 0.7]))[2:4]
-    assert plants.Acrobot().accelerations(torch, m1, m2, *state, 0.7) == pytest.approx(wanted)
+    assert Acrobot().accelerations(torch, m1, m2, *state, 0.7) == pytest.approx(wanted)

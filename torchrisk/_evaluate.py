@@ -60,7 +60,7 @@ def evaluate(
             workers=workers,
         )
         try:
-            evaluator.resize(evaluator.shareable_chunk(problem.training.size), None)
+            evaluator.resize(evaluator.shareable_chunk(problem.training.size))
             costs = evaluator.costs(problem.start[None], problem.training)[0]
             if evaluator.compiled or evaluator.engine.remote or evaluator.splits(len(costs)):
                 costs = confirmed(evaluator, problem.start, problem.training, costs)[1]

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import torch
 from torch import nn
 
+from ._budget import Budget, Clock, check_max_evaluations, check_time_limit
 from ._engines.ranks import Ranks
 from ._engines.service import as_in_service
 from ._errors import InputError, NonFiniteCostError, check_count
@@ -16,17 +17,15 @@ from ._methods.race.stage import Default
 from ._observers.checkpoint import Checkpoint
 from ._observers.progress import Callback, ProgressBar
 from ._problem.limits import Limit, LinearLimit, described
-from ._problem.sampler import BLOCK, Sampler
 from ._problem.sources import is_sampler
 from ._problem.variables import Variables
 from ._random import choose_seed
 from ._result import Progress, Result
 from ._risk.measures import RiskMeasure
-from ._search.budget import Clock, check_time_limit
-from ._search.constrained.search import ConstrainedSearch
+from ._scenarios.sampler import BLOCK, Sampler
+from ._scenarios.source import Source
 from ._search.loop import Observer, Search
 from ._search.stage import Stage, check_method
-from ._search.supply import Supply
 from ._setup import own_modes, set_up, stream_of
 
 
@@ -51,6 +50,7 @@ def minimize(
     compile: bool = False,
     workers: int | Executor | None = None,
     process_group: Any = None,
+    max_evaluations: int | None = None,
 ) -> Result:
     """Minimise a risk measure of a module's cost over its trainable parameters.
 
@@ -65,7 +65,7 @@ def minimize(
         risk: For example `CVaR(0.95)`.
         weights: Non-negative, of shape `(N,)`. They are normalised.
         n_scenarios: How many to draw, once, from a distribution or a callable. "auto" draws more
-            as they pay. None is "auto" if there is a `time_limit`, and otherwise 1000.
+            as they pay. None is "auto" under a `time_limit` or `max_evaluations`, and else 1000.
         bounds: `(low, high)` for all parameters, or a dict from a parameter's or submodule's name
             to such a pair. None is an open side. The cost is never evaluated outside.
         limits: Those that the result must keep. Trial points need only keep the bounds.
@@ -84,6 +84,8 @@ def minimize(
             module is on the CPU, and otherwise with `torch.compile`.
         workers: A number of processes, or an executor, that shares out the evaluations.
         process_group: A `torch.distributed` group. Each rank passes its own scenarios.
+        max_evaluations: The most candidate-scenario pairs to evaluate, over all ranks. The search
+            plans for it as for a time limit, but repeats exactly. Running out is a normal end.
 
     Raises:
         InputError: An argument cannot be used. The module is unchanged.
@@ -96,6 +98,7 @@ def minimize(
         # Any rank's limit ends the search for all, so all plan by the shortest.
         seconds = [s for s in ranks.gather(check_time_limit(time_limit)) if s is not None]
         clock = Clock(min(seconds, default=None))
+        budget = Budget(clock, ranks, min(ranks.gather(check_max_evaluations(max_evaluations))))
         variables = Variables(cost)
         ranks.require_same(
             cost=[(p.shape, p.dtype) for p in variables.parameters],
@@ -105,10 +108,10 @@ def minimize(
             validation=validation is None,
             checkpoint=checkpoint is None,
         )
-        stages = check_method(method) or [Default(patient=clock.limited)]
+        stages = check_method(method) or [Default(patient=budget.limited)]
         hooks = [] if callback is None else [Callback(callback)]
         store = None if checkpoint is None else Checkpoint(checkpoint, ranks, stack)
-        first_draws, auto = _check_draws(n_scenarios, scenarios, weights, clock)
+        first_draws, auto = _check_draws(n_scenarios, scenarios, weights, budget)
         auto = not ranks.any(not (store.auto(auto) if store else auto))
 
         seed, sampler = ranks.gather(store.seed(seed) if store else choose_seed(seed))[0], None
@@ -136,9 +139,8 @@ def minimize(
             treatment=store.treatment() if store else None,
         )
         stack.callback(evaluator.engine.close)
-        supply = Supply(problem, ranks, sampler, auto)
-        kind = ConstrainedSearch if problem.limits else Search
-        search = kind(problem, evaluator, stages, clock, supply=supply)
+        source = Source(problem, ranks, sampler, auto)
+        search = Search(problem, evaluator, stages, budget, source=source)
         stack.callback(_leave_best, search, variables.read())
         if store:
             store.attach(search)
@@ -148,10 +150,12 @@ def minimize(
         return _result(search, board)
 
 
-def _check_draws(n_scenarios: Any, scenarios: Any, weights: Any, clock: Clock) -> tuple[int, bool]:
+def _check_draws(
+    n_scenarios: Any, scenarios: Any, weights: Any, budget: Budget
+) -> tuple[int, bool]:
     """How many scenarios a sampler is first asked for, and whether more may follow."""
     if n_scenarios is None:
-        return BLOCK, clock.limited
+        return BLOCK, budget.limited
     if not isinstance(n_scenarios, str):
         return check_count("n_scenarios", n_scenarios), False
     if n_scenarios != "auto":
@@ -184,12 +188,12 @@ def _observe(
     if store:
         observers.append(stack.enter_context(store.writing(board)))
     if progress is not False:
-        observers.append(stack.enter_context(ProgressBar(progress, search.clock.limit)))
+        observers.append(stack.enter_context(ProgressBar(progress, search.context.budget)))
     return board, observers
 
 
 def _result(search: Search, board: Any) -> Result:
-    if not search.saw_finite:
+    if not search.context.objective.saw_finite:
         raise NonFiniteCostError(
             "cost was NaN or infinite for every scenario at every point tried. Check that "
             "cost(scenarios) is finite at the start, and set bounds where it is defined."
@@ -201,7 +205,7 @@ def _result(search: Search, board: Any) -> Result:
 
 
 def _leave_best(search: Search, original: torch.Tensor) -> None:
-    evaluator, x = search.evaluator, search.returned.x
+    evaluator, x = search.evaluator, search.answer.returned.x
     with ExitStack() as stack:
         # After an error in the cost, this pass may fail too, and must not hide that.
         with suppress(Exception):
@@ -209,7 +213,7 @@ def _leave_best(search: Search, original: torch.Tensor) -> None:
                 as_in_service(evaluator.module, x, search.problem.training, evaluator.chunk_size)
             )
         evaluator.close()
-        if search.saw_finite:
+        if search.context.objective.saw_finite:
             evaluator.module.hand_over(x)
         else:
             search.problem.variables.write(original)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ._budget import Clock
 from ._engines.assembly import Running, assemble
 from ._engines.evaluator import Evaluator
 from ._engines.normalization import Treatment
@@ -22,12 +23,11 @@ from ._problem.limits import Limits, check_limits
 from ._problem.outputs import COST
 from ._problem.problem import Problem
 from ._problem.sample import UNSEEN_NOISE, Sample, Shuffle
-from ._problem.sampler import Sampler
 from ._problem.sources import check_order
 from ._problem.variables import Variables
 from ._risk.bounds import worth
 from ._risk.measures import RiskMeasure, check_risk, warn_of_level
-from ._search.budget import Clock
+from ._scenarios.sampler import Sampler
 from ._search.constrained.certificate import needed
 from ._search.stage import Stage
 

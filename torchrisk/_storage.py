@@ -1,77 +1,176 @@
-"""Turns a method's working state into what `torch.load(weights_only=True)` reads, and back."""
+"""Turns working state into what `torch.load(weights_only=True)` reads, and back."""
 
+import copy
 import inspect
+from collections import OrderedDict
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
+from torch import Tensor, nn
 
 from ._result import Status
 
-# The version of the names and meanings of all `Storable` classes and their fields. Raise it with
-# any change to them: older checkpoints then go on from their stable part.
+# The version of the names and meanings of all `Storable` classes and their fields. Raise it when
+# one is renamed, removed or changed: older checkpoints then go on from their stable part.
 LAYOUT = 3
+_PLAIN = (type(None), bool, int, float, str)
+
+
+class Unstorable(TypeError):
+    """A value could not be read back. Its arguments are what it is, and the names leading to it."""
+
+    def __str__(self) -> str:
+        return f"{'.'.join(self.args[1:])} is {self.args[0]}"
 
 
 class Storable:
     """An object whose annotated public attributes are its whole state.
 
     Attributes that start with an underscore are caches or context, and are not stored. Tensors
-    and arrays are shared with the stored form, so they are replaced and never changed in place.
+    are shared with the stored form, so they are replaced and never changed in place. A module or
+    an optimiser is stored as a copy of its state dict. An attribute with a value in the class
+    takes that value from a file that lacks it, and one that is `_dropped` is ignored in a file.
     """
 
     _classes: ClassVar[dict[str, type["Storable"]]] = {}
     _fields: ClassVar[tuple[str, ...]] = ()
     _needs_context: ClassVar[bool] = False
+    _dropped: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        declared = [name for base in cls.__mro__[::-1] for name in inspect.get_annotations(base)]
-        cls._fields = tuple(dict.fromkeys(name for name in declared if not name.startswith("_")))
+        declared = {k: v for base in cls.__mro__[::-1] for k, v in _annotations(base).items()}
+        cls._fields = tuple(name for name in declared if not name.startswith("_"))
         cls._needs_context = "_context" in declared
-        Storable._classes.setdefault(cls.__name__, cls)
+        known = Storable._classes.setdefault(cls.__name__, cls)
+        if known.__module__ == cls.__module__:  # Defined again, as in a notebook.
+            Storable._classes[cls.__name__] = cls
+
+    def _build(self) -> None:
+        """Make the attributes that are modules or optimisers. The others are set by then."""
+
+    def _stored(self) -> dict[str, Any]:
+        for name in vars(self).keys() - self._fields:
+            if not name.startswith("_"):
+                raise Unstorable("not annotated in its class", name)
+        return {name: getattr(self, name) for name in self._fields}
 
     @classmethod
     def _rebuilt(cls, fields: dict[str, Any], context: Any) -> Any:
-        if set(fields) != set(cls._fields):
-            odd = sorted(set(fields) ^ set(cls._fields))
+        fields = {name: value for name, value in fields.items() if name not in cls._dropped}
+        missing = {name for name in cls._fields if name not in fields and not hasattr(cls, name)}
+        if odd := sorted(missing | (fields.keys() - cls._fields)):
             raise ValueError(f"{cls.__name__} has missing or unknown fields: {', '.join(odd)}")
         made = object.__new__(cls)
         vars(made).update(fields, **({"_context": context} if cls._needs_context else {}))
+        if states := {k: v for k, v in fields.items() if isinstance(v, _StateDict)}:
+            made._build()
+            for name, state in states.items():
+                getattr(made, name).load_state_dict(state)
         return made
 
 
-def pack(value: Any) -> Any:
-    """A snapshot made of tensors, numbers, strings, lists and dicts."""
-    if isinstance(value, Storable):
-        fields = {name: pack(getattr(value, name)) for name in value._fields}
-        return {"class": type(value).__name__, "fields": fields}
-    if isinstance(value, np.ndarray):
-        return {"array": value.tolist(), "dtype": value.dtype.name}
-    if isinstance(value, Status):
-        return {"status": value.value}
-    if isinstance(value, dict):
-        return {"dict": {key: pack(item) for key, item in value.items()}}
-    if isinstance(value, list | tuple):
-        return [pack(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+class _StateDict(OrderedDict[str, Any]):
+    """A module's layers read their versions from its `_metadata`."""
+
+    def __init__(self, items: Any = (), metadata: Any = None) -> None:
+        super().__init__(items)
+        self._metadata = metadata
 
 
-def unpack(value: Any, context: Any = None) -> Any:
+def pack(parts: Mapping[Any, Any], *, built: bool = False) -> dict[Any, Any]:
+    """A snapshot of named parts, made of tensors, numbers, strings, lists and dicts.
+
+    Args:
+        built: Whether their owner has a `_build`, so that they may be modules or optimisers.
+
+    Raises:
+        Unstorable: `unpack` could not give some value back.
+    """
+    packed = {}
+    for name, value in parts.items():
+        try:
+            if type(name) not in _PLAIN:
+                raise Unstorable("a key that is no number or string")
+            packed[name] = _packed(value, built)
+        except Unstorable as error:
+            raise Unstorable(error.args[0], str(name), *error.args[1:]) from None
+    return packed
+
+
+def unpack(parts: Mapping[Any, Any], context: Any = None) -> dict[Any, Any]:
     """The inverse of `pack`. An object that declares a `_context` is given `context`.
 
     Raises:
         LookupError, TypeError, ValueError: It is not what `pack` gives under this layout.
     """
+    return {name: _unpacked(value, context) for name, value in parts.items()}
+
+
+def _packed(value: Any, built: bool = False) -> Any:
+    kind = type(value)
+    if kind in _PLAIN or kind is Tensor:
+        return value
+    if isinstance(value, Tensor) and type(plain := value.detach().cpu().clone()) is Tensor:
+        return plain
+    if isinstance(value, Storable):
+        fields = pack(value._stored(), built=kind._build is not Storable._build)
+        return {"class": _name(kind), "fields": fields}
+    if isinstance(value, type) and issubclass(value, Storable):
+        return {"type": _name(value)}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return {"array": value.tolist(), "dtype": value.dtype.name, "shape": list(value.shape)}
+    if isinstance(value, np.generic):
+        return _packed(value.item()) if type(value.item()) in _PLAIN else _refuse(value)
+    if isinstance(value, Status):
+        return {"status": value.value}
+    if kind is dict:
+        return {"dict": pack(value)}
+    if kind in (list, tuple):
+        items = [_packed(item) for item in value]
+        return items if kind is list else {"tuple": items}
+    if built and isinstance(value, nn.Module | torch.optim.Optimizer):
+        state = copy.deepcopy(value.state_dict())
+        return {"state": pack(state), "metadata": pack(getattr(state, "_metadata", {}))}
+    return _refuse(value)
+
+
+def _unpacked(value: Any, context: Any) -> Any:
     if isinstance(value, list):
-        return [unpack(item, context) for item in value]
+        return [_unpacked(item, context) for item in value]
     if not isinstance(value, dict):
         return value
     if "array" in value:
-        return np.array(value["array"], dtype=value["dtype"])
+        array = np.array(value["array"], dtype=value["dtype"])
+        return array.reshape(value.get("shape", array.shape))
     if "status" in value:
         return Status(value["status"])
     if "dict" in value:
-        return {key: unpack(item, context) for key, item in value["dict"].items()}
-    if value["class"] not in Storable._classes:
-        raise ValueError(f"the class {value['class']!r} is unknown")
-    fields = unpack({"dict": value["fields"]}, context)
-    return Storable._classes[value["class"]]._rebuilt(fields, context)
+        return unpack(value["dict"], context)
+    if "tuple" in value:
+        return tuple(_unpacked(value["tuple"], context))
+    if "state" in value:
+        # An optimiser would go on in the stored tensors themselves.
+        return _StateDict(copy.deepcopy(unpack(value["state"])), unpack(value["metadata"]))
+    if (name := value.get("type") or value["class"]) not in Storable._classes:
+        raise ValueError(f"the class {name!r} is unknown")
+    kind = Storable._classes[name]
+    return kind if "type" in value else kind._rebuilt(unpack(value["fields"], context), context)
+
+
+def _annotations(kind: type) -> dict[str, Any]:
+    found = inspect.get_annotations(kind).items()
+    return {k: v for k, v in found if getattr(v, "__origin__", None) is not ClassVar}
+
+
+def _name(kind: type[Storable]) -> str:
+    if Storable._classes[kind.__name__]._fields != kind._fields:
+        raise Unstorable(f"a {kind.__name__}, which is the name of another stored class")
+    return kind.__name__
+
+
+def _refuse(value: Any) -> None:
+    module = isinstance(value, nn.Module | torch.optim.Optimizer)
+    why = " that is not an attribute made by a _build method" if module else ""
+    raise Unstorable(f"a {type(value).__name__}{why}")

@@ -6,6 +6,7 @@ import os
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import argparse
+import functools
 from pathlib import Path
 
 from . import (
@@ -63,13 +64,8 @@ SUITES = {
     ),
     "compare": ("fresh risk at equal time, against Adam, L-BFGS-B and CMA-ES", compare.TASKS),
     "ablation": (
-        "the default search with one device taken out at a time",
-        {
-            "devices": ablation.run,
-            "head-start": ablation.head_start,
-            "slow": ablation.slow,
-            "endings": ablation.endings,
-        },
+        "each method with one setting changed",
+        {method: functools.partial(ablation.run, method) for method in ablation.VARIANTS},
     ),
     "workers": (
         "a Gymnasium simulator on two workers against one process",

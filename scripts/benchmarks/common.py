@@ -9,8 +9,8 @@ from concurrent.futures import ProcessPoolExecutor
 import torch
 
 import torchrisk as tr
+from torchrisk._budget import Budget, Clock
 from torchrisk._problem.variables import Variables
-from torchrisk._search.budget import Clock
 from torchrisk._search.loop import Search
 from torchrisk._setup import set_up
 
@@ -66,8 +66,14 @@ def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def prepared(module, data, risk=RISK, weights=None, **options):
+def prepared(*arguments, **options):
     """The internal problem and its objective, for single passes."""
+    context = context_of(*arguments, **options)
+    return context.problem, context.objective
+
+
+def context_of(module, data, risk=RISK, weights=None, **options):
+    """What a method would see of a search."""
     with torch.no_grad():
         problem, evaluator = set_up(
             module,
@@ -80,4 +86,4 @@ def prepared(module, data, risk=RISK, weights=None, **options):
             stages=[tr.Descent()],
             **options,
         )
-    return problem, Search(problem, evaluator, [], Clock(None)).context.objective
+    return Search(problem, evaluator, [], Budget(Clock(None), evaluator.ranks)).context

@@ -17,10 +17,12 @@ import torchrisk as tr
 
 from . import peers
 from .common import FRESH_SEED, header, in_new_processes, row, use_cores
-from .suite import SET_ASIDE, TASKS
+from .suite import TASKS
 
 SEEDS = 5
 COMPILED_SECONDS = (4, 8)
+# An uncompiled task also gets a quarter of its time, if that is at least this long.
+LEAST_SECONDS = 3
 PEERS = {
     "Adam": (peers.adam, (0.003, 0.01, 0.03)),
     "L-BFGS-B": (peers.lbfgsb, (512, 2048, 8192)),
@@ -51,7 +53,8 @@ class Bench:
 
     def __init__(self, name, compiled, output, again=False):
         self.name, self.task, self.compiled = name, TASKS[name], compiled
-        self.budgets = COMPILED_SECONDS if compiled else (self.task.seconds / 4, self.task.seconds)
+        own = [s for s in (self.task.seconds / 4, self.task.seconds) if s >= LEAST_SECONDS]
+        self.budgets = COMPILED_SECONDS if compiled else own
         self.path = output / f"{name}{', compiled' * compiled}.json"
         stored = json.loads(self.path.read_text()) if self.path.exists() else {}
         self.picks, self.results = stored.get("picks", {}), {} if again else stored.get("runs", {})
@@ -195,7 +198,7 @@ def _percent(excess):
 
 def rows(bench):
     """A task's rows of the table."""
-    label, found = f"{bench.name}{'*' * (bench.name in SET_ASIDE)}", []
+    found = []
     for seconds in bench.budgets[::-1]:
         peer, stage = bench.rivals(seconds)
         methods = ("torchrisk", None), peer, stage
@@ -205,7 +208,7 @@ def rows(bench):
         excess = bench.excess(own, best), bench.excess(worst, best), bench.excess(own, alone)
         *cells, last = map(_percent, excess)
         cells = [f"{own:.4g}", f"{peer[0]} {best:.4g}", *cells, f"{last} ({stage[0]})"]
-        found.insert(0, ([label, f"{seconds:g}", *cells], excess[0] <= LEVEL))
+        found.insert(0, ([bench.name, f"{seconds:g}", *cells], excess[0] <= LEVEL))
     return found
 
 
@@ -225,6 +228,5 @@ def run(names, output: Path, jobs, compiled, again):
     for name in names:
         for cells, _ in found[name]:
             row(*cells)
-    header("Ahead of the best peer, or within 1%", "Short budget", "Long budget")
-    for label, some in ("All", names), ("Set aside", [n for n in names if n in SET_ASIDE]):
-        row(label, *(f"{sum(found[n][i][1] for n in some)} of {len(some)}" for i in range(2)))
+    level = [ahead for name in names for _, ahead in found[name]]
+    print(f"\nAhead of the best peer, or within 1%: {sum(level)} of {len(level)} rows.")

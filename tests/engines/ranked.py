@@ -10,8 +10,11 @@ import torch
 import torch.distributed as dist
 
 import torchrisk as tr
+from torchrisk._methods.race.contenders import CONTENDERS
+from torchrisk._methods.race.stage import Default
 
 from ..helpers import stop_after
+from ..methods.test_contenders import Drifting
 from ..observers.resumable import METHODS, Wavy, run, scenarios
 
 DATA = scenarios(700).double()[:, [2, 0, 1]].sort(0).values
@@ -36,6 +39,14 @@ CASES = {name: {"name": name, "scenarios": DATA} for name in METHODS} | {
         "scenarios": LARGE[:4000],
         "method": tr.Descent(20),
         "limits": [tr.Limit("side", tr.VaR(0.9), 0.1, confidence=0.9)],
+    },
+    "counted": {"name": "default", "scenarios": DATA, "max_evaluations": 9000},
+    "minibatches": {
+        "name": "default",
+        "scenarios": DATA,
+        "weights": WEIGHTS,
+        "method": Default(contenders=(*CONTENDERS, Drifting)),
+        "callback": stop_after(12),
     },
     "large": {"name": "descent", "scenarios": LARGE, "risk": tr.CVaR(0.95)},
 }

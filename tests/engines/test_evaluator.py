@@ -10,6 +10,7 @@ import torchrisk as tr
 from scripts.benchmarks.common import prepared
 from torchrisk._engines.batched import Batched
 from torchrisk._engines.looped import Looped
+from torchrisk._problem.sample import Shuffle
 
 from ..helpers import Cost, every_method, stop_after, unwrapped
 
@@ -77,6 +78,6 @@ def test_wider_modules_get_smaller_chunks():
 def test_a_weighted_prefix_stands_for_the_whole():
     p, weights = torch.linspace(0, 1, 1000), torch.linspace(0, 1, 1000) ** 4
     problem, _ = prepared(Cost([0.0], lambda x, p: x + p), p, tr.Expectation(), weights)
-    prefixes = [problem.shuffle(seed).prefix(50) for seed in range(200)]
+    prefixes = [Shuffle(problem.training, seed).prefix(50) for seed in range(200)]
     means = [tr.Expectation()(p[index], own) for index, own in prefixes]
     assert torch.stack(means).mean() == pytest.approx(5 / 6, abs=0.005)

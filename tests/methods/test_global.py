@@ -9,8 +9,8 @@ import torch
 import torchrisk as tr
 from examples import crater
 from scripts.benchmarks.common import prepared
+from torchrisk._engines.profile import GRADIENT_PRICE
 from torchrisk._methods.evolution.spread import first_spread
-from torchrisk._search.budget import GRADIENT_PRICE
 
 from ..helpers import NOTHING, Cost, certain, stop_after
 
@@ -107,7 +107,7 @@ def test_a_small_layer_with_no_bounds_first_spreads_by_its_inputs(shape, start, 
     cost.weight = torch.nn.Parameter(torch.full(shape, start))
     cost.forward = lambda p: cost.weight.sum() + p
     problem, _ = prepared(cost, torch.zeros(4), tr.Expectation(), bounds=bounds)
-    found = first_spread(problem, problem.start, slow=False)
+    found = first_spread(problem, problem.start, narrow=False)
     assert found.tolist() == pytest.approx([deviation] * 27)
 
 

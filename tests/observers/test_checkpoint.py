@@ -355,13 +355,13 @@ def test_any_missing_field_or_unknown_class_is_refused_at_once(tmp_path):
             else:
                 assert same(result, wanted), key
                 harmless.add(key)
-    # What an engine finds out again, a key that older files lack, and settings with a default.
+    # What an engine finds out again, keys that older files lack, and settings with a default.
     settings = {f.name for stage in (tr.Descent, tr.Evolution) for f in dataclasses.fields(stage)}
     assert harmless <= {
         "verified",
         "looped",
         "by_columns",
-        "normalization",
+        *("normalization", "advice", "taken", "contenders", "others", "credit", "shape"),
         *settings,
     }
 

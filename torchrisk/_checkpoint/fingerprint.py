@@ -18,9 +18,9 @@ from .._engines.evaluator import padded
 from .._engines.looped import Looped
 from .._errors import WorkerError
 from .._problem.outputs import column
+from .._problem.point import Point
 from .._problem.scenarios import Tree, count, take, tree_map
 from .._search.loop import Search
-from .._search.objective import Point
 from .._tensors import like, nudged
 
 # Each distance from the centre, as a fraction of each variable's size, and the prime that sets its
@@ -52,7 +52,7 @@ class Fingerprint:
     @classmethod
     def of(cls, search: Search) -> "Fingerprint":
         """Around the best point. It involves no other rank, and changes nothing in the search."""
-        rows, best = _rows(search), search.best.x
+        rows, best = _rows(search), search.context.incumbent.best.x
         costs = _plain_costs(search, rows, _around(search, best), search.problem.training.local)
         return cls(best, rows, costs)
 
@@ -131,7 +131,7 @@ def _floor(costs: Tensor) -> float:
 def _rows(search: Search) -> Tensor:
     """Positions in rank 0's share, of scenarios that count and have a finite cost, if any do."""
     sample = search.problem.training
-    costs = sample.own(column(search.best.costs))
+    costs = sample.own(column(search.context.incumbent.best.costs))
     usable = costs.isfinite()
     if sample.weights is not None:
         usable &= sample.own(sample.weights) > 0

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .. import _storage
 from .._engines.normalization import Treatment
+from .._problem.point import Point
 from .._problem.problem import Problem
 from .._result import Estimate, Progress, Status
-from .._search.objective import Point
-from .._search.sizing import Sizes
+from .._scenarios.sizing import Sizes
 from .._search.snapshot import Limited, Snapshot
 from .._search.stage import Outcome, Position
 from .._search.validation import Validated
@@ -61,7 +61,8 @@ def encode(content: Content, problem: Problem) -> dict[str, Any]:
         "parameters": variables.named(returned.x),
         "value": returned.value,
         "finished": outcome is not None,
-        "outcome": outcome and {"status": outcome.status.value, "message": outcome.message},
+        "outcome": outcome
+        and {"status": outcome.status.value, "message": outcome.text, "advice": outcome.advice},
         "notes": snapshot.notes,
         "seconds": content.seconds,
         "history": {name: [getattr(r, name) for r in content.history] for name in _HISTORY},
@@ -108,7 +109,7 @@ def decode(stored: dict[str, Any], problem: Problem) -> Content:
     same_layout = stored["working"]["layout"] == _storage.LAYOUT
     snapshot = Snapshot(
         stage=int(stored["stage"]),
-        outcome=outcome and Outcome(Status(outcome["status"]), outcome["message"]),
+        outcome=outcome and _outcome(outcome),
         notes=list(stored["notes"]),
         start=read.vector(stored["start"]["x"]),
         start_value=float(stored["start"]["value"]),
@@ -165,6 +166,12 @@ def decode_sizes(stored: dict[str, Any]) -> Sizes:
         return Sizes()
     fields = {name: stored["sampling"][name] for name in _SAMPLING}
     return Sizes(**{k: _SAMPLING[k](v) for k, v in fields.items() if v is not None})
+
+
+def _outcome(fields: dict[str, Any]) -> Outcome:
+    """The first files of version 2 do not say where the advice begins."""
+    advice = fields.get("advice", "")
+    return Outcome(Status(fields["status"]), fields["message"].removesuffix(advice).strip(), advice)
 
 
 def _point(point: Point) -> dict[str, Any]:

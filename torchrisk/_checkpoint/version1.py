@@ -14,7 +14,7 @@ from .._engines.ranks import Ranks
 from .._problem.problem import Problem
 from .._problem.sample import Sample
 from .._problem.scenarios import leaves, named_leaves
-from .._search.sizing import Sizes
+from .._scenarios.sizing import Sizes
 from .._search.stage import Stage
 from .identity import digest
 

@@ -144,10 +144,7 @@ def _mixes_rows(evaluator: Evaluator, x: Tensor, sample: Sample) -> bool:
     module = evaluator.module
     if count(sample.local):
         module.check(x, padded(take(sample.local, slice(evaluator.chunk_size)), 2), math.inf)
-    if not evaluator.ranks.any(module.breach is Breach.MIXES_ROWS):
-        return False
-    evaluator.score_whole()
-    return True
+    return evaluator.checked_again()
 
 
 def _rows(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
@@ -15,6 +16,7 @@ from .base import Check, Engine, Job, PullBack, no_check
 from .contract import NUMERICAL, Breach
 from .failures import Failures
 from .looped import Looped
+from .profile import Profile
 from .ranks import Ranks
 from .threads import one_thread
 
@@ -39,7 +41,8 @@ class Evaluator:
 
     Attributes:
         chunk_size: The most candidate-scenario pairs in one pass.
-        overhead: The fixed price of a pass, as the number of pairs that take as long.
+        profile: From the survey. It is replaced when a search fits it to its budget, and if the
+            cost later turns out to mix rows.
         failures: Decides which errors of the cost count as a diverged trial.
         unused: The positions of the parameters that the cost was not seen to use.
     """
@@ -58,7 +61,11 @@ class Evaluator:
         overhead = _OPAQUE_OVERHEAD if self.module.opaque else engine.overhead
         usual = _WHOLE if self.module.breach is Breach.MIXES_ROWS else survey.chunk_size
         findings = (chunk_size or usual, overhead, list(unused))
-        self.chunk_size, self.overhead, self.unused = ranks.gather(findings)[0]
+        self.chunk_size, overhead, self.unused = ranks.gather(findings)[0]
+        facts = (self.module.has_gradient, self.module.noisy, self.module.separable)
+        self.profile = Profile(
+            *facts, self.module.opaque, survey.operations, engine.block, overhead
+        )
 
     @property
     def compiled(self) -> bool:
@@ -94,15 +101,21 @@ class Evaluator:
         noisy = self.ranks.any(self.module.noisy and self.module.opaque)
         return max(_LEAST_SHARED, n // _SHARED_PIECES) if noisy else None
 
-    def resize(self, chunk_size: int | None, overhead: float | None) -> None:
-        """Take any figures that were measured, in place of the survey's."""
+    def resize(self, chunk_size: int | None) -> None:
+        """Take any smaller chunk in place of the survey's."""
         if self.chunk_size < _WHOLE:
             self.chunk_size = min(chunk_size or self.chunk_size, self.chunk_size)
-        self.overhead = self.overhead if overhead is None else overhead
 
-    def score_whole(self) -> None:
-        """The cost has turned out to mix rows. A `chunk_size` that the user gave still holds."""
-        self.chunk_size = self._given_chunk or _WHOLE
+    def plan(self, overhead: float, allowed: float) -> None:
+        """Take the profile's figures that depend on the budget."""
+        self.profile = replace(self.profile, overhead=overhead, allowed=allowed)
+
+    def checked_again(self) -> bool:
+        """Take up what another check of the module found, and say whether it mixes rows."""
+        self.profile = replace(self.profile, separable=self.module.separable)
+        if mixes := self.ranks.any(self.module.breach is Breach.MIXES_ROWS):
+            self.chunk_size = self._given_chunk or _WHOLE
+        return mixes
 
     def close(self) -> None:
         """Leave the module as it was found, but for its parameters, and let any workers go."""

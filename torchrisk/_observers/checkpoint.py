@@ -25,10 +25,10 @@ from .._engines.ranks import Ranks
 from .._errors import CheckpointError, InputError, RankError, check_count, check_local, warn
 from .._problem.sample import Sample
 from .._random import choose_seed
-from .._result import Status
 from .._search.loop import Observer, Search
 from .._search.snapshot import Snapshot
 from .._search.stage import Report
+from .._storage import Unstorable, pack
 
 # A crash loses about this much work, and writing takes a percent or two of it.
 _INTERVAL_SECONDS = 1.0
@@ -99,6 +99,8 @@ class Checkpoint(Observer):
         """Resume the search from the file, if there is one, and check that it can be written."""
         self._search, self._treatment = search, search.evaluator.module.normalization.treatment
         self._identity = identify(search.problem, search.stages, self._ranks)
+        with self._storing():
+            pack({"method": self._identity["method"]})
         content = None if self._stored is None else self._verified(self._stored)
         if self._ranks.rank == 0 and not (content and content.snapshot.outcome):
             try:
@@ -121,20 +123,17 @@ class Checkpoint(Observer):
         try:
             yield self
             search = self._search
-            if (
-                self._unwritten
-                and not _timed_out(search)
-                and self._sample is search.problem.training
-            ):
+            if self._unwritten and not search.spent and self._sample is search.problem.training:
                 self._take_fingerprint()
         finally:
             self._write()
 
     def update(self, search: Search, report: Report) -> bool:
         # A record made while winding up follows half a step, which cannot be resumed from.
-        if _timed_out(search) or not search.saw_finite:
+        if search.spent or not search.context.objective.saw_finite:
             return False
-        self._unwritten = search.snapshot(), len(search.history)
+        with self._storing():
+            self._unwritten = search.snapshot(), len(search.history)
         if self._sample is not search.problem.training:
             # Its rows were positions among the scenarios that there were then.
             self._sample, self._fingerprint = search.problem.training, None
@@ -162,7 +161,7 @@ class Checkpoint(Observer):
             content = decode(stored, search.problem)
             if content.snapshot.stage not in range(len(search.stages) + 1):
                 raise ValueError("its stage is not one of the method's")
-        search.adopt(content.snapshot.sizes)
+        search.context.scenarios.schedule.adopt(content.snapshot.sizes)
         if search.problem.training.size != len(content.snapshot.best.costs):
             raise self._unusable("is from another problem: scenarios differs")
         fingerprint = content.fingerprint if ranks.rank == 0 else None
@@ -174,7 +173,9 @@ class Checkpoint(Observer):
         return content
 
     def _take_fingerprint(self) -> None:
-        current = self._fingerprint and self._fingerprint.centre is self._search.best.x
+        current = (
+            self._fingerprint and self._fingerprint.centre is self._search.context.incumbent.best.x
+        )
         if not current and Fingerprint.fits(self._search):
             before = time.perf_counter()
             self._fingerprint = Fingerprint.of(self._search)
@@ -227,6 +228,16 @@ class Checkpoint(Observer):
         return stored
 
     @contextmanager
+    def _storing(self) -> Iterator[None]:
+        try:
+            yield
+        except Unstorable as error:
+            raise CheckpointError(
+                f"checkpoint {str(self._path)!r} could not be read back, since {error}. Give the "
+                "stage plain numbers for its settings, or leave out checkpoint."
+            ) from error
+
+    @contextmanager
     def _decoding(self) -> Iterator[None]:
         """Whatever goes wrong in taking the file apart is the file's fault."""
         try:
@@ -242,7 +253,3 @@ class Checkpoint(Observer):
             f"checkpoint {str(self._path)!r} {why}. It was left untouched. Give another "
             "checkpoint path, or delete the file to start afresh."
         )
-
-
-def _timed_out(search: Search) -> bool:
-    return search.outcome is not None and search.outcome.status is Status.TIME_LIMIT

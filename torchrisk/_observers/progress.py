@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from .._budget import Budget
 from .._errors import InputError
 from .._result import Progress
 from .._search.loop import Observer, Search
@@ -27,7 +28,7 @@ class Callback(Observer):
         self._function = function
 
     def update(self, search: Search, report: Report) -> bool:
-        search.evaluator.module.hand_over(search.returned.x)
+        search.evaluator.module.hand_over(search.answer.returned.x)
         with search.evaluator.engine.lent(), search.evaluator.module.watched(), torch.enable_grad():
             answer: Any = self._function(search.history[-1])
         # Only a truth value stops the run, not whatever a logging call happens to return.
@@ -37,12 +38,14 @@ class Callback(Observer):
 
 
 class ProgressBar(Observer):
-    """A tqdm bar: over the seconds allowed if there is a limit, and otherwise counting steps."""
+    """A tqdm bar: over the seconds or the evaluations allowed, and otherwise counting steps."""
 
-    def __init__(self, forced: bool | None, time_limit: float) -> None:
+    def __init__(self, forced: bool | None, budget: Budget) -> None:
         interactive = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
         self._delay = 0.0 if forced else _DELAY_SECONDS if interactive else float("inf")
-        self._limit = time_limit if 0 < time_limit < float("inf") else None
+        self._timed = budget.clock.limited
+        limit = budget.clock.limit if self._timed else budget.max_evaluations
+        self._limit = limit if 0 < limit < float("inf") else None
         self._bar: Any = None
 
     def __enter__(self) -> Self:
@@ -59,11 +62,13 @@ class ProgressBar(Observer):
         if self._bar is None:
             from tqdm.auto import tqdm
 
-            timed = "{desc} {bar} {n:.1f}/{total:.1f} s{postfix}"
-            layout = timed if self._limit else "{desc} step {n} [{elapsed}{postfix}]"
+            amount = "{n:.1f}/{total:.1f} s" if self._timed else "{n:,}/{total:,} evaluations"
+            bar = "{desc} {bar} " + amount + "{postfix}"
+            layout = bar if self._limit else "{desc} step {n} [{elapsed}{postfix}]"
             self._bar = tqdm(total=self._limit, bar_format=layout, miniters=0)
         self._bar.set_description_str(record.stage, refresh=False)
         self._bar.set_postfix_str(f"best {record.best:.6g}", refresh=False)
-        position = min(record.seconds, self._limit) if self._limit else record.step
+        spent = record.seconds if self._timed else record.evaluations
+        position = min(spent, self._limit) if self._limit else record.step
         self._bar.update(position - self._bar.n)
         return False

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._problem.limits import Limit, LinearLimit
 from .._problem.outputs import COST, column
+from .._problem.point import Point
 from .._result import LimitResult, Result
 from .._risk.measures import CVaR, MeanCVaR, VaR, tail_mass
 from .._risk.tails import mean, quantile, tail_mean, worst
 from .._search.loop import Observer, Search
-from .._search.objective import Point
 from .._search.stage import Report
 from .._tensors import host, wide
 from .events import EventFile
@@ -42,6 +42,7 @@ class SearchBoard(Observer):
         self._events = EventFile(log_dir, resumed, len(search.history))
         self.directory, self.flush = self._events.directory, self._events.flush
         problem, stages, clock = search.problem, search.stages, search.clock
+        most = search.context.budget.max_evaluations
         risk, self._search = problem.training.risk, search
         self._alpha = (isinstance(risk, VaR | CVaR | MeanCVaR) and risk.alpha) or _USUAL_LEVEL
         self._settings = {
@@ -53,6 +54,7 @@ class SearchBoard(Observer):
             # As text, since the tab rounds numbers and a seed needs all its digits.
             "seed": str(problem.seed),
             "time_limit": str(clock.limit if clock.limited else None),
+            "max_evaluations": str(most if most < math.inf else None),
         }
         self._shown: Point | None = None
         self._shown_at, self._earlier = -1, len(search.history)
@@ -87,13 +89,14 @@ class SearchBoard(Observer):
         self._credit(record.step)
         scalars |= {f"stage_gain/{stage}": gain for stage, gain in self._gains.items()}
         scalars |= {f"step/{name}": value for name, value in report.scalars.items()}
-        for name, limit in zip(self._limits, search.standing(), strict=True):
+        standing = search.answer.limits.standing() if search.answer.limits else ()
+        for name, limit in zip(self._limits, standing, strict=True):
             scalars |= {f"limits/{name}/{k}": value for k, value in _figures(limit).items()}
         later = record.step * (1 + _DETAIL_SPACING)
         if report.risks is not None and record.step >= self._next_population:
             histograms["step/candidate_risks"], self._next_population = report.risks, later
         self._events.write(record.step, scalars, histograms)
-        if record.step >= self._next_best and search.leading is not self._shown:
+        if record.step >= self._next_best and search.answer.leading is not self._shown:
             self._write_best(record.step)
             self._next_best = later
         if record.seconds >= self._next_contrast:
@@ -114,7 +117,7 @@ class SearchBoard(Observer):
             self._gains[record.stage] = self._gains.get(record.stage, 0.0) + gain
 
     def _write_best(self, step: int) -> None:
-        self._shown, self._shown_at = self._search.leading, step
+        self._shown, self._shown_at = self._search.answer.leading, step
         costs, weights = wide(column(self._shown.costs)), self._search.problem.training.weights
         figures = {
             "mean": mean(costs, weights),
@@ -128,7 +131,7 @@ class SearchBoard(Observer):
 
     def _write_contrasts(self, step: int) -> None:
         """For the cost and each limited output, at the point that would be returned."""
-        problem, costs = self._search.problem, self._search.returned.costs
+        problem, costs = self._search.problem, self._search.answer.returned.costs
         limits, tails = problem.limits, {COST: (0, 1 - self._alpha)}
         for limit, i in zip(limits.risks, limits.columns, strict=True) if limits else ():
             mass = tail_mass(limit.risk)
@@ -144,7 +147,7 @@ class SearchBoard(Observer):
 
     def _write_ending(self, error: type[BaseException] | None) -> None:
         record, result = self._search.history[-1], self._result
-        if self._shown_at < record.step or self._shown is not self._search.leading:
+        if self._shown_at < record.step or self._shown is not self._search.answer.leading:
             self._write_best(record.step)
         self._write_contrasts(record.step)
         status = result.status.name if result else getattr(error, "__name__", "")

@@ -1,6 +1,6 @@
 """A problem: variables in a box, a start, and scenarios under a risk measure."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -10,11 +10,9 @@ from .._risk.measures import RiskMeasure
 from .box import Box
 from .labels import Labels
 from .limits import Limits
-from .sample import Sample, Shuffle
+from .sample import Sample
 from .variables import Variables
 
-# Enough scenarios to rank candidates, with a hundred in a 5% tail.
-_SCREENING_SIZE = 2048
 # No real minimum has a variable this large, unless the start was within a factor of a million.
 _HUGE_VARIABLE, _HUGE_GROWTH = 1e25, 1e6
 # Nor a risk within this fraction of overflowing.
@@ -29,7 +27,7 @@ class Problem:
         start: The starting point `(d,)`, inside the box.
         training: The scenarios that steps are computed from, under the requested risk.
         validation: Those that only choose among iterates, if any.
-        pool: If there is time to score only a few as `training`, all those that they are from.
+        pool: If the budget lets it score only a few as `training`, all those that they are from.
         limits: Those that the answer must keep, if any.
         reserved: Scenarios that choose nothing, and only certify the limits, if any.
         split: Whether it is a share of the given scenarios that is to do that.
@@ -53,27 +51,10 @@ class Problem:
         """The precision of the variables' dtype."""
         return torch.finfo(self.start.dtype).eps
 
-    @cached_property
-    def screening(self) -> Sample:
-        """A fixed subsample that ranks candidates cheaply. With few scenarios, it is `training`."""
-        if self.training.size <= _SCREENING_SIZE:
-            return self.training
-        return self.training.subset(*self.shuffle(0).prefix(_SCREENING_SIZE), self.training.risk)
-
-    def minibatch(
-        self, n: int, generator: torch.Generator, risk: RiskMeasure, noisy: bool
-    ) -> Sample:
-        """`n` random scenarios, under new noise if the cost is `noisy`. At most, `training`."""
-        if n >= self.training.size:
-            return self.training.under(risk)
-        source = self.pool or self.training
-        batch = source.subset(*Shuffle(source, generator).prefix(n), risk)
-        noise = int(torch.randint(2**30, (), generator=generator, device="cpu")) if noisy else 0
-        return replace(batch, noise=noise)
-
-    def shuffle(self, source: int | torch.Generator) -> Shuffle:
-        """A random order of the training scenarios, from a generator or a seed."""
-        return Shuffle(self.training, source)
+    @property
+    def risks(self) -> list[RiskMeasure]:
+        """The one that is minimised, and then each that is limited."""
+        return [self.training.risk, *(x.risk for x in (self.limits.risks if self.limits else ()))]
 
 
 def diverged(x: Tensor, value: float, start: Tensor) -> bool:

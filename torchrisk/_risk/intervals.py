@@ -24,6 +24,8 @@ from .measures import (
 )
 from .tails import mean, normalised, quantile
 
+# The level of the intervals that a search reports.
+CONFIDENCE = 0.95
 # Enough for the percentiles of a 95% interval, taken in batches of a few dozen megabytes.
 _RESAMPLES = 1000
 _RESAMPLED_AT_ONCE = 2**22

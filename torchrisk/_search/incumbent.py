@@ -7,9 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._problem.point import Point
 from .._problem.problem import Problem, diverged
+from .._scenarios.owner import Scenarios
 from .._tensors import Array
-from .objective import Objective, Point
+from .objective import Objective
 
 # A risk of minus infinity this near the best point, relatively, is where the search was heading.
 _NEIGHBOURHOOD = 0.01
@@ -23,34 +25,30 @@ class Incumbent:
         start_value: The risk at the start.
     """
 
-    def __init__(self, problem: Problem, objective: Objective) -> None:
-        self.problem, self._objective = problem, objective
-        self._watchers: list[Callable[[Point], object]] = []
+    def __init__(self, scenarios: Scenarios, objective: Objective) -> None:
+        self._scenarios, self._objective, start = scenarios, objective, scenarios.problem.start
+        self._watcher: Callable[[Point], object] | None = None
         self._latest: Point | None = None
-        self.best, self.start_value = Point(problem.start, math.inf, problem.start[:0]), math.inf
+        self.best, self.start_value = Point(start, math.inf, start[:0]), math.inf
+
+    @property
+    def problem(self) -> Problem:
+        """What is being solved."""
+        return self._scenarios.problem
 
     def tell(self, watcher: Callable[[Point], object]) -> None:
         """Pass every point that is offered on to this function."""
-        self._watchers.append(watcher)
+        self._watcher = watcher
 
-    def begin(self, problem: Problem) -> None:
-        """Score the start on that problem's scenarios. It becomes the best point."""
-        self.move_to(problem, self._objective.measure(problem.start, problem.training))
-        self.start_value = self.best.value
-
-    def move_to(self, problem: Problem, best: Point) -> None:
-        """Take other scenarios, and the best point as scored on them."""
-        self.problem, self.best, self._latest = problem, best, None
+    def move_to(self, best: Point) -> None:
+        """Take that for the best point, as when it has been scored on other scenarios."""
+        self.best, self._latest = best, None
         self._objective.trust(best)
 
-    def relabel(self, problem: Problem) -> None:
-        """Take a problem that has the same training scenarios."""
-        self.problem = problem
-
-    def resume(self, best: Point, start_value: float) -> None:
-        """Go on from a stored best point."""
-        self._objective.trust(self.best)
-        self.move_to(self.problem, best)
+    def begin(self, best: Point, start_value: float) -> None:
+        """Go on from the start as it was scored, or from a stored best point."""
+        self._objective.trust(replace(best, x=self.problem.start))
+        self.move_to(best)
         self.start_value = start_value
 
     def rebase(self, fall: float) -> None:
@@ -70,13 +68,12 @@ class Incumbent:
 
     def offer(self, point: Point) -> None:
         """Keep a point that was scored on all the training scenarios, if it is the best so far."""
-        if point is not self.best:
-            for watcher in self._watchers:
-                watcher(point)
+        if self._watcher and point is not self.best:
+            self._watcher(point)
         # On a small part of the scenarios, points tie at a floor. The later has learnt from more.
         level = self.problem.pool is not None and point.value == self.best.value < self.start_value
         if point.value < self.best.value or level:
-            self.move_to(self.problem, point)
+            self.move_to(point)
         else:
             self._latest = point
 

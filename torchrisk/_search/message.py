@@ -5,14 +5,13 @@ import math
 import torch
 
 from .._problem.outputs import column
+from .._problem.point import Point, gain_scale
 from .._problem.problem import Problem
 from .._result import Estimate, Progress, Status
-from .._risk.intervals import effective_size, estimate
+from .._risk.intervals import CONFIDENCE, effective_size, estimate
 from .._risk.measures import tail_mass
 from .context import Context
-from .objective import Point
-from .sampling import CONFIDENCE
-from .stage import Outcome, gain_scale
+from .stage import Outcome
 
 # Unseen scenarios show overfitting if their risk is higher by this fraction, beyond chance.
 _GAP = 0.02
@@ -57,13 +56,6 @@ def overfitting(
     )
 
 
-def ending(outcome: Outcome, overfitted: bool) -> str:
-    """The outcome's message. Its advice to go on is left out if that would only overfit more."""
-    if overfitted and outcome.status in (Status.TIME_LIMIT, Status.MAX_ITERATIONS):
-        return outcome.message.split(". ")[0] + "."
-    return outcome.message
-
-
 def choice(
     context: Context, outcome: Outcome, history: list[Progress], point: Point, best: Point
 ) -> str:
@@ -82,7 +74,7 @@ def choice(
         )
     elif last.stage == "Start":
         why = "no step was taken"
-    elif not context.objective.has_gradient and last.stage != "Evolution":
+    elif not context.profile.has_gradient and last.stage != "Evolution":
         why = f"the cost has no gradient, which {last.stage} needs"
     else:
         better = "was better within the limits" if context.problem.limits else "had a lower risk"

@@ -1,36 +1,28 @@
 """The risk as a function of candidates, with every evaluation charged to the budget."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._budget import Budget
 from .._engines.agreement import Agreement
 from .._engines.base import PullBack
 from .._engines.confirmation import confirmed
 from .._engines.evaluator import Evaluator, groups
+from .._engines.profile import GRADIENT_PRICE
 from .._problem.box import Box
 from .._problem.outputs import column, columns
+from .._problem.point import Point
 from .._problem.sample import Sample
 from .._risk.measures import Expectation, apply_risk, risk_and_slopes
-from .._storage import Storable
 from .._tensors import Array, host
-from .budget import GRADIENT_PRICE, Budget
 from .penalty import Penalty
 
 # The most costs held at once, which bounds the memory of a population on many scenarios.
 _MOST_COSTS = 2**22
-
-
-@dataclass(frozen=True)
-class Point(Storable):
-    """A candidate `(d,)` with its risk and its costs `(n,)` on some sample."""
-
-    x: Tensor
-    value: float
-    costs: Tensor
 
 
 class Objective:
@@ -39,10 +31,6 @@ class Objective:
     Attributes:
         budget: Which its passes are charged to.
         penalty: What limits add to the risk. None if there are none.
-        has_gradient: Whether autograd led from the costs to any variable, at the start.
-        opaque: Whether the cost is a simulator outside PyTorch.
-        operations: How many a pass has in eager PyTorch.
-        block: Fewer scenarios than this cost as much as this many.
         latest: The best candidate `(d,)` of the last batch, which may have been cut short.
         saw_finite: Whether any cost has been finite.
         unbounded_at: The last candidate `(d,)` whose risk was minus infinity, if any.
@@ -50,23 +38,10 @@ class Objective:
 
     def __init__(self, evaluator: Evaluator, budget: Budget) -> None:
         self._evaluator, self.budget = evaluator, budget
-        self.has_gradient = evaluator.module.has_gradient
-        self.opaque, self.block = evaluator.module.opaque, evaluator.engine.block
-        self.operations = evaluator.module.survey.operations
         self.latest: Tensor | None = None
         self.penalty: Penalty | None = None
         self.saw_finite = False
         self.unbounded_at: Tensor | None = None
-
-    @property
-    def separable(self) -> bool:
-        """Whether a scenario costs the same in any sample."""
-        return self._evaluator.module.separable
-
-    @property
-    def batches(self) -> bool:
-        """Whether candidates share the fixed price of a pass."""
-        return self._evaluator.engine.batches and not self.opaque
 
     @property
     def provisional(self) -> bool:
@@ -87,8 +62,11 @@ class Objective:
 
     def costs(self, x: Tensor, sample: Sample) -> Tensor:
         """Costs `(K, n)` of candidates `(K, d)`."""
-        costs = self._evaluator.costs(x, sample, self.budget.check)
-        self.budget.charge(len(x) * sample.size, passes=1 if self.batches else len(x))
+        evaluator, pairs = self._evaluator, len(x) * sample.size
+        self.budget.require(pairs)
+        costs = evaluator.costs(x, sample, self.budget.check)
+        together = evaluator.engine.batches and not evaluator.profile.opaque
+        self.budget.charge(pairs, evaluator.profile.price(pairs, 1 if together else len(x)))
         return self._seen(costs)
 
     def confirms(self, x: Tensor, sample: Sample, costs: Tensor, box: Box) -> bool:
@@ -128,7 +106,8 @@ class Objective:
         values, diverged = list[Array](), list[Array]()
         lowest = math.inf
         # A slow cost's candidates go a few at a time, so that an interruption loses only those.
-        most = _MOST_COSTS if self.budget.allowed == math.inf else self._evaluator.at_once
+        most = self._evaluator.at_once if self._evaluator.profile.slow else _MOST_COSTS
+        most = most if self.budget.allows(len(x) * sample.size) else 0
         for part in groups(x, min(most, _MOST_COSTS) // sample.size):
             costs = self.costs(part, sample)
             values.append(self.risks(part, costs, sample))
@@ -160,11 +139,11 @@ class Objective:
 
     def differentiate(self, x: Tensor, sample: Sample) -> tuple[Tensor, PullBack]:
         """Costs `(n,)` at `(d,)`, and their pull-back, to be called once and before other work."""
-        self.budget.charge(sample.size)
+        self._pay(sample.size)
         costs, pull_back = self._evaluator.differentiate(x, sample, self.budget.check)
 
         def charged(weights: Tensor) -> Tensor:
-            self.budget.charge_backward(sample.size)
+            self.budget.charge(0, (GRADIENT_PRICE - 1) * self._evaluator.profile.price(sample.size))
             return pull_back(weights)
 
         return self._seen(costs), charged
@@ -174,7 +153,7 @@ class Objective:
 
         Limits then count as if that scenario were the only one.
         """
-        self.budget.charge(x.shape[0] * x.shape[1])
+        self._pay(x.shape[0] * x.shape[1])
         costs = self._seen(self._evaluator.paired_costs(x, sample, self.budget.check))
         if self.penalty is None:
             return self._ranked(costs)
@@ -187,12 +166,16 @@ class Objective:
             rows = torch.arange(len(x), device=x.device)[:, None]
             alone = (sample.subset(row, None, Expectation()) for row in rows)
             return torch.stack([self.gradient(*pair)[1] for pair in zip(x, alone, strict=True)])
-        self.budget.charge(len(x), GRADIENT_PRICE)
+        self._pay(len(x), GRADIENT_PRICE)
         return self._evaluator.paired_gradients(x, sample, self.budget.check)
 
     def features(self, sample: Sample) -> Array:
         """All the numbers of each scenario as one row, `(n, m)`, whichever rank holds it."""
         return host(self._evaluator.features(sample))
+
+    def _pay(self, pairs: int, factor: int = 1) -> None:
+        self.budget.require(pairs)
+        self.budget.charge(pairs, factor * self._evaluator.profile.price(pairs))
 
     def _seen(self, costs: Tensor) -> Tensor:
         if not self.saw_finite:

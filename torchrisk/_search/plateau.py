@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._problem.point import gain_scale
 from .._tensors import like
 from .context import Context
-from .stage import gain_scale
 
 # Each variable takes two trials, which is too many for a network.
 _MOST_VARIABLES = 48
@@ -21,10 +21,10 @@ _GAIN = 1e-4
 def leaves_a_plateau(context: Context) -> bool:
     """Whether that finds a clearly lower point, as beyond a clip. It is then the best one."""
     problem, incumbent = context.problem, context.incumbent
-    best, sample = incumbent.best, problem.screening
+    best = incumbent.best
     if len(best.x) > _MOST_VARIABLES or problem.box.is_a_point():
         return False
-    moves = problem.box.scale(best.x).diag()
+    moves, sample = problem.box.scale(best.x).diag(), context.scenarios.screening()
     near = _both_ways(context, _NEAR * moves)
     values = context.objective.values(torch.cat([best.x[None], near]), sample)
     flat = torch.from_numpy(values[1:] == values[0]) & (near != best.x).any(1)

@@ -1,119 +1,161 @@
 """What a search that has ended reports."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+
+import torch
+from torch import Tensor
 
 from .._engines import service
 from .._engines.evaluator import Evaluator
+from .._errors import first_line
 from .._problem.outputs import column
-from .._result import Estimate, Progress, Result
-from .._risk.intervals import doubted, estimate, thin_tail_note
-from .._risk.measures import RiskMeasure
-from . import message
+from .._problem.point import Point
+from .._problem.sample import Sample
+from .._result import Estimate, LimitResult, Progress, Result, Status
+from .._risk.intervals import CONFIDENCE, doubted, estimate, thin_tail_note
+from .._scenarios import independence
+from . import endings, message
+from .answer import Answer
 from .context import Context
-from .objective import Point
-from .sampling import CONFIDENCE, Sampling
 from .stage import Outcome
-from .validation import Validated
 
 _CHOSE = "These scenarios also chose the iterate, so the true risk is likely to be a little higher."
 
 
-@dataclass(frozen=True)
 class Findings:
-    """A search as it has ended.
+    """Measures the answer for the last time, on unseen scenarios too.
 
-    Attributes:
-        point: The one to return, with the costs to report.
-        chosen: The same on the validation scenarios, if there are any.
-        choice: Why it is the start, or is not the best in training. Otherwise nothing.
+    Args:
         judged: Whether to say how it will do in use. A controller's steps do not.
-        changed: Whether the cost is run otherwise than in the search, as it will be in service.
     """
 
-    evaluator: Evaluator
-    context: Context
-    sampling: Sampling
-    history: list[Progress]
-    notes: list[str]
-    point: Point
-    chosen: Validated | None
-    choice: str
-    judged: bool
-    changed: bool = False
-
-    @contextmanager
-    def in_service(self) -> Iterator[Self]:
-        """The same, while the cost runs as it will for its owner."""
-        evaluator, x, sample = self.evaluator, self.point.x, self.context.problem.training
-        with service.as_in_service(evaluator.module, x, sample, evaluator.chunk_size) as changed:
-            if not changed:
-                yield self
-                return
-            costs = evaluator.costs(x[None], sample)
-            value = float(self.context.objective.unpenalised(costs, sample)[0])
-            yield replace(self, point=Point(x, value, costs[0]), changed=True)
-
-    def unseen(self, risks: list[tuple[RiskMeasure, int]]) -> list[Estimate]:
-        """Those of the point's outputs, on the validation scenarios or on new draws, if any."""
-        context, sampling, sample = self.context, self.sampling, self.context.problem.validation
-        if self.chosen is not None and sample is not None:
-            x, costs = self.chosen.validation.x, self.chosen.validation.costs
-            costs = self.evaluator.costs(x[None], sample)[0] if self.changed else costs
-            costs, doubt = (
-                sampling.confirmed(context, x, sample, costs),
-                sampling.doubt(context, sample),
-            )
-        elif fresh := sampling.fresh_costs(context, self.point.x):
-            costs, doubt = fresh
-        else:
-            return []
-        choices = {record.validation for record in self.history} - {None}
-        note, seed = _CHOSE if len(choices) > 1 else "", context.problem.seed
-        found = (estimate(risk, column(costs, i), None, CONFIDENCE, seed) for risk, i in risks)
-        return [doubted(replace(each, note=each.note or note), doubt) for each in found]
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        context: Context,
+        answer: Answer,
+        history: list[Progress],
+        judged: bool,
+    ) -> None:
+        self._evaluator, self._context, self._answer = evaluator, context, answer
+        self._history, self._judged = history, judged
+        # Whether the cost is run otherwise than in the search, as it will be in service.
+        self._point, self._changed, self._failure = answer.reported, False, ""
 
     def result(
-        self,
-        outcome: Outcome,
-        unseen: Estimate | None,
-        log_dir: str | None,
-        notes: Sequence[str] = (),
+        self, outcome: Outcome, notes: list[str], log_dir: str | None, advice: Mapping[str, str]
     ) -> Result:
         """With the outcome's message first, then those notes, and then all else that is to say."""
-        problem, budget, point = self.context.problem, self.context.budget, self.point
-        module, engine, sample = self.evaluator.module, self.evaluator.engine, problem.training
-        overfitting, in_use = "", list[str]()
-        if self.judged:
-            first, fixed = self.history[0].best, self.sampling.complete
-            overfitting = message.overfitting(problem, point, first, unseen, fixed=fixed)
-            in_use.append("" if self.changed else service.mode_advice(module))
-            in_use.append(service.difference(module, point.x, sample))
-            in_use.append(service.saving_advice(module))
-        doubt = "" if unseen is None or unseen.note == _CHOSE else unseen.note
-        sentences = [
-            message.ending(outcome, bool(overfitting)),
-            *notes,
-            *self.notes,
-            *in_use,
-            self.choice,
-            *self.sampling.notes(),
-            overfitting,
-            "" if doubt in outcome.message else doubt,
-            thin_tail_note(sample.risk, sample.size, sample.weights),
-            engine.note(budget.clock.seconds),
-        ]
+        evaluator, problem, limits = self._evaluator, self._context.problem, self._answer.limits
+        x, sample, budget = self._point.x, problem.training, self._context.budget
+        in_service = service.as_in_service(evaluator.module, x, sample, evaluator.chunk_size)
+        with nullcontext(False) if limits else in_service as self._changed:
+            if self._changed:
+                costs = evaluator.costs(x[None], sample)
+                value = float(self._context.objective.unpenalised(costs, sample)[0])
+                self._point = Point(x, value, costs[0])
+            estimates = (limits.estimates if limits else []) or self._unseen()
+            unseen, fixed = estimates[0] if estimates else None, outcome is endings.FIXED
+            entries: tuple[LimitResult, ...] = ()
+            if limits:
+                outcome, caveats, entries = limits.judge(self._point, outcome, estimates[1:])
+                notes = [*caveats, *notes]
+            outcome = replace(outcome, advice=advice.get(outcome.advice, outcome.advice))
+            sentences = self._sentences(outcome, notes, unseen, fixed)
         return Result(
-            value=point.value,
-            parameters=problem.variables.copies(point.x),
+            value=self._point.value,
+            parameters=problem.variables.copies(x),
             status=outcome.status,
             message=" ".join(filter(None, sentences)),
-            history=tuple(self.history),
+            history=tuple(self._history),
             evaluations=budget.evaluations,
             seconds=budget.clock.seconds,
             validation=unseen,
             log_dir=log_dir,
-            engine=engine.name,
+            engine=evaluator.engine.name,
+            limits=entries,
         )
+
+    def _sentences(
+        self, outcome: Outcome, notes: list[str], unseen: Estimate | None, fixed: bool
+    ) -> list[str]:
+        context, answer, module, point = (
+            self._context,
+            self._answer,
+            self._evaluator.module,
+            self._point,
+        )
+        schedule, sample = context.scenarios.schedule, context.problem.training
+        overfitting, in_use = "", list[str]()
+        if self._judged:
+            first, complete = self._history[0].best, schedule.complete
+            overfitting = message.overfitting(context.problem, point, first, unseen, fixed=complete)
+            in_use.append("" if self._changed else service.mode_advice(module))
+            in_use += [service.difference(module, point.x, sample), service.saving_advice(module)]
+        doubt = "" if unseen is None or unseen.note == _CHOSE else unseen.note
+        # Going on would only overfit more.
+        enough = overfitting and outcome.status in (Status.TIME_LIMIT, Status.MAX_ITERATIONS)
+        choice = message.choice(context, outcome, self._history, answer.returned, answer.leading)
+        return [
+            outcome.message if enough else outcome.text,
+            *notes,
+            *in_use,
+            "" if fixed else choice,
+            self._failure,
+            *schedule.notes(),
+            overfitting,
+            "" if doubt in outcome.message else doubt,
+            thin_tail_note(sample.risk, sample.size, sample.weights),
+            self._evaluator.engine.note(context.budget.clock.seconds),
+        ]
+
+    def _unseen(self) -> list[Estimate]:
+        """The minimised risk and each limited one, on validation scenarios or new draws, if any."""
+        problem, chosen = self._context.problem, self._answer.validation.chosen
+        if chosen is not None and (sample := problem.validation) is not None:
+            costs = self._confirmed(sample, None if self._changed else chosen.validation.costs)
+            doubt = self._context.scenarios.unseen.doubt(sample)
+        elif drawn := self._on_new_draws():
+            costs, doubt = drawn
+        else:
+            return []
+        choices = {record.validation for record in self._history} - {None}
+        note, columns = (
+            _CHOSE * (len(choices) > 1),
+            problem.limits.columns if problem.limits else (),
+        )
+        found = (
+            estimate(risk, column(costs, i), None, CONFIDENCE, problem.seed)
+            for risk, i in zip(problem.risks, (0, *columns), strict=True)
+        )
+        return [doubted(replace(each, note=each.note or note), doubt) for each in found]
+
+    def _on_new_draws(self) -> tuple[Tensor, str] | None:
+        """The costs `(n,)` on those, and any doubt of them."""
+        unseen, parts, doubt = self._context.scenarios.unseen, list[Tensor](), ""
+        try:
+            for sample in unseen.pieces():
+                parts.append(self._confirmed(sample))
+                doubt = doubt or unseen.doubt(sample)
+        except Exception as error:
+            if self._evaluator.ranks.size > 1:
+                raise
+            # Nobody asked for these, so they must not cost the result.
+            self._failure = (
+                f"Scoring fresh draws raised {type(error).__name__}: {first_line(error)}."
+            )
+            return None
+        if not parts:
+            return None
+        costs = torch.cat(parts)
+        return costs, doubt or independence.of_costs(column(costs))
+
+    def _confirmed(self, sample: Sample, costs: Tensor | None = None) -> Tensor:
+        """The point's costs `(n,)`, which may be known. PyTorch's own if compiled ones differ."""
+        x, context = self._point.x, self._context
+        costs = self._evaluator.costs(x[None], sample)[0] if costs is None else costs
+        if context.objective.confirms(x, sample, costs, context.problem.box):
+            return costs
+        return self._evaluator.costs(x[None], sample)[0]

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import torch
 
+from .._budget import Clock
 from .._engines.agreement import Agreement
 from .._engines.confirmation import confirmed, simulated
 from .._engines.evaluator import Evaluator
-from .budget import Clock
+from .._problem.point import Point
 from .context import Context
-from .objective import Point
 
 # Costs that differ by this many units in the last place may be from two kinds of pass.
 _ROUNDING_ULPS = 64
@@ -122,7 +122,7 @@ class Review:
         incumbent, self._checked, self._compiled = context.incumbent, None, self._evaluator.compiled
         if costs is None:
             costs = self._evaluator.costs(incumbent.best.x[None], context.problem.training)[0]
-        incumbent.move_to(context.problem, incumbent.revalued(replace(incumbent.best, costs=costs)))
+        incumbent.move_to(incumbent.revalued(replace(incumbent.best, costs=costs)))
 
     @property
     def _owed(self) -> bool:

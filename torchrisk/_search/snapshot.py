@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
+from .._problem.point import Point
 from .._result import Estimate
-from .objective import Point
-from .sizing import Sizes
+from .._scenarios.sizing import Sizes
 from .stage import Outcome, Position
 from .validation import Validated
 
@@ -38,7 +38,7 @@ class Snapshot:
         chosen, latest: With validation, the iterate that did best there, and the last one tried.
         random: The generator's state.
         reserve: Seconds kept back for the final scoring.
-        working: The packed state of the running stage, the loop and the engine. None if that
+        working: The packed state of the running stage and of the search's parts. None if that
             was stored under another layout.
     """
 

@@ -1,19 +1,18 @@
 """What the loop expects of a method."""
 
 import abc
-import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from torch import Tensor
 
 from .._errors import InputError
+from .._problem.point import Point
 from .._problem.problem import Problem
 from .._result import Status
 from .._storage import Storable
 from .._tensors import Array
 from .context import Context
-from .objective import Point
 
 
 @dataclass(frozen=True)
@@ -33,12 +32,24 @@ class Report:
 
 @dataclass(frozen=True)
 class Outcome(Storable):
-    """How a stage ended."""
+    """How a stage ended.
+
+    Attributes:
+        advice: What a caller of `minimize` may do next. It is left out where it would mislead, and
+            a controller has its own in place of some.
+    """
 
     status: Status
     message: str
+    advice: str = ""
+
+    @property
+    def text(self) -> str:
+        """The message and the advice."""
+        return f"{self.message} {self.advice}".strip()
 
 
+GO_ON = "Call minimize again to go on."
 FLAT = Outcome(
     Status.STALLED,
     "The risk is flat around the best point, so it cannot be called a minimum. Check that the "
@@ -92,6 +103,11 @@ class Run(Storable, abc.ABC):
         self._context = context
         self.x, self.phase, self.outcome = x, 0, None
 
+    @property
+    def converged(self) -> bool:
+        """Whether it has ended at a minimum."""
+        return self.outcome is not None and self.outcome.status is Status.CONVERGED
+
     @abc.abstractmethod
     def step(self) -> Report:
         """Do one iteration. Points scored on all scenarios are offered to the incumbent."""
@@ -128,7 +144,7 @@ class Stage(Storable, abc.ABC):
 
     def _settings(self, problem: Problem) -> dict[str, Any]:
         """The plain values that must be the same for a stored run to go on."""
-        return {name: getattr(self, name) for name in self._fields}
+        return self._stored()
 
     @abc.abstractmethod
     def _start(self, context: Context, x: Tensor) -> Run:
@@ -137,6 +153,9 @@ class Stage(Storable, abc.ABC):
     def _continue(self, context: Context, positions: list[Position]) -> Run:
         """A run in place of one whose working state is lost. Its positions have been scored."""
         return self._start(context, context.incumbent.best.x)
+
+    def _stored(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._fields}
 
     @classmethod
     def _rebuilt(cls, fields: dict[str, Any], context: Any) -> Any:
@@ -155,13 +174,3 @@ def check_method(method: Any) -> list[Stage]:
             f"list of stages, got {method!r}."
         )
     return stages
-
-
-def gain_scale(value: float, first: float) -> float:
-    """What a gain is measured against: the risk, or its fall from `first` if that is smaller.
-
-    The second makes a large constant in the cost harmless.
-    """
-    return min(
-        (size for size in (abs(value), first - float(value)) if 0 < size < math.inf), default=1.0
-    )

@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from .._problem.point import Point, gain_scale
 from .._problem.sample import Sample
 from .._result import Progress
 from .context import Context
-from .objective import Point
-from .stage import gain_scale
 
 # Validation has stopped improving when it has not fallen by this fraction while the training
 # risk did so many times, and the evaluations and the steps grew by this factor.

@@ -6,30 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._problem.outputs import column
-from .._problem.sample import Sample
 from .._search.context import Draws
-from .._tensors import host, like, wide
+from .._tensors import host, like
 
 # The batch has about this many candidate-scenario pairs, within these numbers of each.
-_PAIRS, _SCENARIOS, _FEWEST, _MOST = 768, 32, 24, 96
+_PAIRS, SCENARIOS, _FEWEST, _MOST = 768, 32, 24, 96
 # A random plan is piecewise linear between this many points,
 _KNOTS = (1, 2, 3, 4, 6, 9)
 # and these multiples of the scale away. Every second one is drawn around the plan's mean.
 _SIZES = (0.03, 1.0, 0.1, 0.5, 0.3, 2.0, 0.01, 0.25)
 # Steps down the gradient predict these fractions of the risk.
 _PREDICTED = np.array([0.01, 0.2])
-
-
-def few_scenarios(sample: Sample, costs: Tensor) -> Sample:
-    """Equally likely ones that stand for the sample, evenly spread over a plan's costs `(n,)`."""
-    if sample.size <= _SCENARIOS:
-        return sample
-    order = np.argsort(host(column(costs)))
-    weights = np.ones(sample.size) if sample.weights is None else host(wide(sample.weights))[order]
-    mass = weights.cumsum()
-    places = np.searchsorted(mass, (np.arange(_SCENARIOS) + 0.5) / _SCENARIOS * mass[-1])
-    return sample.rows(torch.from_numpy(order[places]))
 
 
 def down_each_action(plan: Tensor, gradient: Tensor, size: float) -> Tensor:

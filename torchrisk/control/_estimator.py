@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._budget import Clock
 from .._errors import check_count, check_positive, check_product
 from .._problem.box import Box, parse_pair
 from .._problem.sample import Sample
 from .._problem.scenarios import Tree, leaves
 from .._result import Result, Status
 from .._risk.measures import RiskMeasure
-from .._search.budget import Clock
 from .._search.stage import Stage
 from .._tensors import host, like
 from ._arguments import covariance_matrix, warn_of_rounding
@@ -26,7 +26,7 @@ from ._belief import Belief, Reading
 from ._checks import check_functions, vector
 from ._evidence import Evidence
 from ._kalman import Gaussian, Linear
-from ._receding import Receding
+from ._receding import ADVICE, Receding
 from ._rollout import Dynamics
 from ._window import Fit, Model, Window, WindowCost
 
@@ -286,8 +286,8 @@ class MovingHorizonEstimator(Receding):
             self._set_up(cost, tuple(s.repeat(self._shape[0]) for s in sides), whole, clock)
         search = self._search(sample, starts, clock)
         search.run()
-        states = search.best.x.view(self._shape).to(starts)[: len(window.states)]
-        return replace(window, states=states), search.result()
+        states = search.answer.leading.x.view(self._shape).to(starts)[: len(window.states)]
+        return replace(window, states=states), search.result(advice=ADVICE)
 
     def _new_evidence(self, prior: Gaussian, sample: Sample) -> Evidence | None:
         return Evidence.starting(prior, sample.size) if self._learns and sample.size > 1 else None

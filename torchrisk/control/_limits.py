@@ -10,7 +10,7 @@ from .._problem.limits import Limit, LinearLimit, listed
 from .._problem.outputs import COST
 from .._result import Result, Status
 from .._risk.measures import apply_risk
-from .._search.constrained.search import ConstrainedSearch
+from .._search.loop import Search
 from ._plan import PlanCost
 
 # A state that the last plan put on a limit may be past it by this many nudges, from rounding.
@@ -51,18 +51,20 @@ def levels_of(limits: tuple[Any, ...], outputs: dict[str, Any]) -> dict[str, tup
 
 
 def on_the_whole_trajectory(
-    result: Result, search: ConstrainedSearch, cost: PlanCost, *, recovering: bool
+    result: Result, search: Search, cost: PlanCost, *, recovering: bool
 ) -> Result:
     """A search's result, with its limits measured at the present state too.
 
     Args:
         recovering: Whether its outputs had their summed excess added, which is not reported.
     """
-    point, sample, costs = search.returned, search.problem.training, search.returned.costs
+    point, sample, limits = search.answer.returned, search.problem.training, search.problem.limits
+    assert limits is not None
+    costs = point.costs
     if recovering:
         cost.set_recovering(False)
         costs = search.evaluator.costs(point.x[None], sample)[0]
-    highest = dict(zip(search.limits.outputs, costs.view(sample.size, -1).T, strict=True))
+    highest = dict(zip(limits.outputs, costs.view(sample.size, -1).T, strict=True))
     action = cost.actions(point.x.view(cost.plan.shape).to(cost.state))[0]
     present = partial(cost.at_present, sample.local, action)
     found, broken, first = [], [], present()

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._budget import Clock
 from .._errors import TorchriskError, check_count, check_product
 from .._methods.descent.stage import QuickDescent
 from .._problem.box import Box, as_sides, parse_pair
@@ -18,9 +19,7 @@ from .._problem.limits import Limit, LinearLimit
 from .._problem.sample import Sample
 from .._result import Result, Status
 from .._risk.measures import RiskMeasure
-from .._search.budget import Clock
 from .._search.constrained.multipliers import Prices
-from .._search.constrained.search import ConstrainedSearch
 from .._search.stage import Stage
 from .._setup import own_modes
 from ._arguments import count_actions, move_weights, schedule, whole_plan
@@ -28,7 +27,7 @@ from ._checks import check_functions, check_outputs, vector
 from ._limits import check_plan_limits, levels_of, on_the_whole_trajectory
 from ._plan import PlanCost
 from ._rates import Rates, check_rate_limit
-from ._receding import Receding
+from ._receding import ADVICE, Receding
 from ._replan import Experience, Replan
 from ._rollout import Dynamics, Trajectory
 
@@ -273,18 +272,18 @@ class StochasticMPC(Receding):
         cost.set_recovering(solved.recovering)
         starts = plans if failed or guessing else plans[:1]
         search = self._search(sample, starts, clock, box, stages)
-        if not isinstance(search, ConstrainedSearch):
-            search.run()
-            return search.result(), search.returned.x.view(self._shape), solved
-        search.follow(solved.prices, _GAP)
+        if limits := search.answer.limits:
+            limits.follow(solved.prices, _GAP)
         search.run()
-        result, x = search.result(), search.returned.x.view(self._shape)
+        result, x = search.result(advice=ADVICE), search.answer.returned.x.view(self._shape)
+        if limits is None:
+            return result, x, solved
         missed = result.status is Status.INFEASIBLE
         if missed and not solved.recovering and clock.left > clock.seconds:
             again = replace(solved, prices=None, recovering=True)
             return self._solve(cost, sample, box, torch.cat([x[None], plans[1:]]), again, clock)
         result = on_the_whole_trajectory(result, search, cost, recovering=solved.recovering)
-        return result, x, replace(solved, prices=search.handover(), recovering=missed)
+        return result, x, replace(solved, prices=limits.handover(), recovering=missed)
 
     def _new_cost(self, state: Tensor) -> PlanCost:
         rates = None if self._rates is None else Rates(self._rates, self._shape[0], state)

@@ -12,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._budget import Budget, Clock, check_time_limit
 from .._engines.evaluator import Evaluator
 from .._engines.ranks import Ranks
+from .._methods.descent import endings
 from .._methods.descent.stage import QuickDescent
 from .._problem import scenarios as forms
 from .._problem.box import Box
@@ -25,20 +27,21 @@ from .._problem.variables import Variables
 from .._random import choose_seed
 from .._result import Result, Status
 from .._risk.measures import RiskMeasure, check_risk
-from .._search.budget import Budget, Clock, check_time_limit
-from .._search.constrained.search import ConstrainedSearch
 from .._search.loop import Search
 from .._search.objective import Objective
-from .._search.stage import Stage, check_method
+from .._search.stage import GO_ON, Stage, check_method
 from .._setup import load_sample, own_modes, set_up
 from .._tensors import Array
 from ._pickling import portable
 
 # Advice that is meant for a call of `minimize`, and what takes its place.
-_ADVICE = {
-    r"Call minimize again[^.]*\.": "The next step goes on from here.",
-    r"try float64, with cost\.double\(\)": "work in float64, by giving the state as such a tensor",
-    r"use the default method or Evolution\(\), which need no": "give Evolution(), which needs no",
+ADVICE = {
+    **dict.fromkeys((GO_ON, endings.GO_ON), "The next step goes on from here."),
+    endings.UNPROVEN.advice: "Otherwise work in float64, by giving the state as such a tensor.",
+    endings.NO_GRADIENT.advice: (
+        "Remove detach, round and the like from the cost, or give Evolution(), which needs no "
+        "gradient."
+    ),
 }
 _Found = TypeVar("_Found")
 
@@ -234,8 +237,8 @@ class Receding:
             start = limits.linear.project(start, box, box.scale(start))
         problem = replace(self._problem, training=sample, start=start, box=box)
         generator = torch.Generator().manual_seed(self._seed + self._draws)
-        kind = Search if limits is None else ConstrainedSearch
-        return kind(problem, self._evaluator, stages or self._stages, clock, generator)
+        budget = Budget(clock, self._evaluator.ranks)
+        return Search(problem, self._evaluator, stages or self._stages, budget, generator)
 
     def _values(self, points: Tensor, sample: Sample) -> Array:
         """The risks `(K,)` of `(K, ...)` values of the parameter."""
@@ -243,12 +246,8 @@ class Receding:
 
     def _keep(self, sample: Sample, result: Result) -> None:
         """Take a step's scenarios and its result, now that nothing can refuse it."""
-        message = result.message
-        if result.status is not Status.CONVERGED:
-            for advice, own in _ADVICE.items():
-                message = re.sub(advice, own, message)
         self._sample, self._labels = sample, self._new_labels
-        self.result, self._draws = replace(result, message=message), self._draws + 1
+        self.result, self._draws = result, self._draws + 1
 
     def _log(self, **vectors: Tensor) -> None:
         if self._log_dir is not None and self.result is not None:
@@ -271,4 +270,4 @@ def _open_log(log_dir: str | os.PathLike[str] | None) -> Any:
 
 
 def _unmetered(evaluator: Evaluator) -> Objective:
-    return Objective(evaluator, Budget(Clock(None), evaluator.ranks, evaluator.overhead))
+    return Objective(evaluator, Budget(Clock(None), evaluator.ranks))

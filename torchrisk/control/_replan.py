@@ -8,13 +8,11 @@ import torch
 from torch import Tensor
 
 from .._methods.descent import endings
-from .._methods.descent.dilation import affordable
 from .._methods.descent.quasi_newton import QuasiNewton
-from .._methods.descent.run import FIRST_LENGTH, DescentRun
-from .._methods.descent.stage import Descent
+from .._methods.descent.stage import Descent, DescentRun, Stopping
+from .._problem.point import Point
 from .._search.context import Context
-from .._search.objective import Point
-from .._search.stage import Outcome, Report, Stage
+from .._search.stage import Outcome, Stage
 from .._tensors import wide
 from . import _alternatives as alternatives
 
@@ -98,108 +96,103 @@ class Replan(Stage):
     fallbacks: Tensor
     compiled: bool
 
-    def _start(self, context: Context, x: Tensor) -> "ReplanRun":
-        return ReplanRun(self, context, x)
+    def _start(self, context: Context, x: Tensor) -> DescentRun:
+        settings, stopping = (
+            Descent(_ITERATIONS, self.tolerance, subsample=False),
+            _Checks(self, context, x),
+        )
+        run = DescentRun(settings, context, x, quick=True, stopping=stopping)
+        stopping.begin(run)
+        return run
 
 
-class ReplanRun(DescentRun):
-    """Once its steps gain little, it tries other plans, and now and then checks as `Descent` does.
+class _Checks(Stopping):
+    """Once the steps gain little, it tries other plans, and now and then checks as `Descent` does.
 
     That check takes hundreds of passes. So it is made where the slopes are steeper than any at
     which a quick end has been found right, and otherwise ever more seldom.
-
-    After a solve that was cut short, it tries the other plans first, as it may not get to its end.
     """
 
     def __init__(self, stage: Replan, context: Context, x: Tensor) -> None:
-        settings = Descent(_ITERATIONS, stage.tolerance, subsample=False)
-        super().__init__(settings, context, x, quick=True)
-        self._stage, self._shape = stage, stage.fallbacks.shape[1:]
-        self._assumed, self._jumps = self.scale, 0
+        self._context, self._experience, self.fast = context, stage.experience, stage.compiled
+        self._fallbacks, self._shape = stage.fallbacks, stage.fallbacks.shape[1:]
+        self._assumed, self._jumps = context.problem.box.scale(x), 0
         # The risk and the steepness at the quick end that is being checked.
         self._checked: tuple[float, float] | None = None
-        experience = stage.experience
-        if experience.scales is not None:
-            self.scale = experience.scales.repeat(self._shape[0]) * (self.scale > 0)
-        self._late = experience.cut_short and context.budget.clock.limited
-        experience.reached(None)
 
-    def step(self) -> Report:
-        experience = self._stage.experience
-        if self._late:
-            self._late, (other, _) = False, self._better_plan(self._context.incumbent.best)
-            self.x = self.x if other is None else other
-        report = super().step()
-        experience.reached(self.outcome)
-        if self.outcome and self._checked:
+    def begin(self, run: DescentRun) -> None:
+        """After a solve that was cut short, try the other plans first: this one may be too."""
+        context, experience = self._context, self._experience
+        if experience.scales is not None:
+            run.rescale(experience.scales.repeat(self._shape[0]))
+        late = experience.cut_short and context.budget.clock.limited
+        experience.reached(None)
+        if late and (other := self._better_plan(run, context.incumbent.best)[0]) is not None:
+            run.restart(other)
+
+    def stepped(self, outcome: Outcome | None) -> Outcome | None:
+        self._experience.reached(outcome)
+        if outcome and self._checked:
             (before, steepness), self._checked = self._checked, None
-            if self.outcome == endings.UNTESTED and steepness < _MILD:
-                self.outcome = endings.CONVERGED
+            if outcome == endings.UNTESTED and steepness < _MILD:
+                outcome = endings.CONVERGED
             after = self._context.incumbent.best.value
             right = before - after <= _WRONG * self._size(after)
-            experience.record(steepness, after, right=right and self.outcome == endings.CONVERGED)
-        return report
+            self._experience.record(steepness, after, right=right and outcome == endings.CONVERGED)
+        return outcome
 
-    def reweigh(self) -> None:
-        super().reweigh()
+    def reweighed(self) -> None:
         self._checked = None
-        self._stage.experience.reached(None)
+        self._experience.reached(None)
 
-    @property
-    def _can_dilate(self) -> bool:
-        return affordable(self._context, fast=self._stage.compiled)
-
-    def _negligible(self, value: float) -> float:
+    def negligible(self, run: DescentRun, value: float) -> float:
         exact = self._checked or self._context.objective.penalty
-        return self.settings.tolerance * self._size(value) * (1 if exact else _ROUGH)
+        return run.settings.tolerance * self._size(value) * (1 if exact else _ROUGH)
 
-    def _size(self, value: float) -> float:
-        return max(abs(value), _LEAST_SIZE * self._stage.experience.largest)
-
-    def _end_of_steps(self, solver: QuasiNewton, size: float, needed: float) -> Outcome | None:
-        context, here = self._context, solver.point
+    def settle(self, run: DescentRun, solver: QuasiNewton, size: float) -> Outcome | None:
+        context, here, experience = self._context, solver.point, self._experience
         if self._checked is None:
             if context.objective.provisional and solver.gradient.any():
                 return endings.STEPS_ENDED
-            other, downhill = self._better_plan(here, solver.gradient)
+            other, downhill = self._better_plan(run, here, solver.gradient)
             if other is not None and not downhill:
-                return self._restart(other)
-            steepness, clock = self._steepness(solver), context.budget.clock
+                return run.restart(other)
+            steepness, clock = self._steepness(solver, run.scale), context.budget.clock
             hurried = clock.left < _CHECK_LENGTH * clock.seconds
-            if other is None and self._stage.experience.trusts(steepness, hurried=hurried):
+            if other is None and experience.trusts(steepness, hurried=hurried):
                 return endings.STEPS_ENDED
             self._checked = here.value, steepness
             if here.value < math.inf:
                 # An unstable plant's start is so high that any risk would be next to nothing.
                 fall = min(context.incumbent.start_value - here.value, 1)
-                context.incumbent.rebase(max(fall, abs(here.value), self._stage.experience.largest))
-            # The other plans have broken any symmetry.
-            self.had_gradient = torch.ones_like(self.had_gradient)
+                context.incumbent.rebase(max(fall, abs(here.value), experience.largest))
+            run.trust_gradients()  # The other plans have broken any symmetry.
             # A probe is one large batch, which would overrun.
-            if hurried and other is None and steepness > 0 and self._can_dilate:
-                return self._begin_dilation(self.scale, FIRST_LENGTH)
-        restarts, outcome = self.probe_restarts, self._probe(solver, size, needed)
-        if self.probe_restarts > restarts:
-            self._stage.experience.rescale(
-                *(s.view(self._shape) for s in (self.scale, self._assumed))
-            )
+            if hurried and other is None and steepness > 0 and run.can_dilate:
+                return run.dilate(run.scale)
+        restarts, outcome = run.probe_restarts, run.probe(solver, size)
+        if run.probe_restarts > restarts:
+            experience.rescale(run.scale.view(self._shape), self._assumed.view(self._shape))
         return outcome
 
+    def _size(self, value: float) -> float:
+        return max(abs(value), _LEAST_SIZE * self._experience.largest)
+
     def _better_plan(
-        self, here: Point, gradient: Tensor | None = None
+        self, run: DescentRun, here: Point, gradient: Tensor | None = None
     ) -> tuple[Tensor | None, bool]:
         """A clearly lower point `(d,)` if one is found, and whether it lay down the gradient."""
         if self._jumps >= _MOST_JUMPS:
             return None, False
         context, problem, x = self._context, self._context.problem, here.x.view(self._shape)
-        sample = alternatives.few_scenarios(problem.training, here.costs)
+        sample = context.scenarios.spanning(alternatives.SCENARIOS, here.costs)
         size = self._size(here.value) if here.value < math.inf else 0.0
         steps = x[None][:0]
         if gradient is not None:
             gradient = problem.box.project_gradient(here.x, gradient).view(self._shape)
             steps = alternatives.down_each_action(x, gradient, size)
-        others = alternatives.around(x, self.scale.view(self._shape), sample.size, context.random)
-        plans = torch.cat([x[None], steps, self._stage.fallbacks, others]).flatten(1)
+        others = alternatives.around(x, run.scale.view(self._shape), sample.size, context.random)
+        plans = torch.cat([x[None], steps, self._fallbacks, others]).flatten(1)
         plans = problem.box.project(plans)
         values = context.objective.values(plans, sample)
         best, needed = int(np.argmin(values)), _WORTH_A_JUMP * size
@@ -211,11 +204,11 @@ class ReplanRun(DescentRun):
         self._jumps += 1
         return point.x, best <= len(steps)
 
-    def _steepness(self, solver: QuasiNewton) -> float:
+    def _steepness(self, solver: QuasiNewton, scale: Tensor) -> float:
         """What the steepest recent slope would change the risk by over the scales, relatively."""
         context, point = self._context, solver.point
         gradient = wide(context.problem.box.project_gradient(point.x, solver.gradient))
         slopes = torch.cat([gradient[None], solver.curvature.changes[-_RECENT:]])
-        steepest = float((slopes * self.scale).norm(dim=1).max())
+        steepest = float((slopes * scale).norm(dim=1).max())
         size = self._size(point.value)
         return steepest / size if steepest > 0 and 0 < size < math.inf else math.nan

@@ -64,26 +64,6 @@ class Pid(Simulator):
         return cost
 
 
-class Ordering(Simulator):
-    """Reorder points and order sizes, in days of demand, for six items that share one lorry."""
-
-    def __init__(self):
-        super().__init__()
-        self.points, self.sizes = nn.Parameter(torch.rand(6)), nn.Parameter(2 + torch.rand(6))
-
-    def episode(self, rng, points, sizes):
-        usual = np.arange(2.0, 14, 2)
-        demands = rng.poisson(usual * rng.uniform(0.6, 1.4, 6), (120, 6))
-        stock, coming, cost = 3 * usual, [0 * usual] * 2, 0.0
-        for demand in demands:
-            low = stock + sum(coming) < points * usual
-            coming.append(low * np.ceil(np.maximum(sizes, 0) * usual))
-            stock = stock + coming.pop(0) - demand
-            cost += 15 * low.any() + 2 * low.sum() + (0.1 * stock).clip(0).sum()
-            cost, stock = cost - 3 * stock.clip(max=0).sum(), stock.clip(0)
-        return cost / len(demands)
-
-
 class Staffing(Simulator):
     """The clerks of eight shifts, against the waits in their queue."""
 
@@ -124,26 +104,3 @@ class Epidemic(Simulator):
             return -new, new - recovery * ill, cut**2 + 100 * max(ill - 0.05, 0)
 
         return solve_ivp(change, (0, 20), (1 - seeded, seeded, 0), rtol=1e-4).y[2, -1]
-
-
-class Lander(Simulator):
-    """Set a rocket down gently and upright on its pad, in a wind."""
-
-    def __init__(self):
-        super().__init__()
-        self.policy = nn.Linear(6, 2)
-
-    def episode(self, rng, weight, bias):
-        x, mass, wind = rng.uniform([-1, 0.8, -0.15], [1, 1.2, 0.15]).tolist()
-        y, tilt, vx, vy, turning, fuel = 2.0, 0.0, 0.0, 0.0, 0.0, 0.0
-        for _ in range(400):
-            push, twist = np.tanh(weight @ (x, y, tilt, vx, vy, turning) + bias).tolist()
-            thrust = (1 + push) / mass
-            vx += 0.03 * (wind - thrust * math.sin(tilt))
-            vy += 0.03 * (thrust * math.cos(tilt) - 1)
-            turning += 0.06 * twist / mass
-            x, y, tilt = x + 0.03 * vx, y + 0.03 * vy, tilt + 0.03 * turning
-            fuel += 0.003 * (1 + push)
-            if not 0 < y < 4 or abs(x) > 4:
-                break
-        return fuel + abs(x) + 3 * abs(y) + 2 * math.hypot(vx, vy) + 2 * min(abs(tilt), 3)

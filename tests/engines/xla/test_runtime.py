@@ -111,7 +111,7 @@ def test_a_forked_child_goes_on_uncompiled(carts):
         try:
             signal.alarm(20)
             with pytest.warns(tr.TorchriskWarning, match="spawn") as caught:
-                objective.values(x[:2], problem.screening)
+                objective.values(x[:2], problem.training)
                 value = tr.evaluate(
                     distance([1.0] * 7), torch.zeros(3, 7), tr.CVaR(), compile=True
                 ).value

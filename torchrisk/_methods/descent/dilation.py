@@ -11,17 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._problem.point import Point
 from ..._problem.problem import diverged
+from ..._scenarios.working_set import WorkingSet
 from ..._search.context import Context
-from ..._search.objective import Point
 from ..._storage import Storable
 from ..._tensors import Array, host
 from .evidence import size_of
-from .working_set import WorkingSet
 
 # Its matrix has the square of this many entries, and it takes about ten passes for each variable.
 _MOST_VARIABLES = 400
-# With no time limit to end it, the variables times the operations of a pass are at most this.
+# With no budget to end it, the variables times the operations of a pass are at most this.
 _MOST_OPERATIONS = 80_000
 _DILATION = 3
 # Outside the box, slopes point back and are this much steeper. At 1, a stiff valley leads out.
@@ -53,8 +53,8 @@ def affordable(context: Context, share: float = 1, *, fast: bool = False) -> boo
         fast: Whether its passes are, however many operations they have.
     """
     d = len(context.problem.start) / share
-    fast |= context.budget.clock.limited
-    short = fast or d * context.objective.operations <= _MOST_OPERATIONS
+    fast |= context.budget.limited
+    short = fast or d * context.profile.operations <= _MOST_OPERATIONS
     return d <= _MOST_VARIABLES and short
 
 

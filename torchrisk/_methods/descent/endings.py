@@ -17,13 +17,14 @@ DIVERGED = Outcome(
 )
 NO_GRADIENT = Outcome(
     Status.STALLED,
-    "The gradient is zero, NaN or misleading, so only probing made progress. Remove detach, round "
-    "and the like from the cost, or use the default method or Evolution(), which need no gradient.",
+    "The gradient is zero, NaN or misleading, so only probing made progress.",
+    "Remove detach, round and the like from the cost, or use the default method or Evolution(), "
+    "which need no gradient.",
 )
 UNPROVEN = Outcome(
     Status.STALLED,
     "The risk has stopped falling, but its gradient is not near zero, as on a kink or in a narrow "
-    "valley, and a minimum could not be shown. If the cost has a stiff penalty, make it a limit. "
+    "valley, and a minimum could not be shown. If the cost has a stiff penalty, make it a limit.",
     "Otherwise try float64, with cost.double().",
 )
 UNTESTED = Outcome(
@@ -32,12 +33,10 @@ UNTESTED = Outcome(
     "valley. With so many variables that is usual, and a minimum would take too long to show. If "
     "the cost has a stiff penalty, make it a limit.",
 )
+GO_ON = "Call minimize again to go on, or give the default method a time_limit."
 
 
 def out_of_steps(steps: int) -> Outcome:
     """It has taken its `max_iterations`."""
-    return Outcome(
-        Status.MAX_ITERATIONS,
-        f"The risk was still falling after {steps} steps of Descent. Call minimize again to go "
-        "on, or give the default method a time_limit.",
-    )
+    message = f"The risk was still falling after {steps} steps of Descent."
+    return Outcome(Status.MAX_ITERATIONS, message, GO_ON)

@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._problem.point import Point, gain_scale
 from ..._problem.sample import Sample
 from ..._search.context import Context
-from ..._search.objective import Point
-from ..._search.stage import gain_scale
 from ..._tensors import like, wide
 
 # A risk near zero is measured against this fraction of its fall.

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._problem.point import Point
 from ..._problem.sample import Sample
 from ..._search.context import Context
-from ..._search.objective import Point
 from ..._tensors import like, wide
 
 # Distances in units of each variable's scale, and in units of its own size.

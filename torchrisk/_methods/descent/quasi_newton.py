@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._problem.point import Point
+from ..._scenarios.working_set import WorkingSet
 from ..._search.context import Context
-from ..._search.objective import Point
 from ..._storage import Storable
 from ..._tensors import Array, wide
 from ..linesearch import Iterates, search
 from .curvature import Curvature
-from .working_set import WorkingSet
 
 # The Wolfe conditions' usual constants for quasi-Newton methods (Nocedal and Wright, 2006).
 _SUFFICIENT_DECREASE, _CURVATURE = 1e-4, 0.9

@@ -16,18 +16,18 @@ _LEAST_LONE_SPREAD = 0.25
 _WEIGHTS = 3.0
 
 
-def first_spread(problem: Problem, x: Tensor, *, slow: bool) -> Tensor:
+def first_spread(problem: Problem, x: Tensor, *, narrow: bool) -> Tensor:
     """A standard deviation `(d,)` to start from: a quarter of the box, where there is one.
 
-    Elsewhere it is the variable's own size, or a quarter of that for a `slow` cost, and at least 1.
+    Elsewhere it is the variable's own size, or a quarter of that if `narrow`, and at least 1.
     """
     spread, width = problem.box.scale(x, most=_WIDEST_SCALE), problem.box.high - problem.box.low
     if len(x) <= FEW_VARIABLES:
         # Only the box itself is the same in any unit.
         spread = torch.where(problem.box.closed, width, spread)
     spread = torch.where(width.isfinite(), spread / _BOX_IN_DEVIATIONS, spread)
-    if slow:
-        # It has too few generations to recover from wild ones.
+    if narrow:
+        # One by one, there are too few generations to recover from wild ones.
         spread = torch.where(width.isfinite(), spread, (spread / _BOX_IN_DEVIATIONS).clamp(min=1))
     parts = zip(*map(problem.variables.split, (spread, x, problem.box.closed)), strict=True)
     for part, start, closed in parts:

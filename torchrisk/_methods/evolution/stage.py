@@ -1,15 +1,65 @@
-"""The settings of `Evolution`."""
+"""`Evolution`: its settings, its generations and its phases."""
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from ..._errors import check_count, check_positive, check_product
-from ..._problem.problem import Problem
+from ..._problem.point import Point, gain_scale
+from ..._problem.problem import Problem, diverged
+from ..._problem.sample import Sample
+from ..._result import Status
+from ..._risk.measures import CVaR, Expectation, RiskMeasure, tail_mass
 from ..._search.context import Context
-from ..._search.stage import Position, Stage
-from .run import EvolutionRun
-from .sizes import FEWEST
+from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Stage
+from ..._tensors import Array
+from ..contender import NOT_SETTLED, Contender
+from .gaussian import FEW_VARIABLES, Gaussian
+from .sizes import FEWEST, first_sizes, stall_window
+from .spread import first_spread
+
+# A phase ends when a window of generations gains less than this fraction of its risk.
+_PHASE_GAIN = 0.01
+_CHECKS_PER_WINDOW = 4
+# With many variables, the mean has this momentum, which each phase multiplies by the second.
+_MOMENTUM, _DECAY = 0.7, 0.7
+# A network can serve most scenarios by giving up a few, so it starts on this tail and not the mean.
+_FIRST_MASS = 0.5
+# A restart doubles the population, up to this many times, unless there are so many variables.
+_DOUBLINGS, _MANY_VARIABLES = 2, 2000
+# From one phase to the next, the tail, the minibatch or the steps change by this factor.
+_PHASE_FACTOR = 4
+# After a tail this thin, or in place of one within this factor of it, comes the requested risk.
+_THINNEST_MASS, _NEAR_MASS = 0.05, 1.5
+# A population this many units in the last place wide has gathered, as has one that has shrunk
+# by the second factor around zero.
+_ROUNDING_ULPS, _COLLAPSE = 16, 1e-20
+# It has gathered at the best point if its median risk is within this fraction of that one's.
+_SAME_RISK = 1e-4
+# Its slope shows a minimum if, over the variables' reach, it changes the risk by less than this.
+_LEVEL = 0.01
+# One that had gathered is made this much wider when the penalty for limits changes.
+_REOPENED = 30
+# Candidates that tie over this fraction of the first spread are on a plateau.
+_PLATEAU = 0.05
+# The sizes to try in turn, relative to the last useful one, while all candidates tie.
+_RESIZES = (0.3, 3, 0.1, 10, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8, 1e-12, 1e12, 1)
+_CONVERGED = Outcome(
+    Status.CONVERGED, "The population has gathered where the risk no longer varies."
+)
+_UNPROVEN = Outcome(
+    Status.STALLED,
+    "The population has gathered on a kink or in a narrow valley, which with so many variables "
+    "need not be a minimum. If the cost has a stiff penalty, make it a limit.",
+)
+_ELSEWHERE = Outcome(
+    Status.STALLED,
+    "The population gathered away from the best point, or at a cliff. Give tighter bounds or a "
+    "smaller spread, or follow it with Descent().",
+)
 
 
 @dataclass(frozen=True)
@@ -50,9 +100,272 @@ class Evolution(Stage):
     def _check(self, problem: Problem) -> None:
         check_product(population=self.population or 0, variables=len(problem.start))
 
-    def _start(self, context: Context, x: Tensor) -> EvolutionRun:
+    def _start(self, context: Context, x: Tensor) -> "EvolutionRun":
         return EvolutionRun(self, context, x)
 
-    def _continue(self, context: Context, positions: list[Position]) -> EvolutionRun:
+    def _continue(self, context: Context, positions: list[Position]) -> "EvolutionRun":
         (stored,) = positions
         return EvolutionRun(self, context, stored.x, stored.spread, stored.steps)
+
+
+class EvolutionRun(Contender):
+    """The state of an `Evolution`.
+
+    Attributes:
+        mass: The probability of the tail that this phase's risk averages over.
+        seed: Of the fixed sample on which checks are compared.
+        checks: The lowest risk so far in this phase, at each check.
+        ties: Generations in a row that said nothing.
+        highest: The highest finite risk met. A tie at that level is no progress.
+    """
+
+    explores = True
+
+    settings: Evolution
+    gaussian: Gaussian
+    mass: float
+    batch: int
+    seed: int
+    checks: list[float]
+    generation: int
+    ties: int
+    highest: float
+    _monitor: Sample | None = None
+    _scored: Point | None = None
+
+    def __init__(
+        self,
+        settings: Evolution,
+        context: Context,
+        x: Tensor,
+        spread: Tensor | None = None,
+        generation: int = 0,
+    ) -> None:
+        super().__init__(context, x)
+        self.settings = settings
+        population, batch = first_sizes(context, settings.population)
+        if spread is None:
+            spread = first_spread(context.problem, x, narrow=context.profile.one_by_one)
+            if settings.spread is not None:
+                spread = torch.where(spread > 0, settings.spread, spread)
+        self.gaussian = Gaussian(x, spread, math.ceil(population / 2))
+        mildest = 1.0 if len(x) <= FEW_VARIABLES else _FIRST_MASS
+        self.mass = mildest if settings.tighten else tail_mass(self._training.risk)
+        self.batch = settings.batch_size or batch
+        if not settings.batch_size:
+            self._fill_tail()
+        self.seed = context.random.seed()
+        self.checks = []
+        self.generation, self.ties = generation, 0
+        self.highest = -math.inf
+
+    @classmethod
+    def enter(cls, context: Context, x: Tensor, attempt: int, patient: bool) -> "EvolutionRun":
+        """Later attempts are larger, and start away from `x`."""
+        if attempt:
+            spread = first_spread(context.problem, x, narrow=context.profile.one_by_one)
+            x = x + spread * context.random.normal(len(x))
+        size = first_sizes(context)[0] * 2 ** min(attempt, _DOUBLINGS * (len(x) < _MANY_VARIABLES))
+        settings = Evolution(size, max_generations=10**9) if patient else Evolution(size)
+        return cls(settings, context, context.problem.box.reflect(x))
+
+    @classmethod
+    def step_work(cls, context: Context) -> float:
+        return context.profile.price(math.prod(first_sizes(context)))
+
+    @property
+    def verdict(self) -> Outcome | None:
+        return NOT_SETTLED if self.outcome == _ELSEWHERE else self.outcome
+
+    def positions(self) -> list[Position]:
+        return [Position(self.settings._kind, self.x, self.generation, self.gaussian.deviations)]
+
+    def step(self) -> Report:
+        context, problem, gaussian = self._context, self._context.problem, self.gaussian
+        noise = context.random.normal(gaussian.pairs, len(self.x))
+        candidates = problem.box.reflect(gaussian.candidates(noise))
+        minibatch = context.scenarios.minibatch(self.batch, self.risk)
+        values, failures = context.objective.ranking(candidates, minibatch)
+        if self._last_phase:
+            context.incumbent.keep_lowest(candidates, values)
+        # Among candidates of infinite risk, the fewer scenarios diverge the better.
+        order = np.lexsort((failures, values))
+        last = order[-1]
+        useful = int(((values < values[last]) | (failures < failures[last])).sum())
+        if useful:
+            self.ties = 0
+            gaussian.learn(noise, order, useful, self._momentum)
+        self.highest = max(self.highest, values[values < math.inf].max(initial=-math.inf))
+        width = candidates.amax(0) - candidates.amin(0)
+        self.generation += 1
+        self.x = problem.box.reflect(gaussian.mean)
+        if diverged(self.x, float(values.min()), problem.start):
+            self._after_divergence()
+        elif self._is_stranded(values[order], width):
+            self._return_to_the_best()
+        elif not useful and (values[0] >= self.highest or self._on_a_plateau(width)):
+            self._resize()
+        else:
+            self._check_progress(values[order], width)
+        if self.outcome is None and self.generation >= self.settings.max_generations:
+            self.outcome = Outcome(
+                Status.MAX_ITERATIONS,
+                f"Evolution had not settled after {self.generation} generations.",
+                "Raise max_generations, or follow it with Descent().",
+            )
+        scalars = {"spread": float(width.mean()), "scenarios": min(self.batch, self._training.size)}
+        return Report("Evolution", scalars, values)
+
+    def score(self) -> Point:
+        if self._scored and self._scored.x is self.x:
+            return self._scored
+        return super().score()
+
+    def take_more(self) -> None:
+        self.checks, self._monitor, self._scored = [], None, None
+
+    def reweigh(self) -> None:
+        self.checks, self._scored, self.highest = [], None, -math.inf
+        if self.outcome and self.generation < self.settings.max_generations:
+            self.gaussian.move(self._context.incumbent.best.x, _REOPENED * self.gaussian.size)
+            self.outcome = None
+
+    @property
+    def _training(self) -> Sample:
+        return self._context.problem.training
+
+    @property
+    def _momentum(self) -> float:
+        """With many variables a generation's move is mostly noise, which cancels over several.
+
+        One by one, generations are too small and too few for that.
+        """
+        helps = self.gaussian.shape.ndim == 1 and not self._context.profile.one_by_one
+        return _MOMENTUM * _DECAY**self.phase if helps else 0.0
+
+    @property
+    def checked(self) -> bool:
+        return self.generation % math.ceil(stall_window(len(self.x)) / _CHECKS_PER_WINDOW) == 0
+
+    @property
+    def _tight(self) -> bool:
+        return self.mass <= tail_mass(self._training.risk)
+
+    @property
+    def _last_phase(self) -> bool:
+        return self._tight and self.batch >= self._training.size
+
+    @property
+    def risk(self) -> RiskMeasure:
+        if self._tight:
+            return self._training.risk
+        return Expectation() if self.mass == 1 else CVaR(1 - self.mass)
+
+    def _after_divergence(self) -> None:
+        """The population has run away. A milder risk may be unbounded where the real one is not."""
+        incumbent = self._context.incumbent
+        incumbent.consider(self.x)
+        if incumbent.unbounded() or self._last_phase:
+            self.outcome = UNBOUNDED if incumbent.unbounded() else _ELSEWHERE
+        else:
+            self.x = incumbent.best.x
+            self.gaussian = Gaussian(self.x, self.gaussian.spread, self.gaussian.pairs)
+            self._next_phase()
+
+    def _on_a_plateau(self, width: Tensor) -> bool:
+        """Whether candidates that all tie are too far apart for rounding to be the cause."""
+        return self._last_phase and bool((width > _PLATEAU * self.gaussian.spread).any())
+
+    def _is_stranded(self, values: Array, width: Tensor) -> bool:
+        """Whether most of the rising risks tie, though a candidate has found a lower one."""
+        if not self._last_phase or values[0] != values[len(values) // 2] or self._gathered(width):
+            return False
+        best = self._context.incumbent.best.value
+        return best + _SAME_RISK * abs(best) < values[0] < math.inf
+
+    def _return_to_the_best(self) -> None:
+        """More narrowly each time, so that it cannot go on for ever."""
+        gaussian, best = self.gaussian, self._context.incumbent.best.x
+        distance = float(((best - self.x) / gaussian.deviations).nan_to_num(0, 0, 0).abs().max())
+        gaussian.move(best, gaussian.size * (distance or 1) / _PHASE_FACTOR)
+        self.x, self.checks, self.ties = best, [], 0
+
+    def _gathered(self, width: Tensor) -> bool:
+        rounding = _ROUNDING_ULPS * self._context.problem.eps * self.x.abs()
+        return bool((width <= rounding + _COLLAPSE * self.gaussian.spread).all())
+
+    def _resize(self) -> None:
+        """No candidate can be told from another: look nearer, and further out."""
+        undone = self.gaussian.size / (_RESIZES[self.ties - 1] if self.ties else 1)
+        self.gaussian.move(self.gaussian.mean, undone * _RESIZES[self.ties])
+        self.ties = (self.ties + 1) % len(_RESIZES)
+        if self.ties == 0:
+            if self._last_phase:
+                self.outcome = (
+                    NOT_FINITE if self._context.incumbent.best.value == math.inf else FLAT
+                )
+            # The minibatch may have left out the only scenarios that matter.
+            self.mass, self.batch = 0.0, self._training.size
+            self.phase, self.checks, self.highest = self.phase + 1, [], -math.inf
+
+    def _check_progress(self, values: Array, width: Tensor) -> None:
+        """With the generation's risks in rising order, end the phase or the run if it is spent."""
+        size = self._context.scale(values[0])
+        median = values[len(values) // 2]
+        level = values[-2] < math.inf and values[-2] - values[0] <= self.settings.tolerance * size
+        if self._last_phase and (level or self._gathered(width)):
+            self.outcome = self._outcome_on_collapse(values, width)
+        elif self.checked:
+            # The median keeps falling while the population is still closing in on a known point.
+            value = median if self._last_phase else self._centre_risk()
+            self.checks = [*self.checks, min([float(value), *self.checks[-1:]])]
+            window = max(_CHECKS_PER_WINDOW, len(self.checks) // _CHECKS_PER_WINDOW)
+            if len(self.checks) > window:
+                gain = self.checks[-1 - window] - self.checks[-1]
+                if not gain > _PHASE_GAIN * gain_scale(self.checks[-1], self.checks[0]):
+                    self._next_phase()
+
+    def _outcome_on_collapse(self, values: Array, width: Tensor) -> Outcome:
+        """What it means that the population has gathered, with these risks in rising order."""
+        incumbent = self._context.incumbent
+        best, middle = incumbent.best.value, float(values[len(values) // 2])
+        if best == math.inf:
+            return NOT_FINITE
+        # Where the start was the answer, the only scale is how high the candidates have been.
+        size = abs(best) + (incumbent.start_value - best or self.highest - best)
+        if not middle - best <= _SAME_RISK * size:
+            return _ELSEWHERE
+        # A full matrix follows a narrow valley. A diagonal closes in on its floor, and stops.
+        reach = torch.maximum(self.x.abs(), self.gaussian.spread)
+        share = float((width / reach).nan_to_num(1).square().mean().sqrt())
+        steep = middle - values[0] > _LEVEL * size * share
+        return _UNPROVEN if steep and self.gaussian.shape.ndim == 1 else _CONVERGED
+
+    def _centre_risk(self) -> float:
+        """This phase's risk at the centre, on a fixed sample so that checks can be compared."""
+        context, objective = self._context, self._context.objective
+        size = 2 * self.gaussian.pairs * self.batch
+        if self._training.size <= 2 * size:
+            point = self._scored = context.incumbent.consider(self.x)
+            return context.risk(point.x, point.costs, self._training.under(self.risk))
+        if self._monitor is None or self._monitor.size != size:
+            self._monitor = context.scenarios.fixed(size, self.seed)
+        return float(objective.values(self.x[None], self._monitor.under(self.risk))[0])
+
+    def _next_phase(self) -> None:
+        if self._last_phase:
+            # Wandering, as along a valley of equal minima: close in on the best point.
+            self.gaussian.move(self._context.incumbent.best.x, self.gaussian.size / _PHASE_FACTOR)
+        elif self._tight:
+            self.batch *= _PHASE_FACTOR
+        else:
+            self.mass = self.mass / _PHASE_FACTOR if self.mass > _THINNEST_MASS else 0.0
+            self.mass = (
+                0.0 if self.mass < _NEAR_MASS * tail_mass(self._training.risk) else self.mass
+            )
+            self._fill_tail()
+        self.phase, self.checks = self.phase + 1, []
+
+    def _fill_tail(self) -> None:
+        mass = max(self.mass, tail_mass(self._training.risk))
+        self.batch = max(self.batch, self._context.scenarios.batch_with_tail(mass))

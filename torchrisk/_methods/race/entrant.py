@@ -4,12 +4,11 @@ import math
 
 from torch import Tensor
 
+from ..._problem.point import Point
 from ..._search.context import Context
-from ..._search.objective import Point
 from ..._search.stage import Report
 from ..._storage import Storable
-from ..descent.run import DescentRun
-from ..evolution.run import EvolutionRun
+from ..contender import Contender
 
 # Its point is scored when its work has grown by this share, and by so many scorings and steps.
 # A descent's first time waits for no steps, which on rough ground are dear.
@@ -27,10 +26,11 @@ class Entrant(Storable):
         rates: What the level fell by for each unit of work, before each of the last two scorings.
         spent, scored_at: The work that it has had, and had when it was last scored.
         steps: Those since then.
+        credit: For one of the race's `others`, the work that it is owed.
     """
 
     _context: Context
-    run: DescentRun | EvolutionRun
+    run: Contender
     x: Tensor
     value: float
     level: float
@@ -38,10 +38,9 @@ class Entrant(Storable):
     spent: float
     scored_at: float
     steps: int
+    credit: float = 0.0
 
-    def __init__(
-        self, context: Context, run: DescentRun | EvolutionRun, value: float = math.inf
-    ) -> None:
+    def __init__(self, context: Context, run: Contender, value: float = math.inf) -> None:
         self._context, self.run, self.x, self.value, self.level = context, run, run.x, value, value
         self.rates, self.spent, self.scored_at, self.steps = [], 0.0, 0.0, 0
 
@@ -70,14 +69,10 @@ class Entrant(Storable):
         work, phase = budget.work, run.phase
         report = run.step()
         self.spent, self.steps = self.spent + budget.work - work, self.steps + 1
-        scoring = budget.price(self._context.problem.training.size)
-        due = self.spent - self.scored_at >= max(
-            _GROWTH * self.scored_at, _LEAST_SCORINGS * scoring
-        )
-        if isinstance(run, DescentRun):
-            due = due and (self.steps >= _LEAST_STEPS or not self.rates)
-        else:  # Its own check may have scored the point already.
-            due = watched and run.checked and (due or not self.rates) and self.steps >= _LEAST_STEPS
+        needed = max(_GROWTH * self.scored_at, _LEAST_SCORINGS * self._context.scoring)
+        worked, stepped = self.spent - self.scored_at >= needed, self.steps >= _LEAST_STEPS
+        first = stepped if run.explores else worked
+        due = watched and run.checked and (worked and stepped if self.rates else first)
         if run.phase > phase:
             self.level = math.inf  # It now steps on another risk.
         elif not (due or run.outcome):
@@ -85,10 +80,14 @@ class Entrant(Storable):
         self.record(run.score())
         return report, True
 
+    def earn(self, work: float) -> None:
+        """Add to its credit."""
+        self.credit += work
+
     def shift(self, change: float) -> None:
         """More scenarios have changed the best risk by that much, and so its own."""
         self.value += change
-        if isinstance(self.run, DescentRun) or self.run.tight:
+        if self.run.risk is self._context.problem.training.risk:
             self.level += change
 
     def reweigh(self) -> None:
@@ -111,7 +110,7 @@ class Entrant(Storable):
         self.level, self.scored_at, self.steps = min(level, self.level), self.spent, 0
 
     def _level(self, point: Point) -> float:
-        if isinstance(self.run, DescentRun):
+        training = self._context.problem.training
+        if self.run.risk is training.risk:
             return point.value
-        milder = self._context.problem.training.under(self.run.risk)
-        return float(self._context.objective.risks(point.x[None], point.costs[None], milder)[0])
+        return self._context.risk(point.x, point.costs, training.under(self.run.risk))

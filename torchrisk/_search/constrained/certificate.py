@@ -9,6 +9,7 @@ limits calls for a correction (fixed-sequence testing, as in Angelopoulos et al.
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,26 +17,27 @@ from torch import Tensor
 
 from ..._problem.limits import Limits
 from ..._problem.outputs import column
+from ..._problem.point import Point
 from ..._problem.sample import Sample
 from ..._result import Estimate
 from ..._risk.bounds import bounded, fewest, worth
-from ..._risk.intervals import doubted, estimate, is_binary, is_resampled
+from ..._risk.intervals import CONFIDENCE, doubted, estimate, is_binary, is_resampled
 from ..._risk.measures import Expectation, tail_mass
+from ..._scenarios import independence
 from ..._storage import Storable
 from ..._tensors import Array
-from .. import independence
 from ..context import Context
-from ..objective import Point
-from ..sampling import CONFIDENCE, Sampling
 from .feasible import Feasible
 from .restoration import inside
 
 # The share of the chance of an error that each try gets.
 _SHARES = (0.8, 0.1, 0.1)
-# It may take this share of a time limit, or the second if fewer scenarios would show nothing.
-TIME_SHARE, _MOST_TIME_SHARE = 0.12, 0.3
+# It may take this share of the budget, or the second if fewer scenarios would show nothing.
+SHARE, _MOST_SHARE = 0.12, 0.3
 # There are at most this many candidates, and this many for each that there is time to test.
 _CANDIDATES, _TRIED = 16, 1.2
+# At most this many of those that pass are scored on the training scenarios.
+_CHOICES = 4
 # A sampler is asked for enough to put this many in the tail, within these bounds. A measure that
 # needs the bootstrap gets the last.
 _IN_THE_TAIL, _LEAST, _MOST, _MOST_RESAMPLED = 2000, 20_000, 200_000, 4000
@@ -99,26 +101,32 @@ class Certificate(Storable):
         """The fewest scenarios with which a test can pass, if it has that share of the error."""
         return needed(self._limits, share, self.tops == 1)
 
-    def size(self, sampling: Sampling) -> int:
+    def size(self) -> int:
         """The number of scenarios that a test would have now."""
         context, limits = self._context, self._limits
         risks, reserved = [limits.risks[i].risk for i in limits.certified], context.problem.reserved
         wanted = min(max(round(_IN_THE_TAIL / min(map(tail_mass, risks))), _LEAST), _MOST)
         wanted = _MOST_RESAMPLED if any(map(is_resampled, risks)) else wanted
         passes, least = _CANDIDATES / 2, ROOMY * self.needed()
-        if context.budget.clock.limited:
-            pairs = sampling.pairs_in(context.budget.clock.limit)
-            afforded = max(TIME_SHARE * pairs / passes, min(least, _MOST_TIME_SHARE * pairs))
+        if context.budget.limited:
+            pairs = context.scenarios.schedule.sizing.pairs()
+            afforded = max(SHARE * pairs / passes, min(least, _MOST_SHARE * pairs))
+            afforded = min(afforded, context.budget.left - self._beside)
         else:
             afforded = math.inf if reserved else max(context.budget.work / passes, least)
         return max(int(min(reserved.size if reserved else max(wanted, least), afforded)), 2)
 
-    def can_try(self, sampling: Sampling) -> bool:
+    def can_try(self) -> bool:
         """Whether another test could pass."""
         if self.tries >= len(_SHARES):
             return False
-        size = self._sample.size if self._sample else self.size(sampling)
-        return size >= self.needed(_SHARES[self.tries] if self.tries else 1)
+        size = self._sample.size if self._sample else self.size()
+        fits = size + self._beside <= self._context.budget.left
+        return fits and size >= self.needed(_SHARES[self.tries] if self.tries else 1)
+
+    def least_evaluations(self) -> int:
+        """Those of a test that has one candidate."""
+        return (self._sample.size if self._sample else self.size()) + self._beside
 
     def reopen(self) -> None:
         """The cost has changed, so that no earlier try was of this one."""
@@ -130,24 +138,26 @@ class Certificate(Storable):
         if self.bold is None:
             self.bold, self.prices = x, prices
 
-    def test(self, sampling: Sampling, feasible: Feasible, safe: Tensor) -> Verdict:
+    def test(self, feasible: Feasible, safe: Tensor) -> Verdict:
         """Test the line from a safe point `(d,)`, and give `feasible` the last that passed.
 
         If none did, it gets the safe one, as long as that keeps the limits in training.
         """
-        context, sample = self._context, self._scenarios(sampling)
+        context, sample = self._context, self._scenarios()
         share, self.tries, self.aimed = _SHARES[self.tries], self.tries + 1, False
         bold = safe if self.bold is None else self.bold
         if sample is None:
             self.tries = len(_SHARES)
-            return Verdict(False, 0, [], sampling.doubt(context, None))
+            return Verdict(False, 0, [], context.scenarios.unseen.doubt(None))
         if worth(sample.size, sample.weights) < self.needed(share):
             share, self.tries = 1 if self.tries == 1 else share, len(_SHARES)
-        doubt = sampling.doubt(context, sample)
-        if not (doubt or context.objective.separable):
+        doubt = context.scenarios.unseen.doubt(sample)
+        if not (doubt or context.profile.separable):
             with context.budget.free():
-                doubt = independence.of_noise(context.objective, safe, sample)
-        found = self._along(sampling, sample, safe, bold, share, doubt)
+                doubt = independence.of_noise(
+                    partial(self._costs, safe), sample, context.profile.opaque
+                )
+        found = self._along(sample, safe, bold, share, doubt)
         x, verdict = self._choose(feasible, found)
         if not context.objective.confirms(x, sample, verdict.costs, context.problem.box):
             # PyTorch has taken over, and the search will come back here under its costs.
@@ -158,7 +168,6 @@ class Certificate(Storable):
 
     def _along(
         self,
-        sampling: Sampling,
         sample: Sample,
         safe: Tensor,
         bold: Tensor,
@@ -166,14 +175,14 @@ class Certificate(Storable):
         doubt: str,
     ) -> list[tuple[Tensor, Verdict]]:
         """The safe point `(d,)`, and those that pass after it on the way to the bold one."""
-        context = self._context
+        context, schedule = self._context, self._context.scenarios.schedule
         before = context.budget.clock.seconds
         found = [(safe, self._verdict(safe, sample, share, doubt))]
-        count = int(
-            min(_TRIED * sampling.fitting(context.budget.clock.seconds - before), _CANDIDATES)
-        )
+        timely = schedule.sizing.fitting(context.budget.clock.seconds - before, schedule.size)
+        afforded = (context.budget.left - self._beside) / sample.size
+        count = int(min(_TRIED * timely, afforded, _CANDIDATES))
         for i in range(1, count + 1):
-            if not found[0][1].passed or torch.equal(safe, bold) or sampling.overdue():
+            if not found[0][1].passed or torch.equal(safe, bold) or context.scenarios.unseen.late():
                 break
             x = inside(context, safe.lerp(bold, i / count))
             verdict = self._verdict(x, sample, share)
@@ -187,17 +196,26 @@ class Certificate(Storable):
         assert self._context.problem.limits is not None
         return self._context.problem.limits
 
-    def _scenarios(self, sampling: Sampling) -> Sample | None:
+    def _scenarios(self) -> Sample | None:
         """The same for every try, since no try's candidates depend on what an earlier one saw."""
         if self._sample is None:
-            self._sample = sampling.unseen(self._context, self.size(sampling))
+            self._sample = self._context.scenarios.unseen.sample(self.size())
         return self._sample
 
+    @property
+    def _beside(self) -> int:
+        """The evaluations of a test that are not on its own scenarios."""
+        problem, noisy = self._context.problem, not self._context.profile.separable
+        return _CHOICES * problem.training.size + noisy * independence.NOISE_EVALUATIONS
+
+    def _costs(self, x: Tensor, sample: Sample) -> Tensor:
+        return self._context.objective.costs(x[None], sample)[0]
+
     def _verdict(self, x: Tensor, sample: Sample, share: float, doubt: str = "") -> Verdict:
-        limits, objective, seed = self._limits, self._context.objective, self._context.problem.seed
-        parts = [sample] if objective.separable else independence.batches(sample)
+        limits, seed = self._limits, self._context.problem.seed
+        parts = [sample] if self._context.profile.separable else independence.batches(sample)
         with self._context.budget.free():
-            costs = torch.cat([objective.costs(x[None], part)[0] for part in parts])
+            costs = torch.cat([self._costs(x, part) for part in parts])
         for i in limits.certified:
             doubt = doubt or independence.of_costs(column(costs, limits.columns[i]))
         estimates, passed = [], not doubt

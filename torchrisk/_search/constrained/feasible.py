@@ -7,10 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from ..._problem.limits import Limits
+from ..._problem.point import Point
 from ..._storage import Storable
 from ..._tensors import Array
 from ..context import Context
-from ..objective import Point
 from ..penalty import risks_of
 from .targets import Targets
 

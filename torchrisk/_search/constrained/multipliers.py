@@ -8,16 +8,15 @@ import torch
 
 from ..._problem.limits import Limits
 from ..._problem.outputs import column, columns
+from ..._problem.point import Point
 from ..._storage import Storable
 from ..._tensors import Array
 from ..context import Context
-from ..objective import Point
 from ..penalty import Penalty, risks_of
 from .targets import Targets, reach
 
-# Scales are read off this many points, each variable moved by about this fraction of its own
-# scale, on at most so many scenarios.
-_PROBES, _RADIUS, _PROBED_SCENARIOS = 8, 0.1, 512
+# Scales are read off this many points, each variable moved by about this fraction of its scale.
+_PROBES, _RADIUS = 8, 0.1
 # A row's unit is at least this fraction of its first distance from its side.
 _LEAST_UNIT = 0.1
 # At first, a row that is so many units outside pulls as hard as the risk does.
@@ -113,10 +112,7 @@ class Multipliers(Storable):
         problem, objective = context.problem, context.objective
         moves = _RADIUS * problem.box.scale(best.x) * context.random.normal(_PROBES, len(best.x))
         x = torch.cat([best.x[None], problem.box.reflect(best.x + moves)])
-        n = _PROBED_SCENARIOS if context.budget.allowed == math.inf else problem.training.size // 4
-        sample = problem.minibatch(
-            max(n, 2), context.random.generator, problem.training.risk, False
-        )
+        sample = context.scenarios.rough()
         costs = objective.costs(x, sample)
         rows = self.penalty(targets).rows(x, costs, sample)
         risks = objective.unpenalised(costs, sample)
@@ -203,7 +199,7 @@ class Multipliers(Storable):
 
     def _slopes(self, targets: Targets) -> Array:
         """Without a gradient, a VaR also counts the scenarios beyond it."""
-        counts = self.unit is not None and not self._context.objective.has_gradient
+        counts = self.unit is not None and not self._context.profile.has_gradient
         return np.nan_to_num(counts * self.units[: len(self.offsets)] / np.sqrt(targets.chances))
 
 

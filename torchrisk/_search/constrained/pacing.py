@@ -73,8 +73,8 @@ class Pacing(Storable):
     def stepped(self) -> float | None:
         """Count a step. If that ends the window, give what it gained."""
         context, self.steps = self._context, self.steps + 1
-        best, scoring = context.incumbent.best, context.budget.price(context.problem.training.size)
-        long = context.budget.work - self.work >= _LEAST_SCORINGS * scoring
+        best = context.incumbent.best
+        long = context.budget.work - self.work >= _LEAST_SCORINGS * context.scoring
         moved = self.judged is None or not best.x.equal(self.judged)
         return self.value - best.value if long and moved and self.steps >= _LEAST_STEPS else None
 

@@ -9,15 +9,20 @@ from ..._problem.limits import Limit, Limits
 from ..._problem.problem import Problem
 from ..._result import Estimate, LimitResult, Status
 from ..._tensors import Array
-from ..stage import Outcome
+from ..stage import GO_ON, Outcome
 from .certificate import ROOMY, Verdict
 from .feasible import Judged
 
 _CUT_SHORT = {
     Status.TIME_LIMIT: "The time limit ended the search, and a larger one may find such a point.",
     Status.STOPPED: "The callback stopped the search.",
-    Status.MAX_ITERATIONS: "The search used up its iterations. Call minimize again to go on.",
+    Status.MAX_ITERATIONS: "The search used up its iterations or evaluations.",
 }
+UNSETTLED = Outcome(
+    Status.STALLED,
+    "The limits hold, but the risk is much lower just outside them, and no point between was "
+    "found. A limited output may jump there: limit one that changes gradually.",
+)
 
 
 def results(
@@ -71,6 +76,7 @@ def infeasible(limits: Limits, best: Judged, ended: Outcome) -> Outcome:
     return Outcome(
         Status.INFEASIBLE,
         f"No point that keeps the limits was found. The nearest {', and '.join(misses)}. {advice}",
+        GO_ON * (ended.status is Status.MAX_ITERATIONS),
     )
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._problem.point import Point
 from ..._problem.polytope import Rows
 from ..._tensors import Array, host
 from ..context import Context
-from ..objective import Point
 from .feasible import Feasible, Judged
 
 # Each cut asks for this fraction more than the excess, and the next for this many times as much.
@@ -46,9 +46,9 @@ def _by_cuts(context: Context, feasible: Feasible, start: Judged, tries: int) ->
     found, cuts = start, list[Rows]()
     x = inside(context, start.point.x)
     if not torch.equal(x, start.point.x):
-        found = feasible.offer(context.incumbent.measure(x))
+        found = feasible.offer(context.measure(x))
     nearest = found
-    for i in range(tries if context.objective.has_gradient else 0):
+    for i in range(tries if context.profile.has_gradient else 0):
         over = found.missed.clip(min=0)
         pulls = over / feasible.units[: len(over)] ** 2
         if not 0 < pulls.sum() < math.inf:
@@ -62,7 +62,7 @@ def _by_cuts(context: Context, feasible: Feasible, start: Judged, tries: int) ->
         side = np.array([gradient @ host(x) - depth])
         cuts.append(Rows(np.arange(len(x)), gradient[None], np.array([-math.inf]), side))
         x = inside(context, inside(context, x, cuts))  # The cuts may contradict the limits.
-        found = feasible.offer(context.incumbent.measure(x))
+        found = feasible.offer(context.measure(x))
         if feasible.distance(found) < feasible.distance(nearest):
             nearest = found
         elif i:
@@ -75,7 +75,7 @@ def _gradient(context: Context, point: Point, pulls: Array) -> Tensor:
     objective, sample = context.objective, context.problem.training
     assert objective.penalty is not None
     slopes = objective.penalty.slopes(point.costs, sample, pulls)
-    if objective.separable:
+    if context.profile.separable:
         rows = slopes.reshape(len(slopes), -1).any(1).nonzero()[:, 0]
         sample, slopes = sample.rows(rows), slopes[rows]
     return objective.differentiate(point.x, sample)[1](slopes) if len(slopes) else 0 * point.x
@@ -99,11 +99,11 @@ def _towards_room(
     low, high, share = 0.0, 1.0, min(_FURTHER * share, 0.5 + share / 2)
     for _ in range(tries):
         x = inside(context, start.point.x.lerp(end, share))
-        if feasible.offer(context.incumbent.measure(x)).on_target:
+        if feasible.offer(context.measure(x)).on_target:
             high, share = share, (low + share) / 2
         else:
             low, share = share, min(_MOST_GROWTH * share, (share + high) / 2)
         if (high - low) * (risk - start.point.value) < enough and high < 1:
             break
     if high == 1 and not (feasible.best and feasible.best.on_target):
-        feasible.offer(context.incumbent.measure(end))
+        feasible.offer(context.measure(end))

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from ..._problem.limits import Limits
+from ..._problem.point import Point
 from ..._problem.problem import diverged
 from ..._result import Status
 from ..._storage import Storable
 from ..._tensors import Array
 from ..context import Context
-from ..objective import Point
 from ..stage import Run
 from .feasible import Feasible, Judged
 from .multipliers import Multipliers, Prices
@@ -72,9 +72,8 @@ class Steering(Storable):
         return max(self._tolerance * self.scale, rounding)
 
     def attach(self) -> None:
-        """Put the penalty in force, and see all the points that are scored."""
+        """Put the penalty in force."""
         self._context.objective.penalise(self.multipliers.penalty(self.feasible.targets))
-        self._context.incumbent.tell(self.feasible.offer)
 
     def resume(self, point: Point, prices: Array) -> None:
         """Go on from a stored point and multipliers alone."""
@@ -146,7 +145,7 @@ class Steering(Storable):
 
         Without a gradient, it may have gathered on a plateau while the penalty was still soft.
         """
-        due = not (self.retried or self.best.holds or self._context.objective.has_gradient)
+        due = not (self.retried or self.best.holds or self._context.profile.has_gradient)
         if due:
             self.retried = True
             self.pacing.forget()
@@ -201,11 +200,11 @@ class Steering(Storable):
         self.pacing.record(math.inf, math.inf, math.inf, 0)
         if self.pacing.spent:
             return False
-        start = context.incumbent.measure(problem.start)
+        start = context.measure(problem.start)
         self.multipliers.hold_back(here.excess, self.feasible.judged(start).excess)
         sane = not diverged(before.x, before.value, problem.start)
         self.feasible.choose(before if sane else start)
-        context.incumbent.move_to(problem, start)
+        context.incumbent.move_to(start)
         self._enforce()
         return True
 
@@ -213,7 +212,7 @@ class Steering(Storable):
         """Put the penalty in force, and value the best points by it."""
         incumbent, targets = self._context.incumbent, self.feasible.targets
         self.multipliers.match(incumbent.best, targets)
-        self._context.objective.penalise(self.multipliers.penalty(targets))
+        self.attach()
         points = map(incumbent.revalued, (incumbent.best, self.best.point))
-        incumbent.move_to(incumbent.problem, min(points, key=lambda point: point.value))
+        incumbent.move_to(min(points, key=lambda point: point.value))
         self.pacing.begin_window(self.pacing.phase)

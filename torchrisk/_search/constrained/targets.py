@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._problem.limits import Limits
 from ..._problem.outputs import column
+from ..._problem.point import Point
 from ..._problem.problem import Problem
 from ..._risk.binomial import allowed
 from ..._risk.intervals import effective_size, rough_error
@@ -17,7 +18,6 @@ from ..._risk.measures import RiskMeasure, SmoothedVaR, StandIn, VaR
 from ..._risk.tails import mean
 from ..._storage import Storable
 from ..._tensors import Array, wide
-from ..objective import Point
 from ..penalty import risks_of
 
 # The safe end of a certificate's path lies this many standard errors inside what would pass.

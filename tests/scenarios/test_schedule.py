@@ -7,8 +7,6 @@ import torch
 
 import torchrisk as tr
 from examples import crater
-from scripts.benchmarks.common import prepared
-from torchrisk._search.incumbent import Incumbent
 
 from ..helpers import Cost, distance, plain_risk, stop_after
 
@@ -226,14 +224,12 @@ def test_no_more_are_drawn_while_the_search_gains_more_than_their_error():
     assert "trained on 1,000 scenarios" in result.message
 
 
-def test_a_point_that_lost_is_not_scored_again_in_the_same_step():
+def test_a_resumed_run_keeps_its_start_as_the_scenarios_grow(tmp_path):
+    def run(cost, **options):
+        method, draw = tr.Descent(60), lambda n: torch.randn(n, 2)
+        return tr.minimize(cost, draw, RISK, n_scenarios="auto", method=method, seed=0, **options)
+
     cost = distance()
-    with torch.no_grad():
-        problem, objective = prepared(cost, torch.randn(50, 2), tr.Expectation())
-        incumbent, worse = Incumbent(problem, objective), torch.tensor([9.0, 9.0])
-        incumbent.begin(problem)
-        first, calls, function = incumbent.consider(worse), [], cost.function
-        cost.function = lambda x, p: calls.append(len(p)) or function(x, p)
-        assert incumbent.consider(worse.clone()).value == first.value and not calls
-        incumbent.forget_latest()
-        assert incumbent.consider(worse).value == first.value and calls == [50]
+    run(cost, checkpoint=tmp_path / "a", callback=stop_after(2))
+    assert "trained on 1,000" not in run(cost, checkpoint=tmp_path / "a").message
+    assert torch.load(tmp_path / "a")["start"]["x"].tolist() == [2, -1]

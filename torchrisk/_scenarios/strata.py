@@ -1,4 +1,4 @@
-"""What `Descent` steps on when risks are limited."""
+"""The scenarios that a descent steps on when risks are limited."""
 
 from dataclasses import replace
 
@@ -6,17 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._problem.outputs import column
-from ..._problem.sample import Sample
-from ..._risk.measures import tail_mass
-from ..._risk.tails import normalised
-from ..._search.budget import GRADIENT_PRICE
-from ..._search.context import Context
-from ..._search.objective import Point
-from ..._search.penalty import risks_of
-from ..._search.stage import gain_scale
-from ..._tensors import wide
-from .working_set import STEPS_PER_CHECK, WorkingSet, worst_rows
+from .._problem.outputs import column
+from .._problem.point import Point
+from .._problem.sample import Sample
+from .._risk.measures import tail_mass
+from .._risk.tails import normalised
+from .._tensors import wide
+from .working_set import Scorer, WorkingSet, worst_rows
 
 # At first there are at least this many random scenarios, and of each tail this many.
 _LEAST_RANDOM, _LEAST_TAIL = 256, 32
@@ -45,11 +41,12 @@ class Strata(WorkingSet):
 
     misled: bool
 
-    def __init__(self, context: Context, *, shortcuts: bool) -> None:
-        super().__init__(context, shortcuts=shortcuts and context.objective.separable)
+    def __init__(self, context: Scorer, seed: int, work: float, *, shortcuts: bool) -> None:
+        profile = context.scenarios.profile
+        super().__init__(context, seed, work, shortcuts=shortcuts and profile.separable)
         self.misled = False
         if self.shortcuts:
-            self.size = self._rounded(max(_LEAST_RANDOM, context.budget.overhead / 4))
+            self.size = self._rounded(max(_LEAST_RANDOM, profile.overhead / 4))
 
     @property
     def sample(self) -> Sample:
@@ -65,7 +62,7 @@ class Strata(WorkingSet):
         gain, promised = self.accepted.value - checked.value, self.outer - point.value
         self.misled = not gain > _CARRIED_OVER * promised
         self.multiple *= _WIDER if self.misled else 1
-        scale = gain_scale(checked.value, self._context.incumbent.start_value)
+        scale = self._context.scale(checked.value)
         spent = not promised > _NEGLIGIBLE * scale or (misled and self.misled)
         self.accepted = checked if gain >= 0 else self.accepted
         self._choose(checked.costs)
@@ -96,19 +93,17 @@ class Strata(WorkingSet):
 
     def _rounded(self, size: float) -> int:
         """All the scenarios, unless that many and the tails are much cheaper."""
-        price, total = self._context.budget.price, self._training.size
+        total = self._training.size
         tails = total * sum(mass for _, mass in self._tails())
-        narrowed = price(size + tails) + price(total) / (GRADIENT_PRICE * STEPS_PER_CHECK)
-        return int(size) if narrowed < _WORTHWHILE * price(total) else total
+        return int(size) if self._relative_price(size + tails, total) < _WORTHWHILE else total
 
     def _tails(self) -> list[tuple[int, float]]:
         """For each risk of a tail, its column of the costs and the probability to keep."""
-        limits, training = self._context.problem.limits, self._training
-        assert limits is not None
-        risks = [training.risk, *(limit.risk for limit in limits.risks)]
+        problem = self._context.scenarios.problem
+        assert problem.limits is not None
         return [
-            (i, self.multiple * max(tail_mass(risk), _LEAST_TAIL / training.size))
-            for i, risk in zip((0, *limits.columns), risks, strict=True)
+            (i, self.multiple * max(tail_mass(risk), _LEAST_TAIL / problem.training.size))
+            for i, risk in zip((0, *problem.limits.columns), problem.risks, strict=True)
             if tail_mass(risk) < 1
         ]
 
@@ -123,25 +118,22 @@ class Strata(WorkingSet):
                 parts.append(worst_rows(column(latest, i), training.weights, mass / self.multiple))
         self.tail = torch.cat(parts).unique()
         self._sample, rows = self._stratified()
-        self.outer = float(
-            self._context.objective.risks(x[None], costs[None, rows], self._sample)[0]
-        )
+        self.outer = self._context.risk(x, costs[rows], self._sample)
 
     def _stratified(self) -> tuple[Sample, Tensor]:
         """The sample, and its positions among the training scenarios."""
-        training, tail, penalty = self._everything, self.tail, self._context.objective.penalty
-        assert tail is not None and self.accepted is not None and penalty is not None
+        training, tail, limited = self._everything, self.tail, self._context.limited_risks
+        assert tail is not None and self.accepted is not None
         costs = self.accepted.costs
         shares = normalised(
             costs.new_ones(training.size) if training.weights is None else training.weights
         )
-        rest, heavier = self._context.problem.shuffle(self.seed).prefix(self.size)
+        rest, heavier = self._context.scenarios.shuffle(self.seed).prefix(self.size)
         outside = ~torch.isin(rest, tail)
         stand_ins = (shares[rest] if heavier is None else wide(heavier))[outside]
         left = (1 - shares[tail].sum()).clamp(min=0)
         weights = torch.cat([shares[tail], (stand_ins * left / stand_ins.sum()).nan_to_num(0)])
         rows = torch.cat([tail, rest[outside]])
-        exact = risks_of(penalty.risks, penalty.limits, costs[None], training.weights)[0]
-        found = risks_of(penalty.risks, penalty.limits, costs[None, rows], weights)[0]
+        exact, found = limited(costs, training.weights), limited(costs[rows], weights)
         sample = training.subset(rows, weights, training.risk)
         return replace(sample, offsets=np.nan_to_num(exact - found, posinf=0, neginf=0)), rows

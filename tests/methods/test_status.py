@@ -7,7 +7,7 @@ import torchrisk as tr
 from examples import cart
 from examples.hedge import daily_returns
 from scripts.benchmarks.audit import Convex
-from scripts.benchmarks.suite.plants import Cart
+from scripts.benchmarks.suite.smooth import Cart
 from torchrisk.control import Rollout
 
 from ..helpers import NOTHING, Cost, certain

@@ -4,6 +4,7 @@ Each function gives a sentence with the cause and the cure, or nothing.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,11 +14,10 @@ from torch import Tensor
 from .._engines.agreement import rounding, within
 from .._engines.evaluator import Evaluator
 from .._problem.sample import Sample
-from .._problem.sampler import BLOCK
 from .._problem.scenarios import Tree, count, leaves
 from .._risk.dependence import are_clustered, are_copies, are_resampled, overlap
 from .._tensors import Array, host
-from .objective import Objective
+from .sampler import BLOCK
 
 # Costs are compared between at least this many batches.
 _BATCHES = 20
@@ -27,6 +27,7 @@ _COLUMNS = 8
 _COARSE = 1e-3
 # The noise is looked at on so many rows, and on fewer of a simulator.
 _ROWS, _SIMULATED_ROWS = 32, 4
+NOISE_EVALUATIONS = 3 * _ROWS
 FIXED_SEED = (
     "The sampler repeats its draws, as it does if it sets a seed of its own. Draw from the global "
     "generators without seeding them, and give minimize the seed."
@@ -66,12 +67,12 @@ def of_costs(costs: Tensor) -> str:
     return _CLUSTERED if are_clustered(host(costs), batch_size(len(costs))) else ""
 
 
-def of_noise(objective: Objective, x: Tensor, sample: Sample) -> str:
-    """From a cost that is not `separable`, at `(d,)`: whether every batch has one noise."""
-    n = min(sample.size, _SIMULATED_ROWS if objective.opaque else _ROWS)
+def of_noise(score: Callable[[Sample], Tensor], sample: Sample, opaque: bool) -> str:
+    """From one point's costs `(n,)` on a few rows: whether every batch has the same noise."""
+    n = min(sample.size, _SIMULATED_ROWS if opaque else _ROWS)
 
     def costs(rows: Tensor, noise: int) -> Tensor:
-        return objective.costs(x[None], replace(sample.rows(rows), noise=sample.noise + noise))[0]
+        return score(replace(sample.rows(rows), noise=sample.noise + noise))
 
     rows = torch.arange(n, device="cpu")
     if not torch.equal(first := costs(rows, 0), costs(rows, 1)):
@@ -95,7 +96,7 @@ def of_rows(
     both, n = np.concatenate([new, old]), len(new)
     keys = _keys(both)
     # With noise of their own, equal rows are different scenarios.
-    tiled = not ranks.any(evaluator.module.noisy) and are_copies(keys if split else keys[:n])
+    tiled = not ranks.any(evaluator.profile.noisy) and are_copies(keys if split else keys[:n])
     if tiled or (not drawn and any(map(are_resampled, (both if split else new).T))):
         return _COPIES
     if not split:

@@ -4,18 +4,20 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from torch import Tensor
+
 from .._engines.base import Check, no_check
 from .._engines.ranks import Ranks
 from .._problem.problem import Problem
 from .._problem.sample import UNSEEN_NOISE, Sample, Shuffle
-from .._problem.sampler import BLOCK, Sampler
 from .._problem.scenarios import Tree, count, joined, leaves, take
+from .sampler import BLOCK, UNSEEN, Sampler
 
 # Draws stop at this many, or this much memory on a rank.
 _MOST_DRAWS, _MOST_BYTES = 2**20, 2**28
 
 
-class Supply:
+class Source:
     """Gives the problem on any number of scenarios. The same number gives the same ones.
 
     Attributes:
@@ -25,7 +27,9 @@ class Supply:
         most: The most scenarios that there can be, as far as is known.
     """
 
-    def __init__(self, given: Problem, ranks: Ranks, sampler: Sampler | None, auto: bool) -> None:
+    def __init__(
+        self, given: Problem, ranks: Ranks, sampler: Sampler | None = None, auto: bool = False
+    ) -> None:
         self.given, self.sampler, self._ranks = given, sampler, ranks
         self.auto, self.most = auto and sampler is not None, given.training.size
         self._blocks, self._totals = [given.training.local], [given.training.size]
@@ -51,7 +55,7 @@ class Supply:
         pool = given.training if training.size < given.training.size else None
         return replace(given, training=training, validation=validation, pool=pool)
 
-    def fresh(
+    def unseen(
         self, n: int, piece: int, late: Callable[[], bool], *, twice: bool = False
     ) -> Iterator[Sample]:
         """Up to about `n` scenarios that are never trained on, `piece` at a time until `late`.
@@ -63,20 +67,24 @@ class Supply:
         ranks, blocks = self._ranks, list[Tree]()
         n, piece = (max(math.ceil(size / ranks.size), 2) for size in (n, piece))
         for i, start in enumerate(range(0, n, BLOCK)):
-            block = self.sampler.draw(i, min(n - start, BLOCK), fresh=True)
+            block = self.sampler.draw(i, min(n - start, BLOCK), UNSEEN)
             if ranks.any(block is None):
                 break
             blocks.append(block)
-            if ranks.any(late()):
+            if late():
                 break
         if twice and n < 2 * BLOCK:
-            self.sampler.draw(2, min(n, BLOCK), fresh=True)
+            self.sampler.draw(2, min(n, BLOCK), UNSEEN)
         local = joined(blocks) if blocks else None
         for start in range(0, min(ranks.gather(count(local))) if blocks else 0, piece):
-            sample = self._pooled(take(local, slice(start, start + piece)))
+            sample = self.pooled(take(local, slice(start, start + piece)))
             yield replace(sample, noise=UNSEEN_NOISE + start)
-            if ranks.any(late()):
+            if late():
                 return
+
+    def resume(self, start: Tensor) -> None:
+        """Take the start `(d,)` of a stored run, which the module need no longer hold."""
+        self.given = replace(self.given, start=start)
 
     def stop_drawing(self, n: int) -> None:
         """Train on no more than `n`."""
@@ -93,9 +101,10 @@ class Supply:
             else:
                 self.most = self._totals[-1]
         used = 1 + sum(total < n for total in self._totals[:-1])
-        return self.given.training if used == 1 else self._pooled(joined(self._blocks[:used]))
+        return self.given.training if used == 1 else self.pooled(joined(self._blocks[:used]))
 
-    def _pooled(self, local: Tree) -> Sample:
+    def pooled(self, local: Tree) -> Sample:
+        """All the ranks' draws as one sample."""
         return self._ranks.pool(local, None, self.given.training.risk)
 
     def cut(self, sample: Sample, n: float) -> Sample:

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from .._errors import first_line
-from .labels import Labels
-from .scenarios import Tree, check_alike, count, leaves, load
+from .._problem.labels import Labels
+from .._problem.scenarios import Tree, check_alike, count, leaves, load
 
 # The most that a sampler is asked for at a call, but for a number that the user gave.
 BLOCK = 1000
-# Added to the seed, these give each block, and the blocks that are never trained on, a stream.
-_BLOCK_STREAM, _FRESH_STREAM = 1 << 48, 1 << 47
+# Added to the seed, these give a stream to each block, and to each use that blocks are put to.
+_BLOCK_STREAM = 1 << 48
+TRAINING, UNSEEN, MINIBATCHES = 0, 1 << 47, 1 << 46
 
 
 class Sampler:
@@ -41,11 +42,11 @@ class Sampler:
         """The seconds that a draw has taken."""
         return self.seconds / self._drawn
 
-    def draw(self, block: int, n: int = BLOCK, *, fresh: bool = False) -> Tree | None:
+    def draw(self, block: int, n: int = BLOCK, use: int = TRAINING) -> Tree | None:
         """Up to `n` scenarios, or None. Block 0 of the training ones is the first draw."""
         if self.dry:
             return None
-        seed = self._seed + block * _BLOCK_STREAM + fresh * _FRESH_STREAM
+        seed = self._seed + block * _BLOCK_STREAM + use
         try:
             drawn = self._timed(n, seed)
             drawn = check_alike("a later draw", drawn, self.first)

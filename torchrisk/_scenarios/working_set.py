@@ -1,17 +1,19 @@
-"""The cheap, smooth approximation of the risk that `Descent` steps on, and the checks on it."""
+"""The subsample and the tail that a descent steps on, and the checks on them."""
 
 import math
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from ..._problem.sample import Sample
-from ..._risk.measures import CVaR, RiskMeasure, SmoothedVaR, VaR, WorstCase, tail_mass
-from ..._risk.tails import upper_tail
-from ..._search.budget import GRADIENT_PRICE
-from ..._search.context import Context
-from ..._search.objective import Point
-from ..._storage import Storable
+from .._engines.profile import GRADIENT_PRICE
+from .._problem.point import Point
+from .._problem.sample import Sample
+from .._risk.measures import CVaR, RiskMeasure, SmoothedVaR, VaR, WorstCase, tail_mass
+from .._risk.tails import upper_tail
+from .._storage import Storable
+from .._tensors import Array
+from .owner import LEAST_MASS, Scenarios
 
 # Often enough to catch a tail that has moved, and seldom enough to cost less than the steps.
 STEPS_PER_CHECK = 8
@@ -20,8 +22,8 @@ ROUNDING_ULPS = 8
 # Each subsample is this much larger than the last, and VaR's band this much narrower.
 _GROWTH = 4
 # The first subsample has at least this many scenarios, and this many in its tail: with fewer it
-# is overfitted at once. A tail is taken to hold at least the given probability.
-_LEAST_SIZE, _LEAST_TAIL, _LEAST_MASS = 64, 20, 0.01
+# is overfitted at once.
+_LEAST_SIZE, _LEAST_TAIL = 64, 20
 # For a slow cost it is smaller, if the time would not allow this many gradients.
 _FEWEST_GRADIENTS = 60
 # It fills this share of a pass's fixed price, and is at least this share of the work so far.
@@ -37,6 +39,18 @@ _TAIL_MULTIPLE, _MULTIPLE_GROWTH, _MULTIPLE_DECAY = 3.0, 2.5, 0.9
 _NEARLY_FREE, _LEAST_KEPT = 1 / 16, 16
 # Keeping only the tail must bring the price of a step, checks included, under this fraction.
 _WORTHWHILE = 0.85
+
+
+class Scorer(Protocol):
+    """What a working set needs of a search, whose `Context` says what these do."""
+
+    @property
+    def scenarios(self) -> Scenarios: ...
+    def measure(self, x: Tensor, sample: Sample | None = None) -> Point: ...
+    def risk(self, x: Tensor, costs: Tensor, sample: Sample) -> float: ...
+    def limited_risks(self, costs: Tensor, weights: Tensor | None) -> Array: ...
+    def offer(self, point: Point) -> None: ...
+    def scale(self, value: float) -> float: ...
 
 
 class WorkingSet(Storable):
@@ -55,7 +69,7 @@ class WorkingSet(Storable):
         outer: That point's risk on the next larger subsample.
     """
 
-    _context: Context
+    _context: Scorer
     shortcuts: bool
     seed: int
     size: int
@@ -67,17 +81,17 @@ class WorkingSet(Storable):
     _levels: tuple[Sample, Sample, Tensor | None] | None = None
     _sample: Sample | None = None
 
-    def __init__(self, context: Context, *, shortcuts: bool) -> None:
-        self._context = context
+    def __init__(self, context: Scorer, seed: int, work: float, *, shortcuts: bool) -> None:
+        """`work` is the search's so far."""
+        self._context, self.seed, profile = context, seed, context.scenarios.profile
         risk, total = self._training.risk, self._training.size
         self.shortcuts, self.multiple = shortcuts, _TAIL_MULTIPLE
-        self.seed = context.random.seed()
-        affordable = context.budget.allowed / (GRADIENT_PRICE * _FEWEST_GRADIENTS)
+        affordable = profile.allowed / (GRADIENT_PRICE * _FEWEST_GRADIENTS)
         least = max(
-            context.budget.overhead * _FILL,
-            min(_LEAST_TAIL / max(tail_mass(risk), _LEAST_MASS), affordable),
+            profile.overhead * _FILL,
+            min(_LEAST_TAIL / max(tail_mass(risk), LEAST_MASS), affordable),
             _LEAST_SIZE,
-            context.budget.work * _WORK_SHARE / _GROWTH**2,
+            work * _WORK_SHARE / _GROWTH**2,
         )
         self.size = self._rounded(least) if shortcuts else total
         self.band = _FIRST_BAND * min(risk.alpha, 1 - risk.alpha) if type(risk) is VaR else 0.0
@@ -108,9 +122,9 @@ class WorkingSet(Storable):
     def offer(self, point: Point) -> None:
         """Give the incumbent a point with its costs on all scenarios, and their smoothed risk."""
         if self.band:
-            exact = self._context.objective.risks(point.x[None], point.costs[None], self._training)
-            point = Point(point.x, float(exact[0]), point.costs)
-        self._context.incumbent.offer(point)
+            exact = self._context.risk(point.x, point.costs, self._training)
+            point = Point(point.x, exact, point.costs)
+        self._context.offer(point)
 
     def check(self, point: Point) -> tuple[Point, bool, bool]:
         """Test a point, scored on `sample`, against the scenarios that were left out.
@@ -119,7 +133,7 @@ class WorkingSet(Storable):
             The point to go on from, which is an earlier one if the tail has misled; whether the
             approximation was exact at the given point; and whether the subsample is overfitted.
         """
-        eps, (level, _, index) = self._context.problem.eps, self._subsamples()
+        eps, (level, _, index) = self._context.scenarios.problem.eps, self._subsamples()
         checked, outer_value = (point, point.value) if self.whole else self._scored(point.x)
         missed = checked.value - point.value if self.tail is not None else 0.0
         exact = not missed > ROUNDING_ULPS * eps * abs(point.value)
@@ -189,19 +203,17 @@ class WorkingSet(Storable):
 
     @property
     def _training(self) -> Sample:
-        return self._context.problem.training
+        return self._context.scenarios.problem.training
 
     def _scored(self, x: Tensor) -> tuple[Point, float]:
         """A point `(d,)` scored on the subsample, and its risk on the next larger one."""
-        objective, incumbent = self._context.objective, self._context.incumbent
         level, outer, index = self._subsamples()
         everything = outer.size == self._training.size
-        exact = everything and not self.band
-        wider = incumbent.measure(x) if exact else objective.measure(x, outer)
+        wider = self._context.measure(x, None if everything and not self.band else outer)
         if everything:
             self.offer(wider)
         costs = wider.costs if index is None else wider.costs[index]
-        return Point(x, float(objective.risks(x[None], costs[None], level)[0]), costs), wider.value
+        return Point(x, self._context.risk(x, costs, level), costs), wider.value
 
     def _reset(self) -> None:
         self.accepted = self.tail = self._levels = self._sample = None
@@ -216,7 +228,7 @@ class WorkingSet(Storable):
             level = outer = everything.under(risk)
             index = None
             if self.size < everything.size:
-                shuffle = self._context.problem.shuffle(self.seed)
+                shuffle = self._context.scenarios.shuffle(self.seed)
                 index, weights = shuffle.prefix(self.size)
                 level = everything.subset(index, weights, risk)
                 larger = self._rounded(_GROWTH * self.size)
@@ -238,21 +250,21 @@ class WorkingSet(Storable):
 
     def _tail_size(self, level: Sample) -> float:
         """The probability to keep: a multiple of the tail's, or what comes nearly free."""
-        free = max(_NEARLY_FREE * self._context.budget.overhead, _LEAST_KEPT) / level.size
+        overhead = self._context.scenarios.profile.overhead
+        free = max(_NEARLY_FREE * overhead, _LEAST_KEPT) / level.size
         mass = tail_mass(self._training.risk) + self.band / 2
         return self.multiple * max(mass, free / _TAIL_MULTIPLE)
 
     def _tail_saves(self, level: Sample) -> bool:
-        price = self._context.budget.price
-        if not (self.shortcuts and self._context.objective.separable):
+        of_a_tail = type(self._training.risk) in (VaR, CVaR, WorstCase)
+        if not (of_a_tail and self.shortcuts and self._context.scenarios.profile.separable):
             return False
-        if type(self._training.risk) not in (VaR, CVaR, WorstCase):
-            return False
-        full = price(level.size)
-        narrowed = price(self._tail_size(level) * level.size) + full / (
-            GRADIENT_PRICE * STEPS_PER_CHECK
-        )
-        return narrowed < _WORTHWHILE * full
+        return self._relative_price(self._tail_size(level) * level.size, level.size) < _WORTHWHILE
+
+    def _relative_price(self, n: float, total: int) -> float:
+        """That of steps on `n` of `total` scenarios, checks included, to that of steps on all."""
+        price = self._context.scenarios.profile.price
+        return price(n) / price(total) + 1 / (GRADIENT_PRICE * STEPS_PER_CHECK)
 
     def _choose_tail(self, level: Sample, rejected: Tensor | None) -> None:
         self.tail = self._sample = None

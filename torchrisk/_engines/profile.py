@@ -1,0 +1,48 @@
+"""What is known of a cost before a search. Methods and sample sizes plan by this alone."""
+
+import math
+from dataclasses import dataclass
+
+# A forward and a backward pass take about this many times as long as the forward one alone.
+GRADIENT_PRICE = 3
+# With a lower fixed price than this many pairs, a pass has none to speak of.
+_NO_OVERHEAD = 8
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A pair is one candidate on one scenario, and work is counted in pairs.
+
+    Attributes:
+        has_gradient: Whether autograd led from the costs to any variable, at the start.
+        noisy: Whether the cost draws random numbers.
+        separable: Whether a scenario costs the same in any sample: no noise, and no mixing of rows.
+        opaque: Whether the cost is a simulator outside PyTorch.
+        operations: How many a pass has in eager PyTorch.
+        block: Fewer scenarios than this cost as much as this many.
+        overhead: The fixed price of a pass, as the number of pairs that take as long.
+        allowed: For a slow cost, the work that the whole budget allows. Otherwise infinite.
+    """
+
+    has_gradient: bool
+    noisy: bool
+    separable: bool
+    opaque: bool
+    operations: int
+    block: int
+    overhead: float
+    allowed: float = math.inf
+
+    @property
+    def slow(self) -> bool:
+        """Whether the budget allows so few passes that their sizes are cut to it."""
+        return self.allowed < math.inf
+
+    @property
+    def one_by_one(self) -> bool:
+        """Whether a larger batch is no cheaper for each pair."""
+        return self.opaque or self.overhead < _NO_OVERHEAD
+
+    def price(self, pairs: float, passes: int = 1) -> float:
+        """The work of so many forward passes, over that many pairs in all."""
+        return passes * self.overhead + pairs

@@ -1,0 +1,1 @@
+"""Decides which scenarios each pass uses. It never runs the cost itself."""
