@@ -1,6 +1,7 @@
 """What a search may spend, in seconds and in evaluations, and what it has spent."""
 
 import math
+import sys
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -28,7 +29,7 @@ def check_max_evaluations(most: float | None) -> float:
     if most is None or (isinstance(most, float) and most == math.inf):
         return math.inf
     whole = isinstance(most, float) and most.is_integer()
-    return check_count("max_evaluations", int(most) if whole else most)
+    return min(check_count("max_evaluations", int(most) if whole else most), sys.maxsize)
 
 
 class OutOfEvaluations(BaseException):

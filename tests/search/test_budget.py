@@ -172,3 +172,18 @@ def test_a_method_is_told_how_much_is_gone(budget, monkeypatch):
     )
     expected = np.linspace(0, 1, len(seen)) if budget else np.zeros(len(seen))
     assert len(seen) > 80 and seen == pytest.approx(expected, abs=0.04)
+
+
+def test_a_resumed_run_takes_the_scenarios_that_its_new_budget_affords(tmp_path):
+    def run(most):
+        options = {"validation": data(900, 1), "checkpoint": tmp_path / "a", "seed": 0}
+        return tr.minimize(distance((2, -1, 0)), data(600), RISK, max_evaluations=most, **options)
+
+    assert "for only" in run(500).message and run(700).evaluations <= 700
+    assert "only" not in (result := run(None)).message and result.evaluations < 10**6
+
+
+def test_a_certificate_that_it_cannot_afford_says_so():
+    limit = tr.Limit("load", tr.VaR(0.999), 50, confidence=0.95)
+    result = tr.minimize(ripples(), draw, RISK, limits=[limit], max_evaluations=3000, seed=0)
+    assert result.status is tr.Status.INFEASIBLE and "a larger max_evaluations" in result.message

@@ -175,6 +175,17 @@ class Schedule:
                 return None
         return self._resize(min(n, source.most), best, score)
 
+    def catch_up(self, best: Point, score: Score) -> Point | None:
+        """The best point on as many as a stored run would have begun with, under today's budget."""
+        given, used = self._source.given, self.sizes.validation
+        if self._clock.limited or (used is None and self.size >= given.training.size):
+            return None
+        n = max(self.sizing.counted(given.training.size), self.size)
+        validation = self.sizing.validated(given.validation) if used else None
+        validation = validation and max(validation, used or 0)
+        due = (n, validation) != (self.size, used) and self._budget.allows(self._rescoring(n))
+        return self._move(n, validation, best, score) if due else None
+
     def shrink(self, best: Point, score: Score) -> Point | None:
         """The best point on fewer scenarios, if a slow cost has become much slower."""
         n = self.sizing.fewer(self.size, self.sizes.pairs) if self.sizes.pairs else None
@@ -192,7 +203,7 @@ class Schedule:
     def notes(self) -> list[str]:
         """Sentences for the result's message, on scenarios that were left out or were lacking."""
         given, sampler, notes = self._source.given, self._source.sampler, list(self._notes)
-        what = "time" if self._budget.max_evaluations == math.inf else "budget"
+        what = "time" if self._clock.limited or self.sizes.pairs else "budget"
         if self._source.auto:
             notes.append(f"It trained on {self.size:,} scenarios.")
         elif self.size < given.training.size:
@@ -211,8 +222,12 @@ class Schedule:
         if validation and source.given.validation and n < source.given.training.size:
             validation = max(validation * n // self.size, 2)
             validation = validation if validation < source.given.validation.size else None
+        return self._move(n, validation, best, score)
+
+    def _move(self, n: int, validation: int | None, best: Point, score: Score) -> Point | None:
+        source = self._source
         problem = source.problem(n, validation or math.inf, self._budget.check)
-        if problem.training.size == self.size:
+        if problem.training.size == self.size and validation == self.sizes.validation:
             return None
         before, point = self._clock.seconds, score(problem.training)
         if source.auto and best.value < point.value == math.inf:
@@ -234,15 +249,24 @@ class Schedule:
         return 0 if limits is None else _RESTORING * (2 if limits.certified else 1)
 
     def _ending(self, n: int) -> int:
-        """The evaluations that scoring the answer on `n` scenarios takes, with all that follows."""
-        limits, validation = self.problem.limits, self.problem.validation
-        points = 1 + (validation is not None) + bool(self._evaluator.unused) + 2 * bool(limits)
-        return n * (points + self._restorings) + (2 * validation.size if validation else 0)
+        """The evaluations that ending on `n` scenarios may take."""
+        validated = self.problem.validation.size if self.problem.validation else 0
+        return n * (1 + bool(self._evaluator.unused) + self._restorings) + validated
+
+    def _rescoring(self, n: int) -> int:
+        """Those of moving to `n`: every point that is held is scored again."""
+        validation = self._source.given.validation
+        validated = (self.sizing.validated(validation) or validation.size) if validation else 0
+        points = 1 + (validation is not None) + 2 * (self.problem.limits is not None)
+        return n * points + validated
 
     def _finishing(self) -> int:
         """Those of ending on all the given scenarios, or 0 if it is not to."""
         total = self._source.given.training.size
-        cut = self.size < total and not self._source.auto
+        if self.size >= total or self._source.auto:
+            return 0
+        needed = self._rescoring(total) + self._ending(total) - total
         timely = self._pace.seconds(total) <= _EXACT_SHARE * self._clock.limit
-        within = self._ending(total) <= _EXACT_EVALUATIONS * self._budget.max_evaluations
-        return self._ending(total) if cut and timely and within else 0
+        return (
+            needed if timely and needed <= _EXACT_EVALUATIONS * self._budget.max_evaluations else 0
+        )

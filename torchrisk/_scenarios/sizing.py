@@ -85,6 +85,13 @@ class Sizing:
             return total
         return min(max(int(_SCORING_SHARE * self._most), 2 * self._ranks.size), total)
 
+    def validated(self, sample: Sample | None) -> int | None:
+        """How many of those validation scenarios to use, if not all."""
+        if sample is None or not self.dear(sample.size // 2):
+            return None
+        n = max(int(_SCORING_SHARE * min(self._clock.limit / self.pace.each, self._most)), 2)
+        return n if n < sample.size else None
+
     def next_size(self, total: int) -> int:
         """How many of `total` scenarios to score the start on next, under a time limit."""
         pace, clock, (n, seconds) = self.pace, self._clock, self.pace.last
@@ -112,9 +119,7 @@ class Sizing:
         """The sizes with what the first scorings have shown, on the slowest rank."""
         pace, evaluator, profile = self.pace, self._evaluator, self._evaluator.profile
         pairs = self._clock.limit / pace.each
-        if validation is not None and self.dear(validation.size // 2):
-            n = max(int(_SCORING_SHARE * min(pairs, self._most)), 2)
-            sizes = replace(sizes, validation=n if n < validation.size else None)
+        sizes = replace(sizes, validation=self.validated(validation))
         if self._clock.limited and (self._takes_long(BLOCK) or profile.opaque):
             if profile.opaque or _WRONG_OVERHEAD * pace.overhead < profile.overhead:
                 sizes = replace(sizes, overhead=pace.overhead)

@@ -50,7 +50,8 @@ class Answer:
         """The start has been scored."""
         if self.limits:
             self.limits.begin()
-        self.validate()
+        if not self.limits or self.limits.hold:
+            self.validation.update(self.leading)
 
     def resume(self, snapshot: Snapshot, limits: dict[str, Any]) -> None:
         """Go on from a snapshot, and from the working state of any limits."""
@@ -62,9 +63,10 @@ class Answer:
             self.limits.resume(snapshot.limited, limits)
 
     def validate(self) -> None:
-        """Validate the leading point, if it is new and keeps the limits."""
+        """Validate the leading point, if it is new, keeps the limits and can be afforded."""
         if not self.limits or self.limits.hold:
-            self.validation.update(self.leading)
+            with self._context.budget.optional():
+                self.validation.update(self.leading)
 
     def rescored(self) -> None:
         """The best point has been scored on other scenarios."""

@@ -173,6 +173,8 @@ class Search:
 
     def _step(self) -> Report:
         self.context.incumbent.forget_latest()
+        if not self.clock.limited:
+            self.context.objective.forget_latest()
         with self.context.budget.enforced():
             run = self._run = self._run or self._next_run()
             report = self._scoring.step(run)

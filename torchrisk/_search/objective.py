@@ -52,6 +52,10 @@ class Objective:
         """Take the best point. An error that it does not raise too is a trial's fault."""
         self._evaluator.failures.trust(point.x)
 
+    def forget_latest(self) -> None:
+        """So that a resumed run, which has none, ends as an unbroken one does."""
+        self.latest = None
+
     def penalise(self, penalty: Penalty) -> None:
         """Add this to the risk from now on."""
         self.penalty = penalty

@@ -79,9 +79,12 @@ class Scoring:
 
     def take_more(self, run: Run, history: list[Progress], *, last: bool) -> None:
         """More scenarios as the work grows, and when the `last` stage has solved those it has."""
+        if not self._may_resize(run):
+            return
+        self._take(self._schedule.catch_up(self._incumbent.best, self._best_on))
         schedule, best, solved = self._schedule, self._incumbent.best, last and run.converged
         gained = self._refined_from - best.value > _REFINED * self._context.scale(best.value)
-        if not self._may_resize(run) or (schedule.draws and not gained):
+        if schedule.draws and not gained:
             return
         if solved or (not run.outcome and schedule.due(partial(self._gaining, history))):
             point = schedule.grow(_REFINEMENT if solved else 2, best, self._best_on)

@@ -167,7 +167,8 @@ class Constraints:
         if not best.holds and best.point.value < math.inf:
             outcome = report.infeasible(self._limits, best, outcome)
         elif verdict and not verdict.passed:
-            outcome = report.uncertified(problem, verdict, self._certificate.needed())
+            counted = self._context.budget.max_evaluations < math.inf
+            outcome = report.uncertified(problem, verdict, self._certificate.needed(), counted)
         elif outcome.status is Status.CONVERGED and steering.gap > _WIDE_GAP * steering.scale:
             outcome = outcome if verdict else report.UNSETTLED
         notes = report.caveats(problem, verdict, estimates) if best.holds else []

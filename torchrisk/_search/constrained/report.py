@@ -80,11 +80,12 @@ def infeasible(limits: Limits, best: Judged, ended: Outcome) -> Outcome:
     )
 
 
-def uncertified(problem: Problem, verdict: Verdict, least: int) -> Outcome:
+def uncertified(problem: Problem, verdict: Verdict, least: int, counted: bool) -> Outcome:
     """The outcome of a search whose point keeps the limits in training, and was not certified.
 
     Args:
         least: The fewest scenarios that could have done it.
+        counted: Whether the search had a `max_evaluations`.
     """
     limits, n = problem.limits, verdict.scenarios
     assert limits is not None
@@ -93,8 +94,9 @@ def uncertified(problem: Problem, verdict: Verdict, least: int) -> Outcome:
     if verdict.doubt:
         why, cure = "", verdict.doubt
     elif n < least:
-        given = f"half of the {problem.training.size:,} given is too few"
-        had = f"there were {n:,}" if n else given if problem.split else "there were none"
+        given = f"half of the {(problem.pool or problem.training).size:,} given is too few"
+        none = given if problem.split and not problem.reserved else "there were none"
+        had = f"there were {n:,}" if n else none
         why = f"That takes at least {least:,} scenarios that chose nothing, and {had}."
     elif verdict.estimates:
         rows = [i for i in rows if not verdict.estimates[1 + i].high <= limits.risks[i].at_most]
@@ -113,6 +115,12 @@ def uncertified(problem: Problem, verdict: Verdict, least: int) -> Outcome:
     else:
         why = "No point that was safe enough to try kept all the limits in training."
     other = f"{2 * enough:,} as scenarios" if problem.split else "a sampler and time to score them"
+    if (
+        counted
+        and not cure
+        and (n < problem.reserved.size if problem.reserved else not problem.split)
+    ):
+        cure = f"About {enough:,} would do. Give a larger max_evaluations, so that more are scored."
     if weighted and not cure:
         why += " Under weights, scenarios count as their total weight over the largest."
     cure = cure or f"About {enough:,} would do: give that many as validation, or {other}."
