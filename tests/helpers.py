@@ -22,6 +22,7 @@ SHORT = {
     "hull": tr.HullSearch(4, 3, hull_rounds=1, first_iterations=4, warm_iterations=2),
     "descent": tr.Descent(max_iterations=12),
     "evolution": tr.Evolution(population=8, max_generations=12),
+    "stochastic": tr.StochasticDescent(12),
 }
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 OLDEST = torch.__version__ < (2, 7)

@@ -14,6 +14,7 @@ from ._evaluate import evaluate
 from ._methods.descent.stage import Descent
 from ._methods.evolution.stage import Evolution
 from ._methods.hull.stage import HullSearch
+from ._methods.stochastic.stage import StochasticDescent
 from ._minimize import minimize
 from ._problem.limits import Limit, LinearLimit
 from ._result import Estimate, LimitResult, Progress, Result, Status
@@ -43,6 +44,7 @@ __all__ = [
     "Result",
     "RiskMeasure",
     "Status",
+    "StochasticDescent",
     "TorchriskError",
     "TorchriskWarning",
     "VaR",

@@ -19,6 +19,7 @@ from . import (
     control_peers,
     intervals,
     limits,
+    networks,
     paper,
     scale,
     speed,
@@ -63,6 +64,10 @@ SUITES = {
         {"tables": paper.run},
     ),
     "compare": ("fresh risk at equal time, against Adam, L-BFGS-B and CMA-ES", compare.TASKS),
+    "networks": (
+        "networks of real size, against tuned Adam, SOAP and Muon",
+        {"compiled": networks.compiled, "eager": networks.eager, "overhead": networks.overhead},
+    ),
     "ablation": (
         "each method with one setting changed",
         {method: functools.partial(ablation.run, method) for method in ablation.VARIANTS},

@@ -1,22 +1,27 @@
 """What the benchmarks share: timing, fresh scenarios and printing."""
 
+import math
 import multiprocessing
 import os
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 import torch
 
 import torchrisk as tr
 from torchrisk._budget import Budget, Clock
+from torchrisk._methods.race.stage import Default
 from torchrisk._problem.variables import Variables
+from torchrisk._scenarios.sampler import BLOCK, Sampler
+from torchrisk._scenarios.source import Source
 from torchrisk._search.loop import Search
 from torchrisk._setup import set_up
 
 RISK = tr.CVaR(0.95)
 RISKS = {"expectation": tr.Expectation(), "var": tr.VaR(0.95), "cvar": RISK}
-FRESH_SEED = 10**6
+FRESH_SEED, JUDGED_ON = 10**6, 20_000
 
 
 def timed(function, *args, **kwargs):
@@ -70,6 +75,42 @@ def prepared(*arguments, **options):
     """The internal problem and its objective, for single passes."""
     context = context_of(*arguments, **options)
     return context.problem, context.objective
+
+
+class Warm:
+    """A cost that is set up once, for many searches whose budgets leave out the warm-up."""
+
+    def __init__(self, make, draw, risk=RISK, **options):
+        self.make, self.draw, self._risk = make, draw, risk
+        torch.manual_seed(FRESH_SEED)
+        self.module = make()
+        self.context = context_of(self.module, draw(JUDGED_ON), risk, **options)
+
+    def start(self, seed):
+        """The parameters of a new module. It seeds the global generator."""
+        torch.manual_seed(seed)
+        return Variables(self.make()).read()
+
+    @torch.no_grad()
+    def fresh_risk(self, x):
+        return self.context.objective.measure(x, self.context.problem.training).value
+
+    @torch.no_grad()
+    def search(self, seed, method=None, seconds=None, evaluations=math.inf, auto=True, x=None):
+        """The search that `minimize` makes of a sampler and a budget, once it has run."""
+        evaluator, problem = self.context.objective._evaluator, self.context.problem
+        start, profile = self.start(seed) if x is None else x, evaluator.profile
+        budget, chunk = Budget(Clock(seconds), evaluator.ranks, evaluations), evaluator.chunk_size
+        sampler = Sampler(self.draw, start, seed, BLOCK)
+        training = evaluator.ranks.pool(sampler.first, None, self._risk)
+        problem = replace(problem, training=training, start=start, seed=seed)
+        source = Source(problem, evaluator.ranks, sampler, auto)
+        search = Search(
+            problem, evaluator, [method or Default(patient=True)], budget, source=source
+        )
+        search.run()
+        evaluator.profile, evaluator.chunk_size = profile, chunk
+        return search
 
 
 def context_of(module, data, risk=RISK, weights=None, **options):

@@ -120,7 +120,9 @@ def test_it_trains_and_is_left_as_it_was(name, method):
     attributes = [set(vars(part)) for part in cost.modules()]
     result, said = short_run(cost, p, method)
 
-    assert len(said) == (name in LOOPED) and all("Cause: " in words for words in said)
+    # Without a gradient, that stage has no batch to loop over, and cannot move.
+    idle = (name, method) == ("numpy", SHORT["stochastic"])
+    assert len(said) == (name in LOOPED and not idle) and all("Cause: " in words for words in said)
     assert all(
         parameters[n] is w and w.grad is None
         for n, w in cost.named_parameters(remove_duplicate=False)
@@ -130,7 +132,8 @@ def test_it_trains_and_is_left_as_it_was(name, method):
     assert attributes == [set(vars(part)) for part in cost.modules()]
     value = tr.CVaR(0.5)(copy.deepcopy(cost)(p)[:, 0]).item()
     assert result.value == pytest.approx(value, rel=1e-5, abs=1e-9)
-    assert result.value < result.history[0].best or (name, method) == ("batchnorm", SHORT["hull"])
+    moved = result.value < result.history[0].best
+    assert moved != idle or (name, method) == ("batchnorm", SHORT["hull"])
 
 
 @every_stage
@@ -159,7 +162,9 @@ def test_compared_candidates_see_the_same_noise(noise, method):
     def function(x, p):
         z = noise(p, cost.rng)
         # Up to three passes find out whether it is the cost that draws, or another thread.
-        assert next(calls) < 3 or drawn.setdefault(len(p), z.tolist()) == z.tolist()
+        # A fresh minibatch has noise of its own.
+        key = str(p.tolist()) if method is SHORT["stochastic"] else len(p)
+        assert next(calls) < 3 or drawn.setdefault(key, z.tolist()) == z.tolist()
         return (x - 3).square().sum() + z
 
     cost, state = Cost([0.0], function), torch.get_rng_state()

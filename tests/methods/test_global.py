@@ -1,5 +1,6 @@
 """What `Evolution` and the default search do that descent cannot."""
 
+import copy
 import itertools
 import math
 
@@ -75,7 +76,7 @@ def test_the_default_keeps_a_descent_that_is_paying_off_at_work():
     work = {"Descent": 0, "Evolution": 0}
     for before, record in itertools.pairwise(result.history):
         work[record.stage] += record.evaluations - before.evaluations
-    assert 0 < work["Evolution"] < GRADIENT_PRICE * work["Descent"]
+    assert work["Evolution"] < GRADIENT_PRICE * work["Descent"] and len(result.history) > 70
 
 
 @pytest.mark.parametrize("passes", range(150, 400, 50))
@@ -115,3 +116,16 @@ def test_on_a_slope_the_spread_grows_but_no_more_than_twofold_a_generation():
     cost, method = certain(torch.zeros(5), lambda x: -x[0]), tr.Evolution(8, max_generations=20)
     tr.minimize(cost, NOTHING, tr.Expectation(), method=method, seed=0)
     assert 100 < cost.x[0] < 10 * 2**20
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot be batched")
+@pytest.mark.parametrize("method", [None, tr.Evolution()], ids=["default", "evolution"])
+def test_a_trained_network_is_improved_without_a_gradient(method):
+    teacher = torch.nn.Sequential(torch.nn.Linear(4, 24), torch.nn.Tanh(), torch.nn.Linear(24, 2))
+    cost, seen = torch.nn.Module(), torch.randn(40, 4)
+    cost.net = copy.deepcopy(teacher)
+    for weights in cost.net.parameters():
+        weights.data *= 1 + 0.1 * torch.randn_like(weights)
+    cost.forward = lambda p: (30 * (cost.net(p) - teacher(p)).detach().square().sum(1)).tanh()
+    result = tr.minimize(cost, seen, tr.CVaR(0.8), method=method, max_evaluations=80_000, seed=0)
+    assert result.value < 0.25 * result.history[0].best

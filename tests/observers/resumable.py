@@ -23,6 +23,7 @@ METHODS = {
     "chain": tr.HullSearch(5, first_iterations=3, warm_iterations=3, warm_start="chain"),
     "descent": tr.Descent(40),
     "evolution": tr.Evolution(8, 16, max_generations=50),
+    "stochastic": tr.StochasticDescent(40),
 }
 
 

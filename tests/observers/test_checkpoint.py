@@ -362,6 +362,7 @@ def test_any_missing_field_or_unknown_class_is_refused_at_once(tmp_path):
         "looped",
         "by_columns",
         *("normalization", "advice", "taken", "contenders", "others", "credit", "shape"),
+        "narrowed",
         *settings,
     }
 

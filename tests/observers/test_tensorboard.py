@@ -58,7 +58,9 @@ def test_two_runs_never_mix(tmp_path):
         tr.minimize(distance(), torch.randn(9, 2), tr.CVaR(), method=method, log_dir=tmp_path)
         for method in SHORT.values()
     ]
-    assert [r.log_dir for r in results] == [str(tmp_path / name) for name in ("", "run-2", "run-3")]
+    assert [r.log_dir for r in results] == [
+        str(tmp_path / name) for name in ("", "run-2", "run-3", "run-4")
+    ]
     for result in results:
         steps = [event.step for event in events(result.log_dir).Scalars("risk/best")]
         assert steps == list(range(len(result.history)))

@@ -74,6 +74,11 @@ class Engine(abc.ABC):
         """Whether several candidates share one pass, and so its memory."""
         return False
 
+    @property
+    def skips_unweighted(self) -> bool:
+        """Whether a pull-back runs only the scenarios that have a weight."""
+        return False
+
     def note(self, seconds: float) -> str:
         """A sentence for the message of a run that took so long, or nothing."""
         return ""

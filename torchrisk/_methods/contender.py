@@ -24,8 +24,15 @@ class Contender(Run):
     """
 
     _grows = True
-    # Whether it searches widely. Otherwise it follows gradients, and needs a cost that has them.
+    # Whether it searches widely. Otherwise it follows gradients.
     explores: ClassVar[bool] = False
+    # Whether it has all the work for as long as it gains, and plans to use the whole budget.
+    opens: ClassVar[bool] = False
+
+    @classmethod
+    def suits(cls, context: Context) -> bool:
+        """Whether it is to take part, for this problem."""
+        return cls.explores or context.profile.has_gradient
 
     @classmethod
     @abc.abstractmethod
@@ -36,11 +43,6 @@ class Contender(Run):
             attempt: 0 for the first, and higher once the search has come some way.
             patient: Whether a budget will end the search, so that no cap on steps is needed.
         """
-
-    @classmethod
-    def step_work(cls, context: Context) -> float:
-        """About the work of a first step."""
-        return context.scoring
 
     @property
     def risk(self) -> RiskMeasure:

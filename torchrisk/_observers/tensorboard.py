@@ -20,7 +20,7 @@ from .._tensors import host, wide
 from .events import EventFile
 from .tail import contrast
 
-_STAGES = ("HullSearch", "Descent", "Evolution")
+_STAGES = ("HullSearch", "Descent", "Evolution", "StochasticDescent")
 # The best candidate's figures and the histograms are taken at most this often, in steps, as a
 # fraction of the steps so far. Early steps change most, and long runs stay small on disk.
 _DETAIL_SPACING = 0.05

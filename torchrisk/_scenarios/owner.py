@@ -9,11 +9,11 @@ from torch import Tensor
 
 from .._budget import Budget
 from .._engines.evaluator import Evaluator
-from .._engines.profile import Profile
+from .._engines.profile import GRADIENT_PRICE, Profile
 from .._problem.outputs import column
 from .._problem.problem import Problem
 from .._problem.sample import Sample, Shuffle
-from .._risk.measures import RiskMeasure
+from .._risk.measures import RiskMeasure, tail_mass
 from .._tensors import host, wide
 from .schedule import Schedule
 from .source import Source
@@ -30,6 +30,13 @@ _FILL = 0.5
 _LEAST_TAIL, _LEAST_TAIL_ONE_BY_ONE = 6, 1
 # A tail is taken to hold at least this probability.
 LEAST_MASS = 0.01
+# A gradient step has the first number of scenarios at first. In the end it has at least the
+# second, and the third in its tail.
+_FIRST_STEP, _LAST_STEP, _STEP_TAIL = 32, 96, 12.8
+# For a slow cost it has fewer, if the budget would not allow this many steps.
+_FEWEST_STEPS = 100
+# With fewer minibatches than this in the data, steps on all of it are about as cheap.
+_PLENTY = 8
 
 
 class Scenarios:
@@ -135,6 +142,27 @@ class Scenarios:
         """The smallest whose risk is not mere noise, for a tail of that probability."""
         least = _LEAST_TAIL_ONE_BY_ONE if self.profile.one_by_one else _LEAST_TAIL
         return math.ceil(least / max(mass, LEAST_MASS))
+
+    def batch_for_gradient(self, tight: float) -> int:
+        """That of a gradient step, which grows as its risk goes from the mean, at 0, to 1."""
+        profile, mass = self.profile, min(map(tail_mass, self.problem.risks))
+        last = max(_STEP_TAIL / max(mass, LEAST_MASS), _LAST_STEP)
+        limited = _STEP_TAIL / max(
+            min(map(tail_mass, self.problem.risks[1:]), default=1), LEAST_MASS
+        )
+        n = max(
+            _FIRST_STEP * (last / _FIRST_STEP) ** tight,
+            limited,
+            min(_FILL * profile.overhead, last),
+        )
+        n = min(n, max(profile.allowed / (GRADIENT_PRICE * _FEWEST_STEPS), 2))
+        # A compiled block costs the same however full it is.
+        return max(round(n / profile.block), 1) * profile.block if n >= profile.block else round(n)
+
+    def plenty(self, n: int) -> bool:
+        """Whether there are enough for minibatches of `n` to differ much."""
+        rows = self.problem.pool or self.problem.training
+        return self.schedule.draws or rows.size >= _PLENTY * n
 
     def _random(self, n: int, risk: RiskMeasure) -> Sample:
         if n >= self.schedule.size:

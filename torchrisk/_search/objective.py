@@ -126,13 +126,7 @@ class Objective:
     def gradient(self, x: Tensor, sample: Sample) -> tuple[Point, Tensor]:
         """The point `(d,)` scored, and its gradient `(d,)`: zero where none is finite."""
         costs, pull_back = self.differentiate(x, sample)
-        risk, weights = risk_and_slopes(sample.risk, column(costs), sample.weights)
-        value, linear = float(risk), None
-        if not math.isfinite(value):
-            return Point(x, float(self._ranked(risk[None], x[None])[0]), costs), torch.zeros_like(x)
-        if self.penalty is not None:
-            added, weights, linear = self.penalty.with_slopes(x, costs, sample, weights)
-            value += added
+        value, weights, linear = self.slopes(x, costs, sample)
         if weights is None or value == math.inf:
             return Point(x, value, costs), torch.zeros_like(x)
         gradient = pull_back(weights)
@@ -141,13 +135,41 @@ class Objective:
             return Point(x, math.inf, costs), torch.zeros_like(x)
         return Point(x, value, costs), gradient if linear is None else gradient + linear
 
+    def slopes(
+        self, x: Tensor, costs: Tensor, sample: Sample
+    ) -> tuple[float, Tensor | None, Tensor | None]:
+        """The value at `(d,)` of its costs `(n,)`, and any slopes in those and in x itself."""
+        risk, weights = risk_and_slopes(sample.risk, column(costs), sample.weights)
+        if not math.isfinite(value := float(risk)):
+            return float(self._ranked(risk[None], x[None])[0]), None, None
+        if self.penalty is None:
+            return value, weights, None
+        added, weights, linear = self.penalty.with_slopes(x, costs, sample, weights)
+        return value + added, weights, linear
+
+    def pull_back_again(self, x: Tensor, sample: Sample) -> PullBack:
+        """Another at `(d,)`. Where it can, it runs only the scenarios that have a weight."""
+
+        def pull_back(weights: Tensor) -> Tensor:
+            rows = weights.reshape(len(weights), -1).any(1).nonzero()[:, 0]
+            if self._evaluator.profile.separable and len(rows):
+                return self.differentiate(x, sample.rows(rows))[1](weights[rows])
+            return self.differentiate(x, sample)[1](weights)
+
+        return pull_back
+
     def differentiate(self, x: Tensor, sample: Sample) -> tuple[Tensor, PullBack]:
         """Costs `(n,)` at `(d,)`, and their pull-back, to be called once and before other work."""
         self._pay(sample.size)
         costs, pull_back = self._evaluator.differentiate(x, sample, self.budget.check)
 
         def charged(weights: Tensor) -> Tensor:
-            self.budget.charge(0, (GRADIENT_PRICE - 1) * self._evaluator.profile.price(sample.size))
+            price = self._evaluator.profile.price
+            work = (GRADIENT_PRICE - 1) * price(sample.size)
+            if self._evaluator.engine.skips_unweighted:
+                weighted = int(weights.reshape(len(weights), -1).any(1).sum())
+                work = min(work, GRADIENT_PRICE * price(weighted))
+            self.budget.charge(0, work)
             return pull_back(weights)
 
         return self._seen(costs), charged

@@ -67,6 +67,10 @@ class Xla(Compiled):
     def block(self) -> int:
         return self._block if self._working else super().block
 
+    @property
+    def skips_unweighted(self) -> bool:
+        return self._working
+
     def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
         found = self._confirmed_costs(x, scenarios, check)
         return super().costs(x, scenarios, noise, check) if found is None else found

@@ -32,6 +32,10 @@ _FIRST_MASS = 0.5
 _DOUBLINGS, _MANY_VARIABLES = 2, 2000
 # From one phase to the next, the tail, the minibatch or the steps change by this factor.
 _PHASE_FACTOR = 4
+# A start is trained if blank weights lose by this share of what the best wide candidate does. The
+# spread then narrows, at most so many times, until this share of the candidates beat the start
+# (Rechenberg's rule).
+_TRAINED, _MOST_NARROWINGS, _SUCCESSES = 0.25, 6, 0.2
 # After a tail this thin, or in place of one within this factor of it, comes the requested risk.
 _THINNEST_MASS, _NEAR_MASS = 0.05, 1.5
 # A population this many units in the last place wide has gathered, as has one that has shrunk
@@ -72,7 +76,8 @@ class Evolution(Stage):
     Attributes:
         population: Candidates in a generation, rounded up to even. None sets it from the size.
         batch_size: Scenarios in the first phase's minibatches. None sets it from the cost.
-        spread: The first standard deviation of each variable. None sets it from the box and start.
+        spread: The first standard deviation of each variable. None sets it from the box and start,
+            and narrows it if that is a trained network.
         max_generations: The most generations to run.
         tolerance: It ends when the population's risks agree to this fraction.
         tighten: Whether to start on a milder risk, and move to the requested tail in steps.
@@ -117,6 +122,7 @@ class EvolutionRun(Contender):
         checks: The lowest risk so far in this phase, at each check.
         ties: Generations in a row that said nothing.
         highest: The highest finite risk met. A tie at that level is no progress.
+        narrowed: While it looks for a spread that suits its start, how often it has tried.
     """
 
     explores = True
@@ -130,6 +136,7 @@ class EvolutionRun(Contender):
     generation: int
     ties: int
     highest: float
+    narrowed: int | None = None
     _monitor: Sample | None = None
     _scored: Point | None = None
 
@@ -144,6 +151,8 @@ class EvolutionRun(Contender):
         super().__init__(context, x)
         self.settings = settings
         population, batch = first_sizes(context, settings.population)
+        network = any(p.ndim > 1 for p in context.problem.variables.parameters)
+        self.narrowed = 0 if network and spread is None and settings.spread is None else None
         if spread is None:
             spread = first_spread(context.problem, x, narrow=context.profile.one_by_one)
             if settings.spread is not None:
@@ -169,10 +178,6 @@ class EvolutionRun(Contender):
         settings = Evolution(size, max_generations=10**9) if patient else Evolution(size)
         return cls(settings, context, context.problem.box.reflect(x))
 
-    @classmethod
-    def step_work(cls, context: Context) -> float:
-        return context.profile.price(math.prod(first_sizes(context)))
-
     @property
     def verdict(self) -> Outcome | None:
         return NOT_SETTLED if self.outcome == _ELSEWHERE else self.outcome
@@ -192,6 +197,10 @@ class EvolutionRun(Contender):
         order = np.lexsort((failures, values))
         last = order[-1]
         useful = int(((values < values[last]) | (failures < failures[last])).sum())
+        if self._is_too_wide(values, minibatch):
+            gaussian.move(gaussian.mean, gaussian.size / _PHASE_FACTOR)
+            self.generation += 1
+            return self._report(values, candidates, minibatch)
         if useful:
             self.ties = 0
             gaussian.learn(noise, order, useful, self._momentum)
@@ -207,14 +216,32 @@ class EvolutionRun(Contender):
             self._resize()
         else:
             self._check_progress(values[order], width)
+        return self._report(values, candidates, minibatch)
+
+    def _is_too_wide(self, values: Array, minibatch: Sample) -> bool:
+        """Whether the start is a trained network, which candidates with these risks only spoil."""
+        tries, self.narrowed = self.narrowed, None
+        if tries is None or tries >= _MOST_NARROWINGS:
+            return False
+        points = torch.stack([self.x, self._context.problem.box.project(0 * self.x)])
+        own, blank = self._context.objective.values(points[: 1 if tries else 2], minibatch)[[0, -1]]
+        if tries:
+            wide = (values < own).mean() < _SUCCESSES and (values > own).any()
+        else:
+            # Doing nothing can be a local optimum too, but then blank weights are about as good.
+            wide = own < values.min() and blank - own > _TRAINED * (values.min() - own)
+        self.narrowed = tries + 1 if wide else None
+        return bool(wide)
+
+    def _report(self, values: Array, candidates: Tensor, minibatch: Sample) -> Report:
         if self.outcome is None and self.generation >= self.settings.max_generations:
             self.outcome = Outcome(
                 Status.MAX_ITERATIONS,
                 f"Evolution had not settled after {self.generation} generations.",
                 "Raise max_generations, or follow it with Descent().",
             )
-        scalars = {"spread": float(width.mean()), "scenarios": min(self.batch, self._training.size)}
-        return Report("Evolution", scalars, values)
+        spread = float((candidates.amax(0) - candidates.amin(0)).mean())
+        return Report("Evolution", {"spread": spread, "scenarios": minibatch.size}, values)
 
     def score(self) -> Point:
         if self._scored and self._scored.x is self.x:

@@ -1,4 +1,4 @@
-"""The default search: how it shares out its work, and when it ends."""
+"""The default search. Its steps are numbered as in docs/methods.md."""
 
 import math
 from dataclasses import dataclass
@@ -17,26 +17,21 @@ from ..contender import Contender
 from .contenders import CONTENDERS
 from .entrant import Entrant
 
-# Neither side gets less than this share, while it has anything to give.
+# A run has slowed down if its outlook is under this fraction of the risk.
+_SLOW = 0.005
+# No run gets less than this share of the work.
 _LEAST_SHARE = 0.12
-# A population has all the work until its rate is known, or this share if a scoring takes so many
-# generations.
-_FIRST_SHARE, _SHORT = 0.2, 3
-# With up to the first number of variables, or from the second, it waits for the descent.
-_FEW, _MANY = 48, 2000
-# A descent is spent if its outlook is under the first fraction of the risk. Under the second, it
-# can wait while the population's point is tried.
-_SPENT, _SLOW = 0.002, 0.01
-# A smooth problem takes at most about this many steps for each variable.
-_STEPS_PER_VARIABLE = 5
-# A probe takes about a hundred scorings, so it waits until the work so far is several times that.
-_PROBE_SCORINGS = 500
+# One that plans for the whole budget may still gain this fraction of the risk at the very end.
+_LATE_GAIN = 0.1
+# Beside it, a run has no merit while it is behind by this many times the best risk.
+_HOPELESS = 2
 # Two runs that end this close have found equally good points, or clearly different ones.
 _SAME, _DIFFERENT = 1e-4, 1e-2
-# Points are apart if a variable differs by this fraction of its scale.
-_APART = 1e-3
 # The places between two points at which a barrier is looked for.
 _BETWEEN = np.array([0.02, 0.2, 0.5, 0.8, 0.98])
+# The populations in a row that must find nothing better, without a budget and with one: where all
+# descents agree, and where they do not.
+_FRUITLESS = (1, 2), (4, 24)
 _UNFINISHED = Outcome(
     Status.MAX_ITERATIONS,
     "The risk was still falling when the search had used its steps.",
@@ -65,33 +60,29 @@ class Default(Stage):
 
 
 class Race(Run):
-    """Shares work between a descent and a population, in proportion to how fast each is gaining.
-
-    Work is counted and not timed, so that a seed repeats exactly.
+    """Shares work between its runs, in proportion to how fast each is gaining.
 
     Attributes:
         leader: The best descent so far. Where gradients are of no use, the best ended population.
         trial: A descent from the population's point. It steps in the leader's place until it is
             ahead, and becomes the leader, or will not get there.
         others: The runs of any further contenders, until they have no more to give.
-        credit: The work that the population is owed.
-        stalled: Whether it has stopped gaining, so that the next trial decides if it goes on.
+        stalled: Whether the population has, so that the next trial decides if it goes on.
         best, to_beat: The best risk after the last step, and when the population was last judged.
         populations, fruitless: How many have started, and how many in a row led to nothing better.
-        rugged: Whether two descents have come to clearly different points and risks.
+        rugged: Whether two descents have come to clearly different minima.
         evolved: Whether a population has run to its own end.
     """
 
-    _grows = True
+    _grows, _dropped = True, ("credit",)
 
     origin: Tensor
     patient: bool
+    contenders: tuple[type[Contender], ...] = CONTENDERS
     leader: Entrant | None
     population: Entrant | None
     trial: Entrant | None
-    contenders: tuple[type[Contender], ...] = CONTENDERS
     others: tuple[Entrant, ...] = ()
-    credit: float
     stalled: bool
     best: float
     to_beat: float
@@ -104,51 +95,49 @@ class Race(Run):
         super().__init__(context, x)
         self.origin, self.patient, self.contenders = x, settings.patient, settings.contenders
         self.best = self.to_beat = context.incumbent.best.value
-        self.leader = self.population = self.trial = None
-        if context.profile.has_gradient:
-            self.leader = self._descent(x, self.best, 0)
+        self.leader = self._descent(x, self.best, 0) if context.profile.has_gradient else None
         self.others = tuple(
             Entrant(context, kind.enter(context, x, 0, self.patient), self.best)
             for kind in self.contenders
-            if kind is not self._first(explores=kind.explores)
-            and (kind.explores or context.profile.has_gradient)
+            if kind is not self._first(explores=kind.explores) and kind.suits(context)
         )
-        self.credit, self.populations, self.fruitless = 0.0, 0, 0
+        self.population = self.trial = None
+        self.populations = self.fruitless = 0
         self.stalled = self.rugged = self.evolved = False
+
+    def step(self) -> Report:
+        incumbent, shares = self._context.incumbent, self._shares()
+        entrant = max(shares, key=lambda each: each.credit)
+        spent, phase = entrant.spent, entrant.run.phase
+        report, scored = entrant.step(watched=self._context.profile.has_gradient)
+        for each, share in shares.items():
+            each.earn((share - (each is entrant)) * (entrant.spent - spent))
+        self.x = entrant.run.x
+        if entrant is self.population and (entrant.run.phase > phase or entrant.run.outcome):
+            self.stalled, self.phase = True, self.phase + self._blind
+        self.phase += entrant is self.leader and entrant.run.outcome is not None
+        if entrant is self.trial and scored and self.leader:
+            self._judge_trial(entrant, self.leader)
+        elif entrant in self.others and self._is_done(entrant):
+            self.others = tuple(each for each in self.others if each is not entrant)
+            self._follow_the_best()
+        self._try_the_population()
+        self.best = incumbent.best.value
+        if any(each.run.outcome for each in self._entrants) and incumbent.unbounded():
+            self.outcome = UNBOUNDED
+        elif self._explored and not self.others:
+            self.outcome = self._verdict()
+        return report
 
     def positions(self) -> list[Position]:
         return [position for entrant in self._entrants for position in entrant.run.positions()]
-
-    def step(self) -> Report:
-        incumbent, budget = self._context.incumbent, self._context.budget
-        share, work, descent = self._population_share(), budget.work, self.trial or self.leader
-        owed = max(self.others, key=lambda other: other.credit, default=None)
-        if owed and (owed.credit > 0 or self._explored):
-            report = self._step_other(owed)
-        elif descent is None or share == 1 or (share and self.credit > 0):
-            report = self._evolve()
-            self.credit -= (1 - share) * (budget.work - work)
-        else:
-            report = self._descend(self._moved_up(descent))
-            self.credit += share * (budget.work - work)
-        for other in self.others:
-            other.earn(self._share_of(other) * (budget.work - work))
-        self._start_trial_if_due()
-        self._probe_if_due()
-        self.best = incumbent.best.value
-        if any(entrant.run.outcome for entrant in self._entrants) and incumbent.unbounded():
-            self.outcome = UNBOUNDED
-        elif self._explored and not self.others:
-            outcome = self.leader.run.verdict if self.leader else FLAT
-            capped = outcome is not None and outcome.status is Status.MAX_ITERATIONS
-            self.outcome = _UNFINISHED if capped else outcome
-        return report
 
     def candidate(self) -> Tensor:
         running = [entrant for entrant in self._entrants if entrant.run.outcome is None]
         if not any(entrant.scored_at for entrant in running):
             return self.x
-        return min(running, key=lambda entrant: entrant.value).run.x
+        late = _LATE_GAIN * self._scale
+        return min(running, key=lambda each: each.value - late * each.run.opens).run.x
 
     def take_more(self) -> None:
         change = self._rebase()
@@ -164,12 +153,89 @@ class Race(Run):
         self._rebase()
         self.outcome = None if self.leader and not self.leader.run.outcome else self.outcome
 
-    def _rebase(self) -> float:
-        """The risk has changed. Gives what that did to the best one."""
-        best = self._context.incumbent.best.value
-        change = best - self.best if math.isfinite(best - self.best) else 0.0
-        self.best, self.to_beat = best, self.to_beat + change
-        return change
+    def _shares(self) -> dict[Entrant, float]:
+        """Those of the work, for the runs that may take the next step."""
+        opener = next((each for each in self.others if each.run.opens), None)
+        first = opener or (None if self.populations else self.leader)
+        # 1. The first run has all the work until it slows down.
+        if first and not self._slowed(first):
+            return {first: 1.0}
+        # 2. Then a population joins, and the work goes to whatever gains.
+        descent = self.trial or (
+            None if opener and not self._has_overtaken(opener) else self.leader
+        )
+        runs = [each for each in (descent, *self.others) if each and not each.run.outcome]
+        # Where all descents agree, the population's trial is likely to end the search.
+        waits = self.stalled and self.trial and not self.rugged
+        if not (waits or self._explored):
+            self.population = self.population or self._new_population()
+            runs += [self.population] * (self.population.run.outcome is None)
+        best = min(each.value for each in self._entrants)
+        merits = np.array([each.merit(best, _SLOW * self._scale * each.run.opens) for each in runs])
+        merits[np.isnan(merits)] = np.nanmax([*merits, 0]) or 1
+        if opener:
+            start = self._context.incumbent.start_value
+            behind = np.array([min(each.value, start) - best for each in runs])
+            merits[(behind > _HOPELESS * self._scale) & [not each.run.opens for each in runs]] = 0
+        shares = np.maximum(
+            merits / merits.sum() if merits.sum() else 1 / len(runs), [_LEAST_SHARE] * len(runs)
+        )
+        return dict(zip(runs, (shares / shares.sum()).tolist(), strict=True))
+
+    def _try_the_population(self) -> None:
+        """3. Once it has stalled, descend from its point, if the leader has less to gain."""
+        leader, population = self.leader, self.population
+        if self.trial or not (self.stalled and population):
+            return
+        if leader is None or not self._context.profile.has_gradient:
+            self._judge_population(population, population.value)
+        elif (
+            not leader.spent
+            or self._slowed(leader)
+            or leader.outlook < leader.value - population.value
+        ):
+            self.trial = self._descent(population.x, population.value)
+
+    def _judge_trial(self, trial: Entrant, leader: Entrant) -> None:
+        """Make it the leader if it is ahead, and drop it if it will not get there."""
+        rival = min((leader, *self.others), key=lambda each: each.value)
+        behind, same = trial.value - rival.value, _SAME * self._scale
+        won = behind < -same
+        if not (won or trial.run.outcome) and trial.outlook > behind + same:
+            return
+        if not self.rugged and abs(behind) > self._margin:
+            # Without a budget, a descent that only stopped short is to cause no more restarts.
+            self.rugged = (self.patient and rival is leader) or self._barrier_between(trial, rival)
+        self.leader, self.trial = trial if won else leader, None
+        if self.population and self.stalled:
+            self._judge_population(self.population, trial.value)
+
+    def _judge_population(self, population: Entrant, value: float) -> None:
+        """4. Its point has led to that risk. Unless that paid, a new population takes its place."""
+        best, same = self._context.incumbent.best.value, _SAME * self._scale
+        paid = self.to_beat - value > same and self.rugged
+        self.stalled, self.to_beat, outcome = False, best, population.run.outcome
+        level = self.rugged and population.value - best < self._margin
+        if outcome is None and (paid or level or self._blind):
+            return
+        if outcome and self._blind:
+            self.evolved, leader = True, self.leader
+            self.rugged |= bool(
+                leader and not math.isclose(leader.value, population.value, abs_tol=self._margin)
+            )
+            if leader is None or (population.run.converged and not population.value - best > same):
+                self.leader = population
+        self.fruitless, self.population = 0 if paid else self.fruitless + 1, None
+        self._follow_the_best()
+
+    def _verdict(self) -> Outcome | None:
+        """5. Restarts no longer pay. The leader makes its last checks, and gives the status."""
+        if self.leader is None:
+            return FLAT
+        if self.leader.run.outcome:
+            self.leader.run.look_around()
+        outcome = self.leader.run.verdict
+        return _UNFINISHED if outcome and outcome.status is Status.MAX_ITERATIONS else outcome
 
     @property
     def _entrants(self) -> list[Entrant]:
@@ -180,125 +246,36 @@ class Race(Run):
         return self._context.scale(self._context.incumbent.best.value)
 
     @property
+    def _margin(self) -> float:
+        return _DIFFERENT * self._scale
+
+    @property
     def _blind(self) -> bool:
         """Whether it is left to the population to find the minimum exactly."""
-        leader = self.leader
-        return leader is None or leader.run.explores or leader.run.failed
+        return self.leader is None or self.leader.run.explores or self.leader.run.failed
 
     @property
     def _explored(self) -> bool:
         """Whether enough populations in a row have found nothing better."""
-        if self.rugged:
-            needed = 24 if self.patient else 4 if len(self.x) <= _FEW else 2
-        else:
-            needed = 2 if self.patient else 1
         done = self.population is None and (self.evolved or not self._blind)
-        return done and self.fruitless >= needed
+        return done and self.fruitless >= _FRUITLESS[self.rugged][self.patient]
 
-    def _population_share(self) -> float:
-        descent, population = self.trial or self.leader, self.population
-        if self._explored or (population and population.run.outcome):
-            return 0.0
-        if self.leader is None or descent is None or descent.run.outcome:
-            return 1.0
-        # Where all descents agree, the population's last trial is likely to end the search.
-        if (self.stalled and self.trial and not self.rugged) or self._head_start(self.leader):
-            return 0.0
-        if descent.outlook < _SPENT * self._scale:
-            return 1 - _LEAST_SHARE
-        if population is None or math.isnan(population.rate):
-            generation = self._first(explores=True).step_work(self._context)
-            return 1.0 if self._context.scoring < _SHORT * generation else _FIRST_SHARE
-        return self._share_of(population, descent)
+    def _slowed(self, entrant: Entrant) -> bool:
+        return entrant.outlook < _SLOW * self._scale or entrant.run.outcome is not None
 
-    def _share_of(self, entrant: Entrant, *rivals: Entrant) -> float:
-        """By its merit against the best of theirs, or of all the rest."""
-        rivals = rivals or tuple(e for e in self._entrants if e is not entrant and e.rates)
-        if not (rivals and all(each.rates for each in (entrant, *rivals))):
-            return 0.5
-        best = min(each.value for each in self._entrants)
-        own, other = entrant.merit(best), max(rival.merit(best) for rival in rivals)
-        share = own / (own + other) if own + other > 0 else 0.5
-        return min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
+    def _has_overtaken(self, opener: Entrant) -> bool:
+        return self.leader is not None and self.leader.value < opener.value
 
-    def _head_start(self, leader: Entrant) -> bool:
-        """Whether the first descent runs alone until it is spent.
+    def _is_done(self, other: Entrant) -> bool:
+        kept = other.run.opens and not (other.run.outcome or self._explored)
+        return self._slowed(other) and not kept
 
-        With few variables it is soon done, and with thousands a population seldom keeps up.
-        """
-        run, d = leader.run, len(self.x)
-        if self.populations or run.explores:
-            return False
-        if d <= _FEW and self._context.objective.provisional:
-            return True
-        alone = d >= _MANY or (d <= _FEW and run.positions()[0].steps <= _STEPS_PER_VARIABLE * d)
-        return alone and not leader.outlook < _SPENT * self._scale
-
-    def _step_other(self, other: Entrant) -> Report:
-        spent, (report, _) = other.spent, other.step()
-        other.earn(spent - other.spent)
-        self.x = other.run.x
-        if other.outlook < _SPENT * self._scale:
-            self.others = tuple(each for each in self.others if each is not other)
-            self._follow_the_best()
-        return report
-
-    def _evolve(self) -> Report:
-        population = self.population = self.population or self._new_population()
-        run, phase = population.run, population.run.phase
-        descends = self._context.profile.has_gradient
-        report, _ = population.step(watched=descends)
-        self.x = run.x
-        if run.phase > phase or run.outcome:
-            self.stalled, self.phase = True, self.phase + self._blind
-            if not descends:
-                self._judge_population(population, population.value)
-        return report
-
-    def _moved_up(self, descent: Entrant) -> Entrant:
-        """A first descent that has yet to begin does so from the best point that is known."""
-        best = self._context.incumbent.best
-        if descent is self.leader and not descent.spent and best.value < descent.value:
-            descent = self.leader = self._descent(best.x, best.value, 0)
-        return descent
-
-    def _descend(self, descent: Entrant) -> Report:
-        report, scored = descent.step()
-        self.x = descent.run.x
-        self.phase += descent is self.leader and descent.run.outcome is not None
-        if scored and self.trial and self.leader:
-            self._judge_trial(self.trial, self.leader)
-        return report
-
-    def _start_trial_if_due(self) -> None:
-        """When the population has stalled, and the leader has less to gain than its point may."""
-        leader, population = self.leader, self.population
-        if self.trial or not (self.stalled and leader and population):
-            return
-        lead = leader.value - population.value
-        if leader.outlook < max(_SLOW * self._scale, lead if lead > 0 else 0):
-            self.trial = self._descent(population.x, population.value)
-
-    def _probe_if_due(self) -> None:
-        """Let a leader that has ended look around its point, once that is cheap or all there is."""
-        run, context = self.leader and self.leader.run, self._context
-        cheap = context.budget.work > _PROBE_SCORINGS * context.problem.training.size
-        if run and run.outcome and (cheap or self._explored):
-            run.look_around()
-
-    def _judge_trial(self, trial: Entrant, leader: Entrant) -> None:
-        """Make it the leader if it is ahead, and drop it if it will not get there."""
-        behind, same = trial.value - leader.value, _SAME * self._scale
-        won = behind < -same
-        if not (won or trial.run.outcome) and trial.outlook > behind + same:
-            return
-        apart = (trial.x - leader.x).abs() > _APART * self._context.problem.box.scale(self.x)
-        if not self.rugged and abs(behind) > _DIFFERENT * self._scale and apart.any():
-            # Where time has not been granted, a descent that only stopped short is to cost none.
-            self.rugged = self.patient or self._barrier_between(trial, leader)
-        self.leader, self.trial = trial if won else leader, None
-        if self.population and self.stalled:
-            self._judge_population(self.population, trial.value)
+    def _rebase(self) -> float:
+        """The risk has changed. Gives what that did to the best one."""
+        best = self._context.incumbent.best.value
+        change = best - self.best if math.isfinite(best - self.best) else 0.0
+        self.best, self.to_beat = best, self.to_beat + change
+        return change
 
     def _barrier_between(self, a: Entrant, b: Entrant) -> bool:
         """Whether the risk rises above the line between their points, as no convex one does."""
@@ -307,25 +284,6 @@ class Race(Run):
         values = context.objective.values(points, context.problem.training)
         line = a.value + _BETWEEN * (b.value - a.value)
         return not (values <= line + _SAME * self._scale).all()
-
-    def _judge_population(self, population: Entrant, value: float) -> None:
-        """It has stalled, and its point has led to that risk. It goes on only if that paid."""
-        best, same = self._context.incumbent.best.value, _SAME * self._scale
-        paid = self.to_beat - value > same and self.rugged
-        self.stalled, self.to_beat, outcome = False, best, population.run.outcome
-        level = self.rugged and population.value - best < _DIFFERENT * self._scale
-        if outcome is None and (paid or level or self._blind):
-            return
-        if outcome and self._blind:
-            self.evolved = True
-            converged = outcome.status is Status.CONVERGED
-            self.rugged |= self.leader is not None and not math.isclose(
-                self.leader.value, population.value, abs_tol=_DIFFERENT * self._scale
-            )
-            if self.leader is None or (converged and not population.value - best > same):
-                self.leader = population
-        self.fruitless, self.population = 0 if paid else self.fruitless + 1, None
-        self._follow_the_best()
 
     def _follow_the_best(self) -> None:
         """If another run has found a lower point than the leader has, descend from there."""

@@ -1,0 +1,1 @@
+"""`StochasticDescent`: preconditioned steps on fresh minibatches, with no rate to tune."""

@@ -1,0 +1,55 @@
+"""A point to go back to, should the steps throw away what they had gained."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._risk.measures import RiskMeasure
+from ..._search.context import Context
+from ..._storage import Storable
+
+# Minibatches are judged in runs of this many, by the median of their costs' upper quartiles.
+_RUN = 8
+# That is suspect once it has risen by this many times the costs' spread.
+_SPREADS = 0.5
+
+
+class Fallback(Storable):
+    """Minibatches raise the alarm, and a comparison on the same scenarios decides.
+
+    Attributes:
+        x, alarm: The point `(d,)`, and the level that would be clearly worse than its own.
+        first: The point `(d,)` at which the present run of minibatches began.
+        quantiles: For each of those, its costs' lowest tenth, upper quartile and highest tenth.
+    """
+
+    x: Tensor
+    alarm: float
+    first: Tensor
+    quantiles: list[list[float]]
+
+    def __init__(self, x: Tensor) -> None:
+        self.x, self.first, self.alarm, self.quantiles = x, x, math.inf, []
+
+    def lost(self, context: Context, x: Tensor, costs: Tensor, risk: RiskMeasure) -> bool:
+        """Take a minibatch's costs `(n,)` at `(d,)`. Says whether to go back, under that risk."""
+        found = np.quantile(costs.numpy(), [0.1, 0.75, 0.9], method="nearest").tolist()
+        self.quantiles = [*self.quantiles, found]
+        if len(self.quantiles) < _RUN:
+            return False
+        low, levels, high = np.sort(np.array(self.quantiles).T)
+        level, first, self.first, self.quantiles = levels[_RUN // 2], self.first, x, []
+        with np.errstate(invalid="ignore"):
+            alarm = level + _SPREADS * (np.median(high - low) + levels[-2] - levels[1])
+        if level > self.alarm or level == math.inf:
+            sample = context.scenarios.screening().under(risk)
+            then, now = context.objective.values(torch.stack([self.x, x]), sample)
+            if then < now:
+                self.first = self.x
+                return True
+            self.alarm = math.inf
+        if alarm < self.alarm:
+            self.x, self.alarm = first, float(alarm)
+        return False
