@@ -1,7 +1,12 @@
 """Recover a tumbling quadrotor, whatever its load: python -m examples.quadrotor [seconds each]"""
 
+import sys
+
 import torch
+from matplotlib.figure import Figure
 from torch import nn
+
+import torchrisk as tr
 
 STEPS, DT = 100, 0.03
 
@@ -55,3 +60,36 @@ class Quadrotor(nn.Module):
 
     def forward(self, p):
         return sum(cost for _, cost in self.flight(p))
+
+
+def main(seconds):
+    """Train for the mean and for the tail, and plot both where the first does worst."""
+    torch.manual_seed(1)
+    fresh, paths, costs = scenarios(5000), {}, {}
+    for name, risk in ("the mean", tr.Expectation()), ("CVaR(0.99)", tr.CVaR(0.99)):
+        torch.manual_seed(0)
+        cost, options = Quadrotor(), {"seed": 0, "compile": True, "log_dir": "runs/quadrotor"}
+        tr.minimize(cost, scenarios, risk, time_limit=seconds, **options)
+        with torch.no_grad():
+            places, steps = map(torch.stack, zip(*cost.flight(fresh), strict=True))
+        paths[name], costs[name] = places.norm(dim=2), steps.sum(0)
+        mean, tail = costs[name].mean(), tr.CVaR(0.99)(costs[name])
+        print(f"Trained for {name}: mean {mean:.1f}, CVaR(0.99) {tail:.1f}")
+
+    worst, times = costs["the mean"].topk(15).indices, DT * torch.arange(1, STEPS + 1)
+    figure = Figure((9, 3.4), layout="constrained")
+    for panel, name in zip(figure.subplots(1, 2, sharey=True), paths, strict=True):
+        low, high = paths[name].quantile(torch.tensor([0.05, 0.95]), 1)
+        panel.fill_between(times, low, high, color="lightsteelblue", label="nine flights in ten")
+        lines = panel.plot(times, paths[name][:, worst], color="firebrick", linewidth=0.8)
+        lines[0].set_label("where the mean's does worst")
+        figures = f"mean {costs[name].mean():.1f}, those 15 flights {costs[name][worst].mean():.0f}"
+        panel.set(title=f"Trained for {name}\n{figures}", xlabel="seconds")
+    figure.axes[0].set_ylabel("metres from the target")
+    figure.axes[1].legend()
+    figure.savefig("runs/quadrotor.png")
+    print("Saved runs/quadrotor.png")
+
+
+if __name__ == "__main__":
+    main(float(sys.argv[1]) if sys.argv[1:] else 45)

@@ -45,6 +45,7 @@ def test_links_lead_somewhere(page):
         (["hedge"], "value=0.05179"),
         (["cart", 1], "On fresh scenarios"),
         (["pendulum", 1], "100 episodes"),
+        (["quadrotor", 0.3], "Saved runs/quadrotor.png"),
         (["gym_simulator", 1], "On fresh episodes: Estimate"),
         (["deep_hedging", 0.5], "Black-Scholes"),
         (["demo", 0.5], "tensorboard --logdir runs/demo"),

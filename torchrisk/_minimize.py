@@ -73,8 +73,8 @@ def minimize(
         validation: Scenarios that no step is computed from. They choose the iterate returned,
             and on fixed data end the search once they stop improving.
         time_limit: Seconds. Running out is a normal end.
-        seed: The same seed gives the same result, unless the time limit ended the run, or a slow
-            cost was sized to it.
+        seed: The same seed gives the same result, unless a time limit ended the run, or its steps
+            or scenarios were planned by one.
         log_dir: A folder for TensorBoard files.
         progress: Whether to show a bar. None shows one in a terminal or notebook, after a second.
         callback: Gets each progress record. Returning True stops the run.

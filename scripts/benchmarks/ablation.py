@@ -4,31 +4,22 @@ import functools
 import math
 
 import numpy as np
-import torch
 
 import torchrisk as tr
 
-from .common import FRESH_SEED, header, row
+from .common import Warm, header, row
 from .suite import TASKS
 
-SEEDS, JUDGED_ON = 3, 20_000
+SEEDS = 3
 # About what an uncompiled run's time allows.
-EVALUATIONS = 400_000
+EVALUATIONS = 200_000
 # A change under this is no change.
 SAME = 0.002
 ABLATED = [name for name, task in TASKS.items() if not task.slow and name != "wide cart"]
 descent = functools.partial(tr.Descent, 10**9)
 evolution = functools.partial(tr.Evolution, max_generations=10**9)
-# For each method, its arguments to `minimize`, and those of its variants.
+# For each method, its arguments to `Warm.search`, and those of its variants.
 VARIANTS = {
-    "default": (
-        {},
-        {
-            "`Descent` alone": {"method": descent()},
-            "`Evolution` alone": {"method": evolution()},
-            "`n_scenarios=1000`": {"n_scenarios": 1000},
-        },
-    ),
     "Descent": (
         {"method": descent()},
         {
@@ -47,19 +38,22 @@ VARIANTS = {
 
 
 @functools.cache
-def fresh_risk(name, seed, **options):
+def _warm(name):
     task = TASKS[name]
-    torch.manual_seed(seed)
-    module, problem = task.make(), (task.draw, task.risk)
-    options |= {"max_evaluations": EVALUATIONS, "compile": True, "progress": False}
-    tr.minimize(module, *problem, seed=seed, **options)
-    return tr.evaluate(module, *problem, n_scenarios=JUDGED_ON, seed=FRESH_SEED).value
+    return Warm(task.make, task.draw, task.risk, compile=True)
+
+
+@functools.cache
+def fresh_risk(name, seed, **options):
+    search = _warm(name).search(seed, evaluations=EVALUATIONS, **options)
+    return _warm(name).fresh_risk(search.answer.returned.x)
 
 
 def run(method):
     def risks(options):
         return np.array([[fresh_risk(n, s, **options) for s in range(SEEDS)] for n in ABLATED])
 
+    _warm.cache_clear()  # A cost that fell back to eager PyTorch stays there.
     usual, variants = VARIANTS[method]
     header(f"In place of {method}", "Change", "Runs worse, better", "Worst on", "Best on")
     for words, options in variants.items():

@@ -33,6 +33,7 @@ SLOW_PEERS = {"CMA-ES": (functools.partial(peers.cma_es, sigma=1), (2, 5, 24))}
 FINALISTS = 2
 STAGES = {
     "Descent": [tr.Descent(10**9)],
+    "StochasticDescent": [tr.StochasticDescent()],
     "Evolution": [tr.Evolution(max_generations=10**9)],
     "HullSearch": [tr.HullSearch()],
     "two lines": [tr.Evolution(32, 24, 0.3, 10**9), tr.Descent(10**9)],

@@ -126,12 +126,11 @@ def eager():
 
 def overhead():
     """A step on a cost that has the task's parameters, and next to no work."""
-    header("Task", "Parameters", "Milliseconds a step outside the cost")
+    header("Task", "Parameters", "Milliseconds a step")
     for name, (make, _) in NETWORKS.items():
         cost, steps = make(), 200
-        parts = list(cost.parameters())
-        cost.forward = lambda p, parts=parts: p * sum(part.sin().sum() for part in parts)
+        cost.forward = lambda p, own=cost.parameters: p * sum(w.square().sum() for w in own())
         start = time.perf_counter()
         tr.minimize(cost, torch.randn(1000), tr.CVaR(), method=tr.StochasticDescent(steps), seed=0)
         each = 1000 * (time.perf_counter() - start) / steps
-        row(name, f"{sum(part.numel() for part in parts):,}", f"{each:.1f}")
+        row(name, f"{sum(part.numel() for part in cost.parameters()):,}", f"{each:.1f}")

@@ -162,16 +162,20 @@ def test_compared_candidates_see_the_same_noise(noise, method):
     def function(x, p):
         z = noise(p, cost.rng)
         # Up to three passes find out whether it is the cost that draws, or another thread.
-        # A fresh minibatch has noise of its own.
-        key = str(p.tolist()) if method is SHORT["stochastic"] else len(p)
-        assert next(calls) < 3 or drawn.setdefault(key, z.tolist()) == z.tolist()
+        assert next(calls) < 3 or drawn.setdefault(key(p), z.tolist()) == z.tolist()
         return (x - 3).square().sum() + z
 
+    # A fresh minibatch has noise of its own, so there the rows tell which passes are compared.
+    fresh = method is SHORT["stochastic"]
+    rows, key = (
+        (torch.rand(12, 1), lambda p: str(p.tolist())) if fresh else (torch.zeros(12, 1), len)
+    )
+    method = tr.StochasticDescent(120) if fresh else method
     cost, state = Cost([0.0], function), torch.get_rng_state()
     cost.rng = np.random.default_rng(0)
     # A dozen generations of eight come near enough only by luck.
     method = tr.Evolution(8) if type(method) is tr.Evolution else method
-    _, said = short_run(cost, torch.zeros(12, 1), method)
+    _, said = short_run(cost, rows, method)
     assert cost.x.item() == pytest.approx(3, abs=0.1) and len(said) <= 1
     assert torch.equal(state, torch.get_rng_state())
 

@@ -76,7 +76,7 @@ def test_the_default_keeps_a_descent_that_is_paying_off_at_work():
     work = {"Descent": 0, "Evolution": 0}
     for before, record in itertools.pairwise(result.history):
         work[record.stage] += record.evaluations - before.evaluations
-    assert work["Evolution"] < GRADIENT_PRICE * work["Descent"] and len(result.history) > 70
+    assert 0 < work["Evolution"] < GRADIENT_PRICE * work["Descent"]
 
 
 @pytest.mark.parametrize("passes", range(150, 400, 50))

@@ -155,8 +155,8 @@ def test_it_ends_by_itself_and_says_when_there_is_no_gradient():
 
 def test_the_default_opens_with_it_for_a_network_with_a_budget():
     def stages(cost, scenarios=normal, **options):
-        result = tr.minimize(cost, scenarios, RISK, seed=0, callback=stop_after(3), **options)
-        return {record.stage for record in result.history[1:]}
+        result = tr.minimize(cost, scenarios, RISK, seed=0, callback=stop_after(9), **options)
+        return {record.stage for record in result.history[1:]} - {"Evolution"}
 
     assert stages(Fit(), max_evaluations=10**5) == {"StochasticDescent"}
     assert stages(Fit()) == stages(Fit(), normal(200), max_evaluations=10**5) == {"Descent"}
@@ -176,3 +176,8 @@ def test_the_default_resumes_exactly_while_it_runs(tmp_path):
 def test_bad_settings(settings):
     with pytest.raises(tr.InputError, match=next(iter(settings))):
         tr.StochasticDescent(**settings)
+
+
+def test_a_risk_that_falls_without_limit():
+    cost = Cost([1.0, 1.0], lambda x, p: p[:, 0] - x[0] + (x[1] - 1) ** 2)
+    assert train(cost, risk=tr.Expectation(), steps=10**5).status is tr.Status.UNBOUNDED

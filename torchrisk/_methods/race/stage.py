@@ -23,7 +23,10 @@ _SLOW = 0.005
 _LEAST_SHARE = 0.12
 # One that plans for the whole budget may still gain this fraction of the risk at the very end.
 _LATE_GAIN = 0.1
-# Beside it, a run has no merit while it is behind by this many times the best risk.
+# With up to the first number of variables a descent is soon done. From the second, a population
+# seldom keeps up.
+_FEW, _MANY = 48, 1000
+# It then has no merit while it is behind the opening run by this many times the best risk.
 _HOPELESS = 2
 # Two runs that end this close have found equally good points, or clearly different ones.
 _SAME, _DIFFERENT = 1e-4, 1e-2
@@ -157,8 +160,9 @@ class Race(Run):
         """Those of the work, for the runs that may take the next step."""
         opener = next((each for each in self.others if each.run.opens), None)
         first = opener or (None if self.populations else self.leader)
-        # 1. The first run has all the work until it slows down.
-        if first and not self._slowed(first):
+        # 1. The first run has all the work until it slows down, unless a population can keep up.
+        large = len(self.x) >= _MANY
+        if first and (large or len(self.x) <= _FEW) and not self._slowed(first):
             return {first: 1.0}
         # 2. Then a population joins, and the work goes to whatever gains.
         descent = self.trial or (
@@ -173,7 +177,7 @@ class Race(Run):
         best = min(each.value for each in self._entrants)
         merits = np.array([each.merit(best, _SLOW * self._scale * each.run.opens) for each in runs])
         merits[np.isnan(merits)] = np.nanmax([*merits, 0]) or 1
-        if opener:
+        if opener and large:
             start = self._context.incumbent.start_value
             behind = np.array([min(each.value, start) - best for each in runs])
             merits[(behind > _HOPELESS * self._scale) & [not each.run.opens for each in runs]] = 0

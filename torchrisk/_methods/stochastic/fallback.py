@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._risk.measures import RiskMeasure
 from ..._search.context import Context
 from ..._storage import Storable
+from ..._tensors import host, wide
 
 # Minibatches are judged in runs of this many, by the median of their costs' upper quartiles.
 _RUN = 8
@@ -35,7 +36,7 @@ class Fallback(Storable):
 
     def lost(self, context: Context, x: Tensor, costs: Tensor, risk: RiskMeasure) -> bool:
         """Take a minibatch's costs `(n,)` at `(d,)`. Says whether to go back, under that risk."""
-        found = np.quantile(costs.numpy(), [0.1, 0.75, 0.9], method="nearest").tolist()
+        found = np.quantile(host(wide(costs)), [0.1, 0.75, 0.9], method="nearest").tolist()
         self.quantiles = [*self.quantiles, found]
         if len(self.quantiles) < _RUN:
             return False

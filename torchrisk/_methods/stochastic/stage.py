@@ -21,10 +21,9 @@ from .rate import Rate
 
 # The steps of a run that has no budget.
 _STEPS = 1000
-# The risk is the requested one from this share of the run on. The rate falls from the second.
-_TIGHT_AT, _HOLD = 0.5, 0.4
-# The line search runs at each of the first steps, then more seldom by one for each so many steps,
-# and in the end this often.
+# The risk is the requested one from this share of the run on.
+_TIGHT_AT = 0.5
+# The line search runs at each of so many first steps, then ever more seldom, to one in so many.
 _FIRST_SEARCHES, _SEARCH_EVERY = 8, 6
 # After this many steps it is checked that they did not lead away from a good start.
 _TRIAL = 24
@@ -145,15 +144,14 @@ class StochasticRun(Contender):
         box, variables, model = context.problem.box, context.problem.variables, self.preconditioner
         # 3. The preconditioner learns from it, in units of the variables' scales.
         scale = _scale(context, x)
-        held = box.blocked(x, -slope.gradient) if box.bounded else None
-        scale = scale if held is None else scale.masked_fill(held, 0)
-        model.learn(variables, self.gradients.clipped(slope) * scale)
+        scale = scale.masked_fill(box.blocked(x, -slope.gradient), 0) if box.bounded else scale
+        relative = (scale / scale.max()).nan_to_num(0)  # Its squares must not overflow.
+        model.learn(variables, self.gradients.clipped(slope) * relative)
         # 4. The line search.
         if model.steps % min(1 + model.steps // _FIRST_SEARCHES, _SEARCH_EVERY) == 0:
             self.rate.update(context, x, slope, -scale * model.direction(variables, momentum=False))
         # 5. The step, along the momentum.
-        late = max(progress - _HOLD, 0) / (1 - _HOLD)
-        rate = self.rate.after(self.steps) * (1 + math.cos(math.pi * late)) / 2
+        rate = self.rate.after(self.steps) * (1 + math.cos(math.pi * progress)) / 2
         self.x = box.project(x - rate * scale * model.direction(variables, momentum=True))
         return {"rate": rate, "step_size": float((self.x - x).norm()), "projected_gradient": length}
 
