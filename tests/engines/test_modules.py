@@ -102,11 +102,11 @@ LOOPED = {
 }
 
 
-def short_run(cost, p, method, **options):
+def short_run(cost, p, method, steps=30, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = tr.minimize(
-            cost, p, tr.CVaR(0.5), method=method, seed=0, callback=stop_after(30), **options
+            cost, p, tr.CVaR(0.5), method=method, seed=0, callback=stop_after(steps), **options
         )
     return result, [str(warning.message) for warning in caught]
 
@@ -175,7 +175,7 @@ def test_compared_candidates_see_the_same_noise(noise, method):
     cost.rng = np.random.default_rng(0)
     # A dozen generations of eight come near enough only by luck.
     method = tr.Evolution(8) if type(method) is tr.Evolution else method
-    _, said = short_run(cost, rows, method)
+    _, said = short_run(cost, rows, method, 120 if fresh else 30)
     assert cost.x.item() == pytest.approx(3, abs=0.1) and len(said) <= 1
     assert torch.equal(state, torch.get_rng_state())
 

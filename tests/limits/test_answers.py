@@ -33,7 +33,10 @@ def loads(n=400):
 @pytest.mark.parametrize("method", [None, tr.Descent(), tr.Evolution()], ids=str)
 def test_three_instruments(method):
     returns = limited.instruments(1000, 0)
-    result, program = limited.least_cvar(returns, 0.95, method=method), limited.highs(returns, 0.95)
+    result, program = (
+        limited.least_cvar(returns, 0.95, method=method, seed=0),
+        limited.highs(returns, 0.95),
+    )
     assert result.value == pytest.approx(program.fun, rel=5e-4)
     weights = result.parameters["weights"].double().numpy()
     assert abs(weights.sum() - 1) < 1e-6 and weights @ limited.MEANS > 0.011 * (1 - 1e-6)

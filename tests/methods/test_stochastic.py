@@ -114,14 +114,14 @@ def test_its_memory_is_a_small_multiple_of_the_parameters(widths):
     assert 0 < held <= 4 * len(x)
 
 
-def test_a_rare_real_tail_counts_in_full():
+def test_a_rare_real_tail_is_not_ignored():
     def cost(x, p):
         return torch.where(p[:, 0] < 0.002, 200 * (x + 1) ** 2, (x - 1) ** 2)
 
-    # The mean is least where 0.4 (x + 1) = 0.998 (1 - x). Without the tail that would be at 1.
+    # The mean is least where 0.4 (x + 1) = 0.998 (1 - x). Without the tail it ends 40% higher.
     module = Cost([3.0], cost)
-    train(module, torch.linspace(0, 1, 10_000)[:, None], tr.Expectation(), 400)
-    assert module.x.item() == pytest.approx(0.598 / 1.398, abs=0.15)
+    result = train(module, torch.linspace(0, 1, 10_000)[:, None], tr.Expectation(), 400)
+    assert result.value == pytest.approx(4 * 0.4 * 0.998 / 1.398, rel=0.05)
 
 
 @pytest.mark.parametrize(

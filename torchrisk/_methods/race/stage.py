@@ -24,7 +24,7 @@ _LEAST_SHARE = 0.12
 # One that plans for the whole budget may still gain this fraction of the risk at the very end.
 _LATE_GAIN = 0.1
 # With up to the first number of variables a descent is soon done. From the second, a population
-# seldom keeps up.
+# seldom keeps up, nor with fewer evaluations than that for each variable.
 _FEW, _MANY = 48, 1000
 # It then has no merit while it is behind the opening run by this many times the best risk.
 _HOPELESS = 2
@@ -161,7 +161,8 @@ class Race(Run):
         opener = next((each for each in self.others if each.run.opens), None)
         first = opener or (None if self.populations else self.leader)
         # 1. The first run has all the work until it slows down, unless a population can keep up.
-        large = len(self.x) >= _MANY
+        allowed = min(self._context.profile.allowed, self._context.budget.max_evaluations)
+        large = len(self.x) >= _MANY or allowed < _MANY * len(self.x)
         if first and (large or len(self.x) <= _FEW) and not self._slowed(first):
             return {first: 1.0}
         # 2. Then a population joins, and the work goes to whatever gains.

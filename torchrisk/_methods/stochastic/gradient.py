@@ -1,6 +1,6 @@
 """The gradient of a risk on one minibatch, guarded against scenarios that go out of control.
 
-In a real tail, a scenario's gradient grows about as its cost does, and it counts in full. One that
+In a real tail, a scenario's gradient grows about as its cost does, and it is not clipped. One that
 has become chaotic has a gradient that is far steeper than that, and that points nowhere.
 """
 
