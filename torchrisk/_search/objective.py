@@ -167,8 +167,7 @@ class Objective:
             price = self._evaluator.profile.price
             work = (GRADIENT_PRICE - 1) * price(sample.size)
             if self._evaluator.engine.skips_unweighted:
-                weighted = int(weights.reshape(len(weights), -1).any(1).sum())
-                work = min(work, GRADIENT_PRICE * price(weighted))
+                work = min(work, GRADIENT_PRICE * price(int(weights.count_nonzero())))
             self.budget.charge(0, work)
             return pull_back(weights)
 
