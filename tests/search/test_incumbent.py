@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import torch
 
 import torchrisk as tr
@@ -17,3 +20,15 @@ def test_a_point_that_lost_is_not_scored_again_in_the_same_step():
     assert incumbent.consider(worse.clone()).value == first.value and not calls
     incumbent.forget_latest()
     assert incumbent.consider(worse).value == first.value and calls == [50]
+
+
+def test_a_search_lets_its_scenarios_go_without_a_collection():
+    seen, cost = [], distance()
+    function = cost.function
+    cost.function = lambda x, p: (len(p) == 777 and seen.append(weakref.ref(p))) or function(x, p)
+    gc.disable()
+    try:
+        tr.minimize(cost, torch.randn(777, 2), tr.Expectation(), method=tr.Descent(3), seed=0)
+        assert seen and not any(each() is not None for each in seen)
+    finally:
+        gc.enable()

@@ -68,6 +68,9 @@ class Ranks:
                 with suppress(RankError):
                     self._agree(_Signal.FAILED)
             raise
+        finally:
+            # Gloo can abort at exit if garbage keeps a group alive after its owner destroyed it.
+            self._group = None
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum of every rank's tensor."""

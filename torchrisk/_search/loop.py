@@ -1,6 +1,7 @@
 """The one loop: it steps the stages, and tells observers."""
 
 import math
+import weakref
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -66,7 +67,8 @@ class Search:
         scenarios = Scenarios(source, evaluator, budget, generator, self._judged, review.seconds)
         incumbent, random = Incumbent(scenarios, objective), Draws(generator, problem.start)
         self.context = Context(scenarios, objective, incumbent, budget, random)
-        self.answer = Answer(self.context, evaluator, review, self._renew_run)
+        search = weakref.proxy(self)  # A cycle would keep the scenarios until a collection.
+        self.answer = Answer(self.context, evaluator, review, lambda: search._renew_run())
         self._scoring, self._schedule = Scoring(self.context, self.answer), scenarios.schedule
         self.history: list[Progress] = []
         self.outcome: Outcome | None = None
