@@ -12,8 +12,6 @@ from ..._tensors import Array, like
 
 # Up to this many variables their correlations are learnt too, in a matrix of bounded size.
 FEW_VARIABLES = 48
-# The most of the shape, as a diagonal and as a matrix, that one generation may replace.
-_FASTEST_DIAGONAL, _FASTEST_MATRIX = 0.5, 0.6
 # Mirrored pairs can cancel exactly, which leaves nothing to divide by.
 _LEAST_PULL = 1e-12
 
@@ -96,10 +94,11 @@ class Gaussian(Storable):
 
         rate = 2 * (parents - 2 + 1 / parents) / ((d + 2) ** 2 + parents)
         if self.shape.ndim == 1:
-            rate = min(rate * (d + 2) / 3, _FASTEST_DIAGONAL)
+            rate = min(rate * (d + 2) / 3, 1)
             self.shape = self.shape * (rate / 2 * (like(use, noise) @ noise.square() - 1)).exp()
         else:
-            rate, path_rate = min(rate, _FASTEST_MATRIX), 2 / ((d + 1.3) ** 2 + parents)
+            path_rate = 2 / ((d + 1.3) ** 2 + parents)
+            rate = min(rate, 1 - path_rate)
             change = torch.addmm(
                 self.path.outer(self.path),
                 noise.T,

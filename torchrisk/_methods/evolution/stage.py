@@ -24,8 +24,8 @@ from .spread import first_spread
 # A phase ends when a window of generations gains less than this fraction of its risk.
 _PHASE_GAIN = 0.01
 _CHECKS_PER_WINDOW = 4
-# With many variables, the mean has this momentum, which each phase multiplies by the second.
-_MOMENTUM, _DECAY = 0.7, 0.7
+# With many variables, the mean has this momentum.
+_MOMENTUM = 0.7
 # A network can serve most scenarios by giving up a few, so it starts on this tail and not the mean.
 _FIRST_MASS = 0.5
 # A restart doubles the population, up to this many times, unless there are so many variables.
@@ -268,7 +268,7 @@ class EvolutionRun(Contender):
         One by one, generations are too small and too few for that.
         """
         helps = self.gaussian.shape.ndim == 1 and not self._context.profile.one_by_one
-        return _MOMENTUM * _DECAY**self.phase if helps else 0.0
+        return _MOMENTUM if helps else 0.0
 
     @property
     def checked(self) -> bool:

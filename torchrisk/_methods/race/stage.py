@@ -26,8 +26,6 @@ _LATE_GAIN = 0.1
 # With up to the first number of variables a descent is soon done. From the second, a population
 # seldom keeps up, nor with fewer evaluations than that for each variable.
 _FEW, _MANY = 48, 1000
-# It then has no merit while it is behind the opening run by this many times the best risk.
-_HOPELESS = 2
 # Two runs that end this close have found equally good points, or clearly different ones.
 _SAME, _DIFFERENT = 1e-4, 1e-2
 # The places between two points at which a barrier is looked for.
@@ -182,27 +180,19 @@ class Race(Run):
         best = min(each.value for each in self._entrants)
         merits = np.array([each.merit(best, _SLOW * self._scale * each.run.opens) for each in runs])
         merits[np.isnan(merits)] = np.nanmax([*merits, 0]) or 1
-        if opener and large:
-            start = self._context.incumbent.start_value
-            behind = np.array([min(each.value, start) - best for each in runs])
-            merits[(behind > _HOPELESS * self._scale) & [not each.run.opens for each in runs]] = 0
         shares = np.maximum(
             merits / merits.sum() if merits.sum() else 1 / len(runs), [_LEAST_SHARE] * len(runs)
         )
         return dict(zip(runs, (shares / shares.sum()).tolist(), strict=True))
 
     def _try_the_population(self) -> None:
-        """3. Once it has stalled, descend from its point, if the leader has less to gain."""
+        """3. Once it has stalled, descend from its point, if the leader has slowed down."""
         leader, population = self.leader, self.population
         if self.trial or not (self.stalled and population):
             return
         if leader is None or not self._context.profile.has_gradient:
             self._judge_population(population, population.value)
-        elif (
-            not leader.spent
-            or self._slowed(leader)
-            or leader.outlook < leader.value - population.value
-        ):
+        elif not leader.spent or self._slowed(leader):
             self.trial = self._descent(population.x, population.value)
 
     def _judge_trial(self, trial: Entrant, leader: Entrant) -> None:
@@ -224,8 +214,7 @@ class Race(Run):
         best, same = self._context.incumbent.best.value, _SAME * self._scale
         paid = self.to_beat - value > same and self.rugged
         self.stalled, self.to_beat, outcome = False, best, population.run.outcome
-        level = self.rugged and population.value - best < self._margin
-        if outcome is None and (paid or level or self._blind):
+        if outcome is None and (paid or self._blind):
             return
         if outcome and self._blind:
             self.evolved, leader = True, self.leader
