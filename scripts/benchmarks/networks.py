@@ -20,12 +20,12 @@ from .suite.networks import NETWORKS
 OUTPUT = Path("runs/networks")
 # The seconds in which greedy SOAP takes about 700 steps compiled, and 100 uncompiled.
 SECONDS = {
-    "quadrotor": (12, 17),
-    "arm": (50, 14),
-    "two tanks": (3.5, 8),
-    "rocket": (8, 8),
-    "truck": (6, 6),
-    "chain": (20, 9),
+    "quadrotor": (12, 30),
+    "arm": (50, 24),
+    "two tanks": (3.5, 12),
+    "rocket": (8, 16),
+    "truck": (6, 13),
+    "chain": (20, 10),
 }
 # On a task that takes this long, the peers get fewer seeds.
 SEEDS, FEWER_SEEDS, LONG_SECONDS = 10, 3, 15
@@ -36,7 +36,6 @@ PEERS = {
     "SOAP": (optimisers.soap, RATES[1:]),
     "Muon": (optimisers.muon, RATES[1:]),
 }
-METHODS = {"torchrisk": None, "Descent": tr.Descent(10**9)}
 FRACTIONS = (1 / 8, 1 / 4, 1 / 2)
 
 
@@ -53,8 +52,8 @@ class Runs:
         key, seconds = f"{method} {rate} {fraction} {seed}", fraction * self.seconds
         if key not in self._found:
             warm = self._warm = self._warm or Warm(*NETWORKS[self._name], compile=self._compiled)
-            if method in METHODS:
-                x = warm.search(seed, METHODS[method], seconds).answer.returned.x
+            if method == "torchrisk":
+                x = warm.search(seed, None, seconds).answer.returned.x
             else:
                 with torch.no_grad():
                     x = PEERS[method][0](warm, warm.start(seed), seconds, rate)
@@ -107,7 +106,7 @@ def _compiled_row(name):
 
 def _eager_row(name):
     runs = Runs(name, compiled=False)
-    risks = runs.risks(dict.fromkeys(("torchrisk", "Descent", "Greedy SOAP"), FEWER_SEEDS))
+    risks = runs.risks(dict.fromkeys(("torchrisk", "Greedy SOAP"), FEWER_SEEDS))
     return name, runs.seconds, runs.steps, *(f"{statistics.median(v):.4g}" for v in risks.values())
 
 
@@ -132,7 +131,7 @@ def compiled():
 
 
 def eager():
-    _table(_eager_row, "torchrisk", "`Descent`", "Greedy SOAP")
+    _table(_eager_row, "torchrisk", "Greedy SOAP")
 
 
 def overhead():

@@ -133,18 +133,24 @@ def roads(seeds=10):
         row(f"`{risk!r}`", f"{sum(short_roads(risk, s) == best for s in range(seeds))} of {seeds}")
 
 
-def _steps(name, seed, workers):
+def _pace(name, seed, workers):
+    """Steps a second, from the first update to the last."""
     use_cores(workers)
     torch.set_num_threads(1)
     torch.manual_seed(seed)
-    return ours(GYM[name], 15, seed, workers=workers)[1]
+    task, marks = GYM[name], []
+    cost = task.cost(task.policy())
+    options = {"time_limit": 12, "seed": seed, "workers": workers}
+    options["callback"] = lambda record: marks.append((cost.steps, record.seconds))
+    tr.minimize(cost, task.scenarios, RISK, **options)
+    return (marks[-1][0] - marks[1][0]) / (marks[-1][1] - marks[1][1])
 
 
 def workers(seeds=SEEDS):
-    header("Steps in 15 s", "`workers=2` / one process")
+    header("Steps a second in training", "`workers=2` / one process")
     for name in ("Hopper", "HalfCheetah", "Ant"):
-        steps = [[in_new_processes(_steps, (name, s, n))[0] for n in (1, 2)] for s in range(seeds)]
-        row(name, summary([two / one for one, two in steps], 3))
+        paces = [[in_new_processes(_pace, (name, s, n))[0] for n in (1, 2)] for s in range(seeds)]
+        row(name, summary([two / one for one, two in paces], 3))
 
 
 def _memory(seconds, seed):

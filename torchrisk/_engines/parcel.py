@@ -191,8 +191,9 @@ def _answer(parcel: Parcel, task: Task) -> Answer:
     if not _holds(thread := threading.get_ident(), parcel.key):
         # Its first pass is not seeded, and would take the draws of another thread's job.
         with SEEDING:
-            if thread in _held:
-                _held.pop(thread)[1].close()
+            others = {each.ident for each in threading.enumerate()} - {thread}
+            for stale in _held.keys() - others:
+                _held.pop(stale)[1].close()
             _held[thread] = parcel.key, _unpacked(parcel, task)
     engine, before = _held[thread][1], time.perf_counter()
     engine.module.treat(task.treatment)

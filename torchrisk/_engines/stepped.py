@@ -68,10 +68,13 @@ class Stepped(nn.Module):
 
 def plain_steps(cost: nn.Module) -> Stepped | None:
     """The cost, if its steps are all that it does. A subclass or a hook may add to them."""
-    if type(cost).forward is not Stepped.forward or "forward" in vars(cost):
-        return None
+    return cost if isinstance(cost, Stepped) and runs_only(cost, Stepped.forward) else None
+
+
+def runs_only(cost: nn.Module, forward: Any) -> bool:
+    """Whether calling the cost runs that function, and no override or hook."""
     hooked = cost._forward_hooks or cost._forward_pre_hooks
-    return cost if isinstance(cost, Stepped) and not hooked else None
+    return type(cost).forward is forward and "forward" not in vars(cost) and not hooked
 
 
 def written_in_place(cost: nn.Module) -> list[Tensor]:

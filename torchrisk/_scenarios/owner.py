@@ -40,6 +40,8 @@ _PLENTY = 8
 # A policy's update has about this many steps, from a number of episodes within these bounds. It
 # has fewer if the budget would not allow so many updates.
 _EPISODE_STEPS, _FEWEST_EPISODES, _MOST_EPISODES, _FEWEST_UPDATES = 2048, 6, 512, 30
+# Each worker adds as many again, up to this number of them.
+_MOST_LANES = 8
 
 
 class Scenarios:
@@ -62,7 +64,7 @@ class Scenarios:
         planned: bool = False,
         checking: float = 0.0,
     ) -> None:
-        self._evaluator, self._generator = evaluator, generator
+        self._evaluator, self._generator, self._timed = evaluator, generator, budget.clock.limited
         self.schedule = Schedule(source, evaluator, budget, planned, checking)
         self.unseen = Unseen(source, self.schedule, evaluator, budget)
         self.stream = Stream(source, evaluator.ranks)
@@ -165,7 +167,13 @@ class Scenarios:
     def batch_of_episodes(self, length: float) -> int:
         """That of a policy's update, if episodes have that many steps."""
         n = min(max(_EPISODE_STEPS / length, _FEWEST_EPISODES), _MOST_EPISODES)
-        return round(min(n, max(self.profile.allowed / _FEWEST_UPDATES, 2)))
+        return round(min(n * self.lanes, max(self.profile.allowed / _FEWEST_UPDATES, 2)))
+
+    @property
+    def lanes(self) -> int:
+        """How many usual batches of episodes run at once. Only a time limit lets that show."""
+        processes = self._evaluator.ranks.gather(self._evaluator.engine.processes)
+        return min(*processes, _MOST_LANES) if self._timed else 1
 
     def gradients_in_time(self, n: int) -> float:
         """How many gradients on `n` scenarios the time limit allows."""

@@ -13,6 +13,7 @@ from ..._problem.outputs import COST
 from ..._problem.scenarios import Tree, count, leaves, named_leaves, tree_map
 from ..._tensors import Array, like
 from ..isolation import swapped
+from ..stepped import runs_only
 from ..threads import one_thread
 from .environments import Environments
 from .lockstep import Act, Lockstep, Output
@@ -145,10 +146,7 @@ class Episodic(nn.Module):
 
 def plain_episodes(cost: nn.Module) -> Episodic | None:
     """The cost, if its episodes are all that it does. A subclass or a hook may add to them."""
-    if type(cost).forward is not Episodic.forward or "forward" in vars(cost):
-        return None
-    hooked = cost._forward_hooks or cost._forward_pre_hooks
-    return cost if isinstance(cost, Episodic) and not hooked else None
+    return cost if isinstance(cost, Episodic) and runs_only(cost, Episodic.forward) else None
 
 
 def _ordered(memory: Tree, model: Tree) -> Tree:

@@ -129,7 +129,8 @@ class Actor(Storable):
         """
         context, blame, change = self._context, like(losses, self.z), 0.0
         before = self._log_chances(pieces.outputs, batch.taken, self._log_scales(self.z))
-        count = min(max(round(len(blame) / _MINIBATCH), 2), pieces.steps.shape[1])
+        size = _MINIBATCH * context.scenarios.lanes
+        count = min(max(round(len(blame) / size), 2), pieces.steps.shape[1])
         orders = (context.random.uniform(pieces.steps.shape[1]).argsort() for _ in range(_PASSES))
         last, changes = self.z, list[float]()
         for part in [part for order in orders for part in order.tensor_split(count)]:

@@ -97,9 +97,10 @@ class Critic(Storable):
         self._rescale(level, (weights * (targets - level) ** 2).mean(0) ** 0.5)
         scaled = np.divide(targets - self.level, self.unit, out=0 * targets, where=self.unit > 0)
         wanted, shares = like(scaled, self.x), like(weights, self.x)
+        count = max(round(len(inputs) / (_MINIBATCH * self._context.scenarios.lanes)), 2)
         for _ in range(_PASSES):
             order = self._context.random.uniform(len(inputs)).argsort()
-            for rows in order.tensor_split(max(round(len(inputs) / _MINIBATCH), 2)):
+            for rows in order.tensor_split(count):
                 with torch.enable_grad():
                     x = self.x.detach().requires_grad_()
                     errors = (self._outputs(x, inputs[rows]) - wanted[rows]).square()
