@@ -37,9 +37,12 @@ SPEED = {
 }
 COMPILED = {
     "passes": compiled.passes,
+    "networks": compiled.networks,
+    "noise": compiled.noise,
     "steps": compiled.steps,
     "size": compiled.size,
     "warm-up": compiled.warm_up,
+    "modules": compiled.modules,
     "cores": compiled.cores,
 }
 CONTROL = {

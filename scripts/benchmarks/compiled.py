@@ -3,43 +3,40 @@
 import copy
 import functools
 import hashlib
+import itertools
 import os
 import resource
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 import torchrisk as tr
-from examples import cart, hedge, pendulum
+from examples import cart, hedge, quadrotor
 
 from .common import RISK, header, in_new_processes, prepared, row, seeded, summary, timed, use_cores
 from .suite import TASKS
+from .suite.borrowed import BORROWED
+from .suite.networks import NETWORKS
 
 ROLLOUTS = {name: (TASKS[name].make, TASKS[name].draw) for name in ("cart", "pendulum", "acrobot")}
 
 
-class PlainCart(torch.nn.Module):
-    """The cart with its own loop, in place of a `Rollout`."""
+class NoisyQuadrotor(quadrotor.Quadrotor):
+    """Its controller's 13 sensors have noise, which is drawn at each step."""
 
     def __init__(self):
         super().__init__()
-        self.policy = cart.policy(2)
-
-    def forward(self, p):
-        state, cost = p[:, 2:], 0
-        for _ in range(40):
-            action = self.policy(state)
-            cost, state = cost + cart.stage_cost(state, action, p), cart.dynamics(state, action, p)
-        return cost
+        self.policy.register_forward_pre_hook(lambda _, x: x[0] + 0.01 * torch.randn_like(x[0]))
 
 
 def _alone(function, *job):
     return in_new_processes(function, job)[0]
 
 
-def _in_turn(*runs, rounds=7):
+def _in_turn(*runs, rounds=5):
     """Seconds `(rounds, runs)`. Taking turns cancels drift, and a first call warms the caches."""
     return np.array([[(run(), timed(run)[0])[1] for run in runs] for _ in range(rounds)])
 
@@ -58,18 +55,18 @@ def _passes(name):
     use_cores(1)
     import jax.flatten_util
 
-    from . import in_jax
+    from . import in_jax, networks_in_jax
 
-    costs = functools.partial(in_jax.rollout, TASKS[name].plant)
-    module, data = seeded(0, *ROLLOUTS[name], 256)
+    costs = networks_in_jax.COSTS.get(name) or functools.partial(in_jax.rollout, TASKS[name].plant)
+    module, data = seeded(0, *(ROLLOUTS | NETWORKS)[name], 256)
     (problem, ours), (_, eager) = (prepared(module, data, compile=c) for c in (True, False))
     layers = [jax.numpy.array(p.detach().numpy()) for p in module.parameters()]
     x = problem.start + 0.02 * torch.randn(32, len(problem.start))
     unravel = jax.flatten_util.ravel_pytree(layers)[1]
     population = jax.jit(lambda x, p: in_jax.cvar(jax.vmap(lambda w: costs(unravel(w), p))(x)))
-    jobs = [("CVaR's gradient", 64, RISK), ("CVaR's gradient", 256, RISK)]
-    jobs += [("the mean's gradient", 256, tr.Expectation())]
-    for work, n, risk in [*jobs, ("32 candidates", 32, RISK), ("32 candidates", 160, RISK)]:
+    assert np.allclose(costs(layers, data.numpy()), module(data), rtol=0.01) or name == "acrobot"
+    jobs = [("CVaR's gradient", 256, RISK), ("the mean's gradient", 64, tr.Expectation())]
+    for work, n, risk in [*jobs, ("32 candidates", 32, RISK)]:
         sample, p = (
             problem.training.rows(torch.arange(n)).under(risk),
             jax.numpy.array(data[:n].numpy()),
@@ -94,6 +91,35 @@ def passes():
     header("One pass", "Compiled", "Eager / compiled", "JAX / compiled")
     for name in ROLLOUTS:
         _alone(_passes, name)
+
+
+def networks():
+    header("One pass", "Compiled", "Eager / compiled", "JAX / compiled")
+    for name in NETWORKS:
+        _alone(_passes, name)
+
+
+@torch.no_grad()
+def _noise():
+    use_cores(1)
+    plants = NoisyQuadrotor, quadrotor.Quadrotor
+    both = [prepared(*seeded(0, make, quadrotor.scenarios, 256), compile=True) for make in plants]
+
+    def run(problem, objective, gradient):
+        sample = replace(problem.training, noise=next(seeds))  # So that nothing is used again.
+        if gradient:
+            return objective.gradient(problem.start, sample)
+        return objective.values(problem.start[None], sample)
+
+    seeds = itertools.count()
+    for gradient, work in enumerate(("costs", "CVaR's gradient")):
+        runs = [functools.partial(run, *each, gradient) for each in both[::-1]]
+        _compare(f"{work} on 256", _in_turn(*runs, rounds=15))
+
+
+def noise():
+    header("The quadrotor", "Without noise", "With / without")
+    _alone(_noise)
 
 
 def _steps():
@@ -155,15 +181,36 @@ def _first_step(make, draw, cache):
 
 def warm_up():
     header("Seconds to the first step, importing JAX included", "Empty cache", "Second process")
-    costs = {f"{name}, a `Rollout`": task for name, task in ROLLOUTS.items()}
-    costs["cart, a plain module"] = PlainCart, cart.scenarios
-    costs["pendulum, a plain module"] = pendulum.Pendulum, pendulum.scenarios
-    for name, task in costs.items():
+    for name, task in ROLLOUTS.items():
         times = []
         for _ in range(3):
             with tempfile.TemporaryDirectory() as cache:
                 times.append([_alone(_first_step, *task, cache) for _ in range(2)])
-        row(name, *(summary(column, 2) for column in zip(*times, strict=True)))
+        row(f"{name}, a `Rollout`", *(summary(column, 2) for column in zip(*times, strict=True)))
+
+
+def _module(make, draw, cache):
+    """The seconds to a first step, and those of a compiled gradient and of an eager one."""
+    use_cores(1)
+    os.environ["TORCHRISK_CACHE_DIR"] = cache
+    module, data = seeded(0, make, draw, 256)
+    seconds = [timed(lambda: RISK(module(data)).backward())[0] for _ in range(4)]
+    first, result = timed(tr.minimize, module, data, RISK, method=tr.Descent(1), compile=True)
+    assert result.engine == "xla"
+    with torch.no_grad():
+        problem, objective = prepared(module, data, compile=True)
+        compiled = _in_turn(lambda: objective.gradient(problem.start, problem.training))
+    return first, np.median(compiled), np.median(seconds[1:])
+
+
+def modules(names=("quadrotor", "arm", *BORROWED)):
+    columns = "Eager gradient", "Eager / compiled", "Warm-up / eager gradient", "From the cache"
+    header("A plain module, CVaR on 256", *columns)
+    for name in names:
+        with tempfile.TemporaryDirectory() as cache:
+            runs = np.array([_alone(_module, *(NETWORKS | BORROWED)[name], cache) for _ in "12"])
+        (_, compiled, eager), warm_ups = runs.mean(0), runs[:, 0] / runs[:, 2]
+        row(name, f"{eager:.2f} s", f"{eager / compiled:.1f}", *(f"{n:.0f}" for n in warm_ups))
 
 
 def _scaling(work, run):

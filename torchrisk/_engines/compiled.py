@@ -55,7 +55,7 @@ class Compiled(Batched):
     def note(self, seconds: float) -> str:
         return self._note
 
-    def _confirm_infinite(self, x: Tensor, scenarios: Tree, costs: Tensor) -> bool:
+    def _confirm_infinite(self, x: Tensor, scenarios: Tree, costs: Tensor, noise: int) -> bool:
         """Whether PyTorch too finds the rows of `(K, n)` costs at `(K, d)` that are not finite.
 
         Fused arithmetic can turn an exact zero into a small negative number, and its root into
@@ -70,12 +70,14 @@ class Compiled(Batched):
         # A candidate that diverges in few scenarios is the least wild.
         i = int(bad.sum(1).masked_fill(~bad.any(1), bad.shape[1] + 1).argmin())
         rows = bad[i].nonzero()[:_INFINITE_ROWS, 0].repeat(2)
+        # Noise goes by a row's place in its batch.
+        rows = torch.arange(len(bad[i]), device=rows.device) if self.module.noisy else rows
         few, eps = take(scenarios, rows), torch.finfo(costs.dtype).eps
         # Only rows that stay finite beside the same inputs count. Others are on their way out.
         finite = ~costs[i, rows].isfinite()
         for nudge in (0, eps):
             wanted = Looped(self.module).costs(
-                x[i : i + 1], tree_map(partial(nudged, eps=nudge), few)
+                x[i : i + 1], tree_map(partial(nudged, eps=nudge), few), noise
             )
             finite &= wanted[0].abs() < torch.finfo(costs.dtype).max ** 0.5
             if not finite.any():

@@ -64,11 +64,15 @@ def confirmed(
         return Agreement.DIFFERENT, evaluator.costs(x[None], sample)[0]
     if not (compiled or evaluator.ranks.any(module.was_lent or evaluator.splits(sample.size))):
         return Agreement.SAME, costs
-    if evaluator.ranks.any(not module.separable):
-        rows, few = None, sample  # Noise goes by a row's place in its batch.
+    # Noise goes by a row's place in its batch, so some rows can only be checked under other noise.
+    redrawn = compiled and rows is not None and evaluator.ranks.any(module.noisy)
+    redrawn = redrawn and not evaluator.ranks.any(module.was_lent)
+    if evaluator.ranks.any(not module.separable) and not redrawn:
+        rows, few = None, sample
 
     def check(costs: Tensor) -> tuple[Agreement, Tensor]:
-        found, wanted = _check(evaluator, few, box, x, costs if rows is None else costs[rows])
+        known = None if redrawn else costs if rows is None else costs[rows]
+        found, wanted = _check(evaluator, few, box, x, known)
         walled = around and compiled and box is not None and _differs_nearby(evaluator, few, box, x)
         return Agreement.DIFFERENT if walled else found, wanted
 
@@ -117,7 +121,7 @@ def _check(
 ) -> tuple[Agreement, Tensor]:
     """How the evaluator's costs at `(d,)`, if already `found`, stand to PyTorch's, and those."""
     plain, wanted = evaluator.plain, evaluator.plain.costs(x[None], sample)[0]
-    eps = max(torch.finfo(part.dtype).eps for part in (x, wanted) if part.numel())
+    eps = evaluator.module.eps
     nudge = partial(nudged, eps=eps)
 
     def moved() -> Tensor:

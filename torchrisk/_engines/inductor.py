@@ -52,7 +52,7 @@ class Inductor(Compiled):
         if (
             not self._working
             or found.sum().isfinite()
-            or self._confirm_infinite(x, scenarios, found)
+            or self._confirm_infinite(x, scenarios, found, noise)
         ):
             return found
         return super().costs(x, scenarios, noise, check)

@@ -60,6 +60,11 @@ class Isolation:
         """Whether the module was seen to draw random numbers."""
         return bool(self._used)
 
+    @property
+    def noisy_elsewhere(self) -> bool:
+        """Whether it drew any from a generator that is not PyTorch's."""
+        return any(not isinstance(stream.save(), Tensor) for stream in self._used)
+
     @contextmanager
     def watching(self, survey: Survey, again: Callable[[], Tensor]) -> Iterator[None]:
         """Run a pass, and learn which streams it draws from. Only those are ever seeded.

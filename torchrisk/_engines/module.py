@@ -117,7 +117,7 @@ class CostModule:
         self.normalization.adopt(treatment)
         others = set(self._modules) - set(self.normalization.fixed)
         self._by_batch = any(map(_uses_batch_statistics, others))
-        self.separable = not (self.noisy or self._by_batch or self.breach)
+        self.separable = self.independent and not self.noisy
 
     def check(self, x: Tensor, scenarios: Tree, limit: float) -> None:
         """Warn if, at `(d,)`, a pass does not repeat or its rows are not independent.
@@ -153,6 +153,17 @@ class CostModule:
         return n * (passes * seconds * n / surveyed <= max(_CHECK_SHARE * limit, _SURVEY_SECONDS))
 
     @property
+    def independent(self) -> bool:
+        """Whether a scenario's cost depends on no other's, but for which noise it gets."""
+        return not (self._by_batch or self.breach)
+
+    @property
+    def eps(self) -> float:
+        """The precision of its costs, which is that of the coarsest floats on the way to them."""
+        dtypes = [self.dtype, *(p.dtype for p in self.variables.parameters)]
+        return max(torch.finfo(t).eps for t in [*dtypes, *[torch.float32] * self.survey.singles])
+
+    @property
     def keeps_state(self) -> bool:
         """Whether a pass has been seen to leave anything behind for the next."""
         return self._isolation.state.written
@@ -166,6 +177,11 @@ class CostModule:
     def noisy(self) -> bool:
         """Whether it draws random numbers."""
         return self._isolation.noisy
+
+    @property
+    def noisy_elsewhere(self) -> bool:
+        """Whether any of those are NumPy's or Python's."""
+        return self._isolation.noisy_elsewhere
 
     @property
     def dependence(self) -> str:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
 # The widest intermediate tensor of a chunk should fit in a core's L2 cache.
 _CACHE_BYTES = 2**20
@@ -45,6 +46,8 @@ _RANDOM = re.compile(
 # A recurrent cell is one call, inside which about this many more tensors of its size are made.
 _CELLS, _CELL_TENSORS = {"gru_cell", "lstm_cell"}, 12
 _RECURRENT = ("gru", "lstm", "rnn_tanh", "rnn_relu")
+# Fewer lengths than this from `cat` are not taken for a history.
+_GROWING_SHAPES = 8
 # A layer's inputs are measured over this many calls, before an unstable plant has run away.
 _MEASURED_CALLS = 16
 
@@ -52,6 +55,10 @@ _MEASURED_CALLS = 16
 @functools.cache
 def _is_random(name: str) -> bool:
     return bool(_RANDOM.search(name))
+
+
+def _without_graph(tensor: Tensor) -> Tensor:
+    return tensor.detach().requires_grad_(tensor.requires_grad)
 
 
 def layer_of(name: str, args: Any) -> tuple[Tensor, Any, Any] | None:
@@ -76,7 +83,8 @@ class Survey(TorchFunctionMode):
         draws: Whether it called one of PyTorch's random functions.
         drops_out: Whether that was a dropout.
         joins: Whether it put views of parameters together, as `parameters_to_vector` does.
-        on_cpu: Whether all the results were there.
+        on_cpu, singles: Whether all the results were there, and whether any was in float32.
+        examples: The first call of each function, and of each kind of indexing.
     """
 
     def __init__(self, n: int) -> None:
@@ -88,7 +96,9 @@ class Survey(TorchFunctionMode):
         self.seen: set[int] = set()
         self.differentiates = self.reads_values = self.draws = self.drops_out = self.joins = False
         self._drawn = 0
-        self.on_cpu, self._large = True, False
+        self.on_cpu, self.singles, self._large = True, False, False
+        self._joined: set[torch.Size] = set()
+        self.examples: dict[Any, tuple[Any, Any, Any]] = {}
         self._squares: dict[int, list[Tensor]] = {}
 
     def __torch_function__(
@@ -100,6 +110,8 @@ class Survey(TorchFunctionMode):
         self.differentiates |= func is torch.autograd.grad
         name = getattr(func, "__name__", "")
         self.reads_values |= name in _READS
+        if name != "__get__":
+            self._keep_example(func, name, args, kwargs or {})
         if layer := layer_of(name, args):
             self._measure(*layer[:2])
         if _is_random(name):
@@ -115,6 +127,9 @@ class Survey(TorchFunctionMode):
             if isinstance(tensor, Tensor) and tensor.layout == torch.strided:
                 self.operations += 1
                 self.on_cpu &= tensor.is_cpu
+                self.singles |= tensor.dtype is torch.float32
+                if name.startswith(("cat", "concat")):
+                    self._joined.add(tensor.shape)
                 if tensor._base is None and tensor.numel() % self.scenarios == 0:
                     size = tensor.numel() * tensor.element_size() / self.scenarios
                     self._total += size
@@ -126,6 +141,14 @@ class Survey(TorchFunctionMode):
         """The root mean squares `(n,)` of a first layer's inputs, if its weights are those."""
         squares = self._squares.get(id(weights))
         return torch.stack(squares).mean(0).sqrt().nan_to_num(1, 1) if squares else None
+
+    def _keep_example(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> None:
+        index = args[1] if name in ("__getitem__", "__setitem__") else ()
+        parts = index if type(index) is tuple else [index]
+        key = func, *(part.dtype for part in parts if isinstance(part, Tensor))
+        if key not in self.examples:
+            with suppress(RuntimeError):
+                self.examples[key] = func, *tree_map_only(Tensor, _without_graph, (args, kwargs))
 
     def _measure(self, inputs: Tensor, weights: Any) -> None:
         if not (isinstance(weights, Parameter) and weights.shape[1:] == inputs.shape[-1:]):
@@ -145,6 +168,11 @@ class Survey(TorchFunctionMode):
         cached = max(_CACHE_BYTES / self._widest, least) if self.on_cpu else math.inf
         graph = _GRAPH_BYTES if self.on_cpu else _ACCELERATOR_GRAPH_BYTES
         return max(2, int(min(cached, graph / self._total)))
+
+    @property
+    def grows(self) -> bool:
+        """Whether it seems to keep a history that grows by `cat`."""
+        return len(self._joined) >= _GROWING_SHAPES
 
     @property
     def shares_draws(self) -> bool:

@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from torchrisk._engines.module import CostModule
 from torchrisk._engines.xla.capture import WholePass
 from torchrisk._engines.xla.executor import Executor
+from torchrisk._engines.xla.graph import nodes
 from torchrisk._problem.variables import Variables
 
 # Kinks, ties, the ends of domains, and what is not finite.
@@ -50,6 +51,47 @@ def masked(a, b):
     out[b > 0] = 0.5
     out[:, torch.tensor([True, False, True])] = b[:, :2]
     return out
+
+
+def through_masks(a, b):
+    out, low = a.clone(), b < 0.5
+    out[low] = -0.8 * out[low] + (0.5 - b[low]).sqrt()
+    rows = a[:, 0] > 0
+    out[rows, 1] *= b[rows].norm(dim=1)
+    out[a[:, 2] > b[:, 2]] += torch.stack(b[a[:, 2] > b[:, 2]].unbind(-1)[::-1], 1)
+    out[rows & low[:, 0]] = torch.tensor([1.0, 2.0, 3.0], dtype=a.dtype)
+    return out
+
+
+def every_row(a, b):
+    rows, out = list(range(len(a))), torch.zeros_like(a)
+    out[rows] = a[rows] * b
+    out[rows] += b[rows]
+    return out
+
+
+def chunks(a, b):
+    first, second = (both := torch.cat([a, b], 1)).unsafe_chunk(2, 1)
+    first.add_(second).tanh_()
+    return first * second + both.detach()[:, 1:4]
+
+
+def grid(a, b, *shape):
+    """`(N, *shape)`, with every entry another mixture."""
+    mixture = torch.arange(6.0 * math.prod(shape), dtype=a.dtype).square().sin().view(6, -1)
+    return (torch.cat([a, b], 1) @ mixture).view(-1, *shape)
+
+
+def on_grid(function, *shape):
+    def mixed(a, b):
+        found = function(grid(a, b, *shape)).flatten(1)
+        return found @ torch.arange(3.0 * found.shape[1], dtype=a.dtype).cos().view(-1, 3)
+
+    return mixed
+
+
+def filters(x, *shape):
+    return torch.arange(math.prod(shape), dtype=x.dtype).sin().view(shape)
 
 
 def listed(a, b):
@@ -158,6 +200,32 @@ FINITE = {
         a, F.softplus(b), validate_args=True
     ).log_prob(b),
 }
+MASKED = {"through masks": through_masks, "every row": every_row, "chunks": chunks}
+WINDOWS = {
+    "conv1d": on_grid(lambda x: F.conv1d(x, filters(x, 4, 1, 3), filters(x, 4), 2, 2, 2, 2), 2, 7),
+    "conv2d": on_grid(lambda x: F.conv2d(x, filters(x, 3, 2, 2, 3), None, (1, 2), (1, 0)), 2, 3, 5),
+    "conv3d": on_grid(lambda x: F.conv3d(x, filters(x, 2, 1, 2, 1, 2)), 1, 3, 2, 3),
+    "transposed": on_grid(
+        lambda x: F.conv_transpose1d(x, filters(x, 4, 3, 3), filters(x, 6), 2, 1, 1, 2), 4, 3
+    ),
+    "max1d": on_grid(lambda x: F.max_pool1d(x, 3, 2, 1, ceil_mode=True), 2, 6),
+    "max2d": on_grid(lambda x: F.max_pool2d(x.relu(), (2, 3), dilation=(2, 1)), 1, 5, 6),
+    "max3d": on_grid(lambda x: F.max_pool3d(x, (2, 1, 2)), 1, 2, 2, 4),
+    "avg1d": on_grid(lambda x: F.avg_pool1d(x, 3, 2, 1, True, False), 2, 6),
+    "avg2d": on_grid(lambda x: F.avg_pool2d(x, (2, 3), 2, 1, True), 1, 5, 4),
+    "avg3d": on_grid(lambda x: F.avg_pool3d(x, 2, divisor_override=3), 1, 2, 2, 4),
+    "adaptive avg": on_grid(lambda x: F.adaptive_avg_pool2d(x, (2, 3)), 1, 3, 5),
+    "adaptive avg3d": on_grid(lambda x: F.adaptive_avg_pool3d(x, (1, 2, 2)), 1, 2, 3, 3),
+    "adaptive max": on_grid(lambda x: F.adaptive_max_pool1d(x, 3), 2, 5),
+    "adaptive max3d": on_grid(lambda x: F.adaptive_max_pool3d(x, (1, 2, 2)), 1, 2, 3, 3),
+    "reflect": on_grid(lambda x: F.pad(F.pad(x, (2, 1), "reflect"), (0, 1, 1, 0), "reflect"), 2, 3),
+    "edge": on_grid(
+        lambda x: F.pad(F.pad(x, (2, 1), "replicate"), (0, 1, 1, 0), "replicate"), 2, 3
+    ),
+    "attention": on_grid(
+        lambda x: F.scaled_dot_product_attention(x, x.flip(2), x.cos(), is_causal=True), 2, 3, 2
+    ),
+}
 SORTED = {
     "sort": lambda a, b: (
         a.sort(1).values + b.topk(2, 1).values.sum(1, keepdim=True) * b.median(1, True).values
@@ -214,8 +282,12 @@ def random_program(seed, length=8):
     return " > ".join(name for name, _ in steps), function
 
 
-def disagreements(functions, dtype, special, rows=12, seed=0):
-    """The functions whose value or gradient is not PyTorch's, each with an example."""
+def disagreements(functions, dtype, special, rows=12, seed=0, recorded=None):
+    """The functions whose value or gradient is not PyTorch's, each with an example.
+
+    Args:
+        recorded: If given, whether autograd's whole backward pass must have been.
+    """
     draw, n = torch.Generator().manual_seed(seed), rows * len(functions)
     at = torch.randn(n, 2, 3, generator=draw, dtype=dtype)
     if special:
@@ -238,7 +310,10 @@ def disagreements(functions, dtype, special, rows=12, seed=0):
     )
     with torch.no_grad():
         module = CostModule(cost, variables, x, block, 0)
-        executor = Executor(WholePass(module, x, block).finish(True))
+        capture = WholePass(module, x, block)
+        executor = Executor(capture.finish(True))
+        names = {node.call.name for node in nodes(executor.program.backward)}
+        assert recorded in (None, "view_gradient" not in names)
         for kernel in executor.kernels:
             kernel.compile()
         parts = [part.numpy() for part in p.values()]

@@ -22,7 +22,7 @@ from ...helpers import Cost, checked_distributions, plain_risk, stop_after
 from ..test_modules import Fit
 
 
-def compared(cost, p):
+def compared(cost, p, tolerance=1e-4):
     """The engine, once its costs and gradient have matched eager's away from the start."""
     with torch.no_grad():
         (problem, ours), (_, eager) = (
@@ -34,7 +34,7 @@ def compared(cost, p):
         (found, slope), (wanted, true_slope) = (each.gradient(x, sample) for each in (ours, eager))
     assert engine.name == "xla"
     torch.testing.assert_close(found.costs, wanted.costs, rtol=1e-4, atol=1e-5)
-    assert 0 < (slope - true_slope).norm() + 1e-30 < 1e-4 * true_slope.norm()
+    assert 0 < (slope - true_slope).norm() + 1e-30 < tolerance * true_slope.norm()
     return engine
 
 
@@ -101,7 +101,7 @@ def test_a_plain_modules_loop_is_compiled_as_one():
     short, long = (
         compared(Looping(steps).double(), torch.randn(40, steps).double()) for steps in (12, 90)
     )
-    assert size(long) <= size(short) + 20 and size(long) < 500
+    assert size(long) <= size(short) + 20 and size(long) < 250
 
 
 class Counting(nn.Linear):
@@ -235,7 +235,10 @@ class Numpy(torch.autograd.Function):
         (lambda x, p: (x - p).square() + 0 * x.tolist()[0], "`tolist"),
         (lambda x, p: (x - p).square() + 0 * torch.tensor([x.detach()[0]]), "`torch.tensor`"),
         (lambda x, p: (x - p).square() + 0 * p[p > 0].sum(), "mask"),
-        (lambda x, p: (x - p).square() + 0 * torch.randn(len(p)), "`randn`"),
+        (lambda x, p: (x - p).square() + 0 * torch.poisson(p.abs()), "`poisson`"),
+        (lambda x, p: (x - p).square() + 0 * (x - p)[p < 0].mean(), "mask"),
+        (lambda x, p: (x - p).square() + 0 * (x - p).half(), "float16"),
+        (lambda x, p: Numpy.apply(x - p).square() + 0 * (x - p).digamma(), "`polygamma`"),
         (lambda x, p: (x - p).square() + 0 * (x - p).digamma(), "the gradient's `polygamma`"),
         (lambda x, p: Numpy.apply(x - p).square(), "`numpy"),
     ],
@@ -255,6 +258,7 @@ def test_what_it_cannot_take_gets_one_warning_with_the_line(function, words):
         <= int(re.search(r"test_costs.py:(\d+)", said)[1])
         <= code.co_firstlineno + 2
     )
+    assert re.search(r":\d+\. [A-Z].*\.$", said)  # A cure.
     assert result.engine == "eager" and cost.x.item() == pytest.approx(-0.5, abs=1e-3)
 
 

@@ -11,31 +11,67 @@ from hypothesis import strategies as st
 
 from torchrisk._engines.xla import runtime
 from torchrisk._engines.xla.operations import TABLE, periodic
-from torchrisk._engines.xla.windows import window
+from torchrisk._engines.xla.vocabulary import TRANSLATED
+from torchrisk._engines.xla.windows import apart, window
 
 from ...helpers import OLDEST
-from .programs import ACROSS, ELEMENTWISE, FINITE, SOLVES, SORTED, disagreements, random_program
-
-ITEMS = list(ELEMENTWISE.items())
-
-
-@pytest.mark.parametrize(
-    ("functions", "dtype", "special"),
-    [
-        *((dict(ITEMS[i::3]), torch.float32, True) for i in range(3)),
-        (ACROSS, torch.float32, True),
-        (FINITE, torch.float64, False),
-        (SORTED, torch.float32, False),
-        (SOLVES, torch.float64, False),
-    ],
-    ids=["elementwise 1", "elementwise 2", "elementwise 3", "across", "finite", "sorted", "solves"],
+from .programs import (
+    ACROSS,
+    ELEMENTWISE,
+    FINITE,
+    MASKED,
+    SOLVES,
+    SORTED,
+    WINDOWS,
+    disagreements,
+    random_program,
 )
-def test_each_operation(functions, dtype, special, monkeypatch):
+
+# With one of these, autograd's whole backward pass is recorded. Otherwise each formula is.
+WHOLE = (
+    *("custom", "hook", "sinc", "celu", "logsigmoid"),
+    *("hardsigmoid", "xlogy", "huber", "frac", "decimals"),
+)
+ITEMS = [item for item in ELEMENTWISE.items() if item[0] not in WHOLE]
+GROUPS = {
+    **{f"elementwise {i}": (dict(ITEMS[i::3]), torch.float32, True) for i in range(3)},
+    "whole": ({k: ELEMENTWISE[k] for k in (*WHOLE, "writes", "masks")}, torch.float32, True),
+    "across": (ACROSS, torch.float32, True),
+    "finite": (FINITE, torch.float64, False),
+    "masked": (MASKED, torch.float64, False),
+    "windows": (WINDOWS, torch.float64, False),
+    "sorted": (SORTED, torch.float32, False),
+    "solves": (SOLVES, torch.float64, False),
+}
+
+
+@pytest.mark.parametrize("group", GROUPS)
+def test_each_operation(group, monkeypatch):
+    functions, dtype, special = GROUPS[group]
     # These are long programs that run once. The random ones below are optimised as usual.
     monkeypatch.setitem(runtime._FUSED_OPTIONS, "xla_backend_optimization_level", 0)
     # PyTorch 2.6 checks a distribution in Python, and puts other NaNs in cumprod's gradient.
     functions = {k: f for k, f in functions.items() if not (OLDEST and k in ("normal", "cumsum"))}
-    assert disagreements(functions, dtype, special, rows=60) == {}
+    monkeypatch.setitem(runtime._OPTIONS, "xla_backend_optimization_level", 0)
+    monkeypatch.setitem(runtime._OPTIONS, "xla_cpu_use_fusion_emitters", False)
+    assert disagreements(functions, dtype, special, 60, recorded=group == "whole") == {}
+
+
+def test_the_vocabulary_lists_what_is_translated():
+    own = {name for name, operation in TABLE.items() if "views" in operation.function.__module__}
+    assert TABLE.keys() - own - {"require", "plus", "zeros_of"} == TRANSLATED
+
+
+@given(
+    shape=st.lists(st.integers(1, 4), min_size=1, max_size=3),
+    gaps=st.lists(st.integers(0, 5), min_size=3, max_size=3),
+    offset=st.integers(0, 30),
+)
+def test_views_that_are_called_apart_share_no_element(shape, gaps, offset):
+    whole = torch.empty([size + gap for size, gap in zip(shape, gaps, strict=False)])
+    first, second = (torch.arange(999).as_strided(shape, whole.stride(), at) for at in (0, offset))
+    assert not (apart(shape, whole.stride(), 0, offset) and np.isin(first, second).any())
+    assert apart((5, 3), (9, 1), 6, 3)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -11,7 +11,7 @@ from ..._problem.scenarios import Tree, tree_map
 from ..._tensors import nudged
 from ..agreement import SENSITIVITY, rounding, within
 from ..base import PullBack
-from .graph import Unsupported
+from .refusal import Unsupported
 
 Pass = Callable[[Tensor, Tree], tuple[Tensor, PullBack]]
 
@@ -23,16 +23,22 @@ _TIPPED_SHARE = 0.1
 
 
 def require_agreement(
-    compiled: Pass, eager: Pass, x: Tensor, near: Tensor, scenarios: Tree, gradient: bool
+    compiled: Pass,
+    eager: Pass,
+    x: Tensor,
+    near: Tensor,
+    scenarios: Tree,
+    gradient: bool,
+    eps: float,
 ) -> None:
     """Raise `Unsupported` unless the two give the same costs at `(d,)`, and the same gradient.
 
     Args:
         near: A point `(d,)` in the box, `nudged` from `x`.
+        eps: That of the coarsest floats in the pass.
     """
     found, pull_found = compiled(x, scenarios)
     wanted, pull_wanted = eager(x, scenarios)
-    eps = max(torch.finfo(t.dtype).eps for t in (x, wanted) if t.numel())
     slack = rounding(wanted, eps)
     alike = within(found, wanted, slack)
     ramp = torch.linspace(1, 2, wanted.numel(), dtype=wanted.dtype).view(wanted.shape)

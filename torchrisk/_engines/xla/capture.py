@@ -1,22 +1,27 @@
 """Runs a cost under the recorder, and gives its program."""
 
 import abc
+import gc
 import inspect
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.graph import _engine_run_backward
+from torch.autograd.function import BackwardCFunction
 
-from ..._problem.scenarios import Tree, leaves, tree_map
+from ..._problem.scenarios import Tree, count, leaves, take, tree_map
 from ..module import CostModule
 from ..stepped import Stepped, all_modules, plain_steps, written_in_place
-from .graph import Carry, Loop, Node, Part, Program, Unsupported, hoisted, with_slots
+from .graph import Carry, Loop, Node, Part, Program, hoisted, pruned, with_slots
+from .histories import Histories
 from .memory import spec_of
 from .recorder import Recorder
+from .refusal import Unsupported
+from .reverse import Irregular, Reverse, pull_back
 from .rolling import Roller
 
 _Parts = tuple[Sequence[Part], int, Sequence[Part], Sequence[int | None]]
@@ -40,15 +45,24 @@ class Recording:
 class Capture(abc.ABC):
     """Records one forward pass at `x`. `finish` completes that to a program.
 
+    Args:
+        noise: Picks what it draws.
+        lines: Whether to keep the user's lines, for a message.
+
     Attributes:
         forward: The nodes of that pass. Equal ones mean that the cost did the same.
         tracked: Which of their inputs autograd followed, which decides the backward pass.
         constants: The tensors from outside that it read.
+        draws: The noise that it drew.
     """
 
-    def __init__(self, module: CostModule, x: Tensor, scenarios: Tree) -> None:
-        self._module, self._recorder = module, Recorder(written_in_place(module.cost))
+    def __init__(
+        self, module: CostModule, x: Tensor, scenarios: Tree, noise: int = 0, lines: bool = False
+    ) -> None:
+        self._module, self._given, self._lines = module, (x, scenarios, noise), lines
+        self._recorder = Recorder(written_in_place(module.cost), lines=lines)
         self._memory, self._parameters = self._recorder.memory, module.variables.parameters
+        self.draws = self._recorder.draws
         module.variables.write(x)
         scenarios = tree_map(_copied, scenarios)
         self._given_parameters, self._given_scenarios = (
@@ -56,10 +70,11 @@ class Capture(abc.ABC):
             for tensors in (self._parameters, leaves(scenarios))
         )
         self.forward: list[list[Node]] = []
-        self._costs = module.isolated(0, self._run, scenarios)
-        self._costs_value = self._memory.read(self._costs)
-        self.forward.append(self._memory.drain())
-        self.tracked = list(self._recorder.tracked)
+        self._costs = module.isolated(noise, self._run, scenarios)
+        with torch.enable_grad():
+            self._costs_value = self._recorder.read(self._costs)
+        self.forward.append(self._last_nodes())
+        self.tracked = [*self._recorder.tracked, self._recorder.plain]
         self.constants = list(self._memory.constants.values())
 
     @property
@@ -76,7 +91,7 @@ class Capture(abc.ABC):
         constants = tuple((value, spec_of(tensor)) for value, tensor in memory.constants.items())
         program = Program(
             self._given_parameters,
-            self._given_scenarios,
+            (*self._given_scenarios, *self.draws.tables),
             constants,
             tuple(forward),
             (costs, spec_of(self._costs)),
@@ -88,6 +103,20 @@ class Capture(abc.ABC):
             *with_slots(program), list(memory.constants.values()), self._recorder.custom
         )
 
+    def line_of(self, node: Node) -> str | None:
+        """The user's behind a node of its forward pass, for which that is recorded again."""
+        place = next((i for i, n in enumerate(self._all()) if n.outputs == node.outputs), None)
+        if place is None:
+            return None
+        again = type(self)(self._module, *self._given, lines=True)
+        return again._recorder.line_of(again._all()[place].outputs[0])
+
+    def _all(self) -> list[Node]:
+        return [node for run in self.forward for node in run if node.outputs]
+
+    def _last_nodes(self) -> list[Node]:
+        return self._memory.drain()
+
     @abc.abstractmethod
     def _run(self, scenarios: Tree) -> Tensor:
         """Make the forward pass, and give the costs."""
@@ -97,11 +126,8 @@ class Capture(abc.ABC):
         """The forward part and its costs; with weights, the backward part and its gradients."""
 
     @contextmanager
-    def _recording(self) -> Iterator[None]:
-        # oneDNN runs a whole LSTM as one operation.
-        fused = any(isinstance(part, nn.LSTM) for part in all_modules(self._module.cost))
-        unfused = _without_onednn() if fused else nullcontext()
-        with unfused, torch.enable_grad(), self._recorder.recording():
+    def _recording(self, histories: Histories | None = None) -> Iterator[None]:
+        with unfused(self._module.cost), torch.enable_grad(), self._recorder.recording(histories):
             yield
 
     def _values(self, tensors: Sequence[Tensor | None]) -> list[Any]:
@@ -111,26 +137,91 @@ class Capture(abc.ABC):
 class WholePass(Capture):
     """Records every operation of any module, and then rolls up its loops."""
 
+    @cached_property
+    def rolled(self) -> tuple[tuple[Part, ...], int]:
+        """The forward part, and its costs."""
+        roller = Roller(self._memory.values)
+        roller.roll(pruned(self.forward[0], {self._costs_value}))
+        costs = roller.value(self._costs_value)
+        return roller.parts(), costs
+
     def _run(self, scenarios: Tree) -> Tensor:
-        stepped = plain_steps(self._module.cost)
-        with self._recording():
-            if stepped is None:
-                return self._module.forward(scenarios)
-            return self._module.checked(
-                stepped.stepwise(tree_map(torch.clone, scenarios)), scenarios
-            )
+        self._memory.begin_whole([value for value, _ in self._given_parameters])
+        histories = self._histories()
+        with self._recording(histories):
+            costs = self._forward(scenarios)
+            costs = costs.view_as(costs) if histories else costs
+        if histories and histories.spoilt:
+            raise Unsupported("a write to a history that grows by `cat`")
+        return costs
+
+    def _histories(self) -> Histories | None:
+        return None
+
+    def _forward(self, scenarios: Tree) -> Tensor:
+        module, stepped = self._module, plain_steps(self._module.cost)
+        if stepped is None:
+            return module.forward(scenarios)
+        return module.checked(stepped.stepwise(tree_map(torch.clone, scenarios)), scenarios)
+
+    def _last_nodes(self) -> list[Node]:
+        module, (_, scenarios, noise), run = self._module, self._given, self._memory.end_whole()
+
+        def other(n: int) -> None:
+            with unfused(module.cost), torch.enable_grad():
+                module.isolated(noise, self._forward, take(scenarios, slice(n)))
+
+        return self.draws.resolved(run, count(scenarios), other) if self.draws else run
 
     def _parts(self, weights: Tensor | None) -> _Parts:
-        roller, gradients = Roller(self._memory.values), []
-        roller.roll(self.forward[0])
-        costs, cut = roller.value(self._costs_value), roller.cut()
-        if weights is not None:
+        if weights is None:
+            return *self.rolled, (), ()
+        if self._is_plain():
+            forward, costs = self.rolled
+            reverse = Reverse(self._recorder, forward, [v for v, _ in self._given_parameters])
+            try:
+                gradients = reverse.gradients(costs, self._memory.read(weights))
+            except Irregular:
+                self._memory.drain()
+            else:
+                return reverse.forward, costs, reverse.backward, gradients
+        try:
             with self._recording():
-                found = _pull_back([self._costs], [weights], self._parameters)
-            gradients = self._values(found)
-            roller.roll(self._memory.drain())
+                found = pull_back([self._costs], [weights], self._parameters)
+        except Unsupported:
+            if not self._lines:
+                type(self)(self._module, *self._given, lines=True).finish(True)
+            raise
+        gradients, backward = self._values(found), self._memory.drain()
+        needed = {self._costs_value, *(v for node in backward for v in node.inputs)}
+        needed.update(value for value in gradients if value is not None)
+        roller = Roller(self._memory.values)
+        roller.roll(pruned(self.forward[0], needed))
+        costs, cut = roller.value(self._costs_value), roller.cut()
+        roller.roll(backward)
         gradients = [None if value is None else roller.value(value) for value in gradients]
         return roller.parts(0, cut), costs, roller.parts(cut), gradients
+
+    def _is_plain(self) -> bool:
+        """Whether no code of the user's has a say in the gradient."""
+        hooked = any(p._backward_hooks for p in self._parameters)
+        if hooked or self._module.survey.differentiates or not self._recorder.plain:
+            return False
+        seen, pending = set[Any](), [self._costs.grad_fn]
+        while pending:
+            if (node := pending.pop()) is not None and node not in seen:
+                if isinstance(node, BackwardCFunction):
+                    return False
+                seen.add(node)
+                pending += [before for before, _ in node.next_functions]
+        return True
+
+
+class GrowingPass(WholePass):
+    """For a module that keeps a history which grows by `cat`."""
+
+    def _histories(self) -> Histories:
+        return Histories()
 
 
 class OneStep(Capture):
@@ -172,7 +263,10 @@ class OneStep(Capture):
         self._carries = tuple(map(Carry, initial, before, after_values, final))
         with self._recording():
             costs = cost.end(_like(first, map(torch.clone, self._last)), scenarios)
-            return self._module.checked(costs, scenarios)
+            costs = self._module.checked(costs, scenarios)
+        if self.draws:
+            raise Unsupported("steps that draw noise")
+        return costs
 
     def _inputs(self, cost: Stepped, scenarios: Tree) -> Tree:
         """The step's inputs: those that all steps share, and stand-ins for the others."""
@@ -231,14 +325,14 @@ class OneStep(Capture):
         rows = [] if self._row is None else [self._row]
         with self._recording():
             wanted = [*last, *parameters]
-            carried = _or_zeros(_pull_back([self._costs], [weights], wanted), wanted)
+            carried = _or_zeros(pull_back([self._costs], [weights], wanted), wanted)
         initial, end = self._values(carried), memory.drain()
 
         # The loop carries the state's gradient, and the parameters' so far.
         carried, carried_before = self._stand_ins(carried)
         carried = [tensor.detach() for tensor in carried]
         with self._recording():
-            found = _pull_back(after, carried[: len(after)], [*before, *parameters, *rows])
+            found = pull_back(after, carried[: len(after)], [*before, *parameters, *rows])
             totals = _sums(carried[len(after) :], found[len(before) :])
             carried = [*_or_zeros(found, before), *totals]
             row_gradients = _or_zeros(found[len(carried) :], rows)
@@ -264,28 +358,10 @@ class OneStep(Capture):
         with self._recording():
             sources = [] if self._rows is None else [self._rows]
             seeds = [*carried[: len(first)], *(part.movedim(-1, 0) for part in stacked)]
-            found = _pull_back([*first, *sources], seeds, parameters)
+            found = pull_back([*first, *sources], seeds, parameters)
             totals = _sums(carried[len(first) :], found)
         gradients = self._values(totals)
         return [*end, *fixed, loop, *memory.drain()], gradients
-
-
-def _pull_back(
-    outputs: Sequence[Tensor], seeds: Sequence[Tensor], inputs: Sequence[Tensor]
-) -> Sequence[Tensor | None]:
-    """`torch.autograd.grad`, less the wrapper that hides custom gradients from the recorder."""
-    pairs = [
-        (output, seed.detach())
-        for output, seed in zip(outputs, seeds, strict=True)
-        if output.requires_grad
-    ]
-    if not pairs or not inputs:
-        return [None] * len(inputs)
-    outputs, seeds = zip(*pairs, strict=True)
-    # The graph is kept, since the start's is gone through from the step and from the end too.
-    return _engine_run_backward(
-        outputs, seeds, True, False, tuple(inputs), True, accumulate_grad=False
-    )
 
 
 def _or_zeros(gradients: Sequence[Tensor | None], inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -316,7 +392,21 @@ def _like(tree: Tree, tensors: Iterable[Tensor]) -> Tree:
     return tree_map(lambda _: next(remaining), tree)
 
 
-def _without_onednn() -> Any:
-    flags = torch.backends.mkldnn.flags
-    # None leaves another flag as it is. Their number varies with PyTorch's release.
-    return flags(False, *[None] * (len(inspect.signature(flags).parameters) - 1))
+@contextmanager
+def unfused(cost: nn.Module) -> Iterator[None]:
+    """In the block, PyTorch runs attention and LSTMs as the small operations that they are."""
+    with ExitStack() as stack:
+        if gc.isenabled():  # It would go through all the nodes so far, again and again.
+            gc.disable()
+            stack.callback(gc.enable)
+        # Despite its name, this switch is the CPU's too.
+        backend = torch.backends.cuda
+        stack.callback(backend.enable_flash_sdp, backend.flash_sdp_enabled())
+        backend.enable_flash_sdp(False)
+        if any(isinstance(part, nn.LSTM) for part in all_modules(cost)):
+            flags = torch.backends.mkldnn.flags
+            # None leaves another flag as it is. Their number varies with PyTorch's release.
+            stack.enter_context(
+                flags(False, *[None] * (len(inspect.signature(flags).parameters) - 1))
+            )
+        yield

@@ -1,9 +1,11 @@
 """The engine itself: it records, checks and compiles a cost, and keeps that up to date."""
 
 import math
+import sys
 import time
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -21,22 +23,30 @@ from ..state import same_content
 from ..stepped import plain_steps, written_in_place
 from . import effort
 from .agreement import require_agreement
-from .capture import Capture, OneStep, Recording, WholePass
-from .executor import Executor
-from .graph import Unsupported, nodes
+from .capture import Capture, GrowingPass, OneStep, Recording, WholePass
+from .graph import Part, nodes
 from .memory import spec_of
-from .runtime import Kernel, forked, in_threads
+from .refusal import Unsupported
 
-# Measured on one core of a slow machine: recording an operation with its gradient, and lowering
+if TYPE_CHECKING:
+    from .executor import Executor
+    from .runtime import Kernel
+
+# Measured on one core of a slow machine: recording an operation, and lowering
 # and compiling a kernel and each of its nodes.
-_RECORDING_SECONDS, _KERNEL_SECONDS, _LOWERING_SECONDS, _COMPILING_SECONDS = 2e-4, 0.2, 1e-3, 6e-3
+_RECORDING_SECONDS, _KERNEL_SECONDS, _LOWERING_SECONDS, _COMPILING_SECONDS = 1e-4, 0.2, 1e-3, 4e-3
 # The check is on other scenarios, in another number, and at another point than the recording.
 _CHECKED_ROWS = 45
-# A program of more nodes than this would take many minutes to compile.
-_MOST_NODES = 20_000
+# A forward pass of more nodes than this would take minutes to compile, with its gradient.
+_MOST_NODES = 4000
 # A cost whose operations change this often would spend its time compiling.
 _MOST_RECOMPILES = 3
 _FORKED = "XLA cannot run in a fork of a process that has used it. Start workers with 'spawn'."
+_ALIKE = (
+    "Give every step of its loop the same operations on the same shapes, as with a window of "
+    "fixed length."
+)
+_OTHER_NOISE = "Draw with PyTorch's functions, such as torch.randn, and set no seed in forward."
 _NO_GAIN = "The cost is a few large operations, which compiling would not speed up."
 
 
@@ -46,13 +56,14 @@ class Xla(Compiled):
     _label = "xla"
     _capture: Capture
     _recording: Recording
-    _executor: Executor
+    _executor: "Executor"
 
     def __init__(self, module: CostModule, request: Request) -> None:
         super().__init__(module)
         self._request, self._recompiles, self._refreshes = request, 0, 0
         self._block, self._most_pairs = min(effort.BLOCK, request.chunk_size), math.inf
         self._guards: Guards | None = None
+        self._drawn: tuple[tuple[int, int], list[Array]] | None = None
         self._dtypes = [part.dtype for part in leaves(request.scenarios)]
         self._build(time.perf_counter() + request.seconds)
 
@@ -72,17 +83,17 @@ class Xla(Compiled):
         return self._working
 
     def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
-        found = self._confirmed_costs(x, scenarios, check)
+        found = self._confirmed_costs(x, scenarios, noise, check)
         return super().costs(x, scenarios, noise, check) if found is None else found
 
     def paired_costs(self, x: Tensor, scenarios: Tree, check: Check = no_check) -> Tensor:
-        found = self._costs(x, scenarios, True, check)
+        found = self._costs(x, scenarios, 0, True, check)
         return super().paired_costs(x, scenarios, check) if found is None else found
 
     def differentiate(self, x: Tensor, scenarios: Tree, noise: int = 0) -> tuple[Tensor, PullBack]:
-        found = (
-            self._confirmed_costs(x[None], scenarios, no_check) if self._request.gradient else None
-        )
+        found = None
+        if self._request.gradient:
+            found = self._confirmed_costs(x[None], scenarios, noise, no_check)
         if found is None:
             return super().differentiate(x, scenarios, noise)
         return found[0], partial(self.pull_back, x, scenarios, noise)
@@ -93,7 +104,7 @@ class Xla(Compiled):
             # The tail of a risk is a few of the scenarios, and the rest need no backward pass.
             shares = weights.numpy()
             (rows,) = np.nonzero(shares if shares.ndim == 1 else shares.any(1))
-            parts = [part[rows] for part in _arrays(scenarios)]
+            parts = [part[rows] for part in self._arrays(scenarios, noise, False)]
             found = _finite(self._executor.gradients(x.numpy()[None], parts, shares[rows], False))
         return (
             Looped.differentiate(self, x, scenarios, noise)[1](weights)
@@ -104,7 +115,7 @@ class Xla(Compiled):
     def paired_gradients(self, x: Tensor, scenarios: Tree) -> Tensor:
         found = None
         if self._request.gradient and self._takes(len(x), scenarios):
-            parts = _arrays(scenarios)
+            parts = self._arrays(scenarios, 0, True)
             shares = np.full(parts[0].shape[1], 1 / parts[0].shape[1])
             found = _finite(self._executor.gradients(x.numpy(), parts, shares, True))
         return super().paired_gradients(x, scenarios) if found is None else found
@@ -124,30 +135,49 @@ class Xla(Compiled):
     def renew(self) -> None:
         if self._working:
             self._update()
-            ignored = [*self.module.variables.parameters, *written_in_place(self.module.cost)]
-            self._guards = Guards(self.module.cost, ignored)
+            self._guard()
+
+    def _guard(self) -> None:
+        ignored = [*self.module.variables.parameters, *written_in_place(self.module.cost)]
+        self._guards, self._drawn = Guards(self.module.cost, ignored), None
 
     def _takes(self, pairs: int, scenarios: Tree) -> bool:
-        if self._working and forked():
+        if self._working and _forked():
             self.give_up(_FORKED)
         # Fractions may follow whole numbers, which the kernels would round them to.
         alike = [part.dtype for part in leaves(scenarios)] == self._dtypes
         return self._working and pairs <= self._most_pairs and alike
 
-    def _costs(self, x: Tensor, scenarios: Tree, paired: bool, check: Check) -> Tensor | None:
-        parts = _arrays(scenarios)
-        if not self._takes(len(x) * parts[0].shape[paired], scenarios):
+    def _arrays(self, scenarios: Tree, noise: int, paired: bool) -> list[Array]:
+        """The scenarios' parts, and after them the noise that PyTorch's pass would draw."""
+        parts, draws = [part.numpy() for part in leaves(scenarios)], self._capture.draws
+        if not draws:
+            return parts
+        key = noise, parts[0].shape[paired]
+        # A gradient and its line search share one minibatch.
+        if self._drawn is None or self._drawn[0] != key:
+            tables = self.module.isolated(noise, draws.again, key[1])
+            self._drawn = key, [table.numpy() for table in tables]
+        sets = parts[0].shape[:paired]
+        return [*parts, *(np.broadcast_to(t, (*sets, *t.shape)) for t in self._drawn[1])]
+
+    def _costs(
+        self, x: Tensor, scenarios: Tree, noise: int, paired: bool, check: Check
+    ) -> Tensor | None:
+        if not self._takes(len(x) * leaves(scenarios)[0].shape[paired], scenarios):
             return None
         check()
         self.passes += 1
-        found = self._executor.costs(x.numpy(), parts, paired)
+        found = self._executor.costs(x.numpy(), self._arrays(scenarios, noise, paired), paired)
         return None if found is None else torch.from_numpy(found)
 
-    def _confirmed_costs(self, x: Tensor, scenarios: Tree, check: Check) -> Tensor | None:
-        found = self._costs(x, scenarios, False, check)
+    def _confirmed_costs(
+        self, x: Tensor, scenarios: Tree, noise: int, check: Check
+    ) -> Tensor | None:
+        found = self._costs(x, scenarios, noise, False, check)
         if found is None or np.isfinite(found.numpy()).all():
             return found
-        return found if self._confirm_infinite(x, scenarios, found) else None
+        return found if self._confirm_infinite(x, scenarios, found, noise) else None
 
     def _update(self) -> None:
         """Record the cost again, and take up whatever has changed."""
@@ -179,21 +209,24 @@ class Xla(Compiled):
 
     def _build(self, deadline: float) -> None:
         """Get ready to run the cost, or give up."""
-        if forked():
+        if _forked():
             self.give_up(_FORKED)
             return
-        kinds: list[type[Capture]] = (
-            [OneStep, WholePass] if plain_steps(self.module.cost) else [WholePass]
-        )
+        module, cause = self.module, ""
+        steps = plain_steps(module.cost) is not None and not module.noisy
+        kinds: list[type[Capture]] = [OneStep] * steps
+        kinds += [GrowingPass, WholePass] if module.survey.grows else [WholePass]
         for kind in kinds:
             try:
                 self._build_from(kind, deadline)
+                self._guard()
                 return
             except NotWorthwhile as reason:
                 self._skip(str(reason))
                 return
             except Unsupported as error:
-                cause = str(error)
+                located = error.node and kind is not OneStep and self._capture.line_of(error.node)
+                cause = str(error.at(located or None))
             except Exception as error:
                 # An error of the cost's own will be raised again by the uncompiled pass.
                 cause = f"{type(error).__name__}: {first_line(error)}"
@@ -201,36 +234,43 @@ class Xla(Compiled):
 
     def _build_from(self, kind: type[Capture], deadline: float) -> None:
         request, module = self._request, self.module
-        if kind is WholePass:
-            _require_time(deadline, module.survey.operations * _RECORDING_SECONDS + _KERNEL_SECONDS)
-        else:
+        if not module.independent:
+            raise Unsupported("it does not repeat, or mixes rows as batch statistics do")
+        if module.noisy_elsewhere:
+            raise Unsupported("it draws noise from NumPy or Python", _OTHER_NOISE)
+        if kind is OneStep:
             self._require_stateless_steps()
-        self._capture = self._record(kind)
+        else:
+            _require_time(deadline, module.survey.operations * _RECORDING_SECONDS + _KERNEL_SECONDS)
+            # A simulator may set itself up for each size of batch, the first time that it is met.
+            Looped(module).costs(request.start[None], self._rows(self._block, 0))
+        self._capture, self._drawn = self._record(kind), None
+        if isinstance(self._capture, WholePass):
+            _require_few(self._capture.rolled[0], _MOST_NODES)
         self._recording = self._capture.finish(request.gradient)
         program = self._recording.program
-        if module.noisy or not module.separable:
-            raise Unsupported(
-                "it draws noise, does not repeat, or mixes rows as batch statistics do"
-            )
-        self._require_same_elsewhere(kind)
-
+        _require_few(program.forward + program.backward, 4 * _MOST_NODES)
         self._most_pairs = effort.most_pairs(program, module.survey.overhead)
         if self._most_pairs < self._block:
             raise NotWorthwhile(_NO_GAIN)
 
+        # Only now, so that a refusal does not wait for JAX.
+        from .executor import Executor
+
         sizes = [len(nodes(program.forward)), len(nodes(program.forward + program.backward))]
-        if sizes[1] > _MOST_NODES:
-            raise Unsupported(f"it has {sizes[1]:,} operations that are in no regular loop")
         _require_time(deadline, sum(sizes[: 1 + request.gradient]) * _LOWERING_SECONDS)
         self._executor = Executor(self._recording)
+        # A program is compiled only once it has passed this check.
+        if kind is OneStep or not all(kernel.ready for kernel in self._executor.kernels):
+            self._require_same_elsewhere(kind)
         _compile_in_time(dict(zip(self._executor.kernels, sizes, strict=False)), deadline)
 
-        self._working = True
-        rows = int(min(_CHECKED_ROWS, request.chunk_size, self._most_pairs))
-        near = request.box.project(nudged(self._elsewhere, torch.finfo(request.start.dtype).eps))
-        eager = Looped(module).differentiate
+        self._working, eps = True, module.eps
+        rows = self._rows(int(min(_CHECKED_ROWS, request.chunk_size, self._most_pairs)), 1)
+        near = request.box.project(nudged(self._elsewhere, eps))
+        eager = partial(Looped(module).differentiate, noise=1)
         require_agreement(
-            self._compiled_pass, eager, self._elsewhere, near, self._rows(rows, 1), request.gradient
+            self._compiled_pass, eager, self._elsewhere, near, rows, request.gradient, eps
         )
 
     def _require_stateless_steps(self) -> None:
@@ -253,17 +293,19 @@ class Xla(Compiled):
         """A second recording shows numbers that reach Python unseen, and state left by a pass."""
         first, second = (
             self._capture,
-            kind(self.module, self._elsewhere, self._rows(self._block, 1)),
+            kind(self.module, self._elsewhere, self._rows(self._block, 1), 1),
         )
         same = first.forward == second.forward and len(first.constants) == len(second.constants)
         if not (same and all(map(same_content, first.constants, second.constants))):
-            raise Unsupported("its operations differ from one pass to the next")
+            raise Unsupported(
+                "its operations differ from one pass to the next", _OTHER_NOISE * self.module.noisy
+            )
 
     def _compiled_pass(self, x: Tensor, scenarios: Tree) -> tuple[Tensor, PullBack]:
-        costs = self._costs(x[None], scenarios, False, no_check)
+        costs = self._costs(x[None], scenarios, 1, False, no_check)
         if costs is None:
             raise Unsupported("an index or a matrix that PyTorch should refuse")
-        return costs[0], partial(self.pull_back, x, scenarios, 0)
+        return costs[0], partial(self.pull_back, x, scenarios, 1)
 
     def _record(self, kind: type[Capture]) -> Capture:
         return kind(self.module, self._request.start, self._rows(self._block, 0))
@@ -280,13 +322,26 @@ class Xla(Compiled):
         return self._request.box.near(self._request.start)
 
 
+def _forked() -> bool:
+    runtime = sys.modules.get(f"{__package__}.runtime")
+    return runtime is not None and runtime.forked()
+
+
+def _require_few(parts: tuple[Part, ...], most: int) -> None:
+    if (size := len(nodes(parts))) > most:
+        what = f"{size:,} operations that are in no regular loop, such as that"
+        raise Unsupported(what, _ALIKE, effort.least_regular(parts))
+
+
 def _require_time(deadline: float, seconds: float) -> None:
     if time.perf_counter() + seconds > deadline:
         raise NotWorthwhile(TOO_LATE)
 
 
-def _compile_in_time(sizes: dict[Kernel, int], deadline: float) -> None:
+def _compile_in_time(sizes: "dict[Kernel, int]", deadline: float) -> None:
     """Compile kernels of so many nodes. The first shows how long the next would take here."""
+    from .runtime import in_threads
+
     expected = {
         k: _KERNEL_SECONDS + n * _COMPILING_SECONDS for k, n in sizes.items() if not k.ready
     }
@@ -300,10 +355,6 @@ def _compile_in_time(sizes: dict[Kernel, int], deadline: float) -> None:
         before = time.perf_counter()
         kernel.compile()
         slowness = (time.perf_counter() - before) / seconds
-
-
-def _arrays(scenarios: Tree) -> list[Array]:
-    return [part.numpy() for part in leaves(scenarios)]
 
 
 def _finite(gradients: Array | None) -> Tensor | None:

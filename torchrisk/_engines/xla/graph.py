@@ -2,17 +2,14 @@
 
 import enum
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 # The shape and the dtype of a value.
 Spec = tuple[tuple[int, ...], torch.dtype]
-
-
-class Unsupported(Exception):
-    """The cost does something that cannot be recorded or translated. The message says what."""
 
 
 def comparable(number: Any) -> Any:
@@ -47,6 +44,7 @@ class Varying(NamedTuple):
     """A number that changes from one step of a loop to the next, and so is a value."""
 
     value: int
+    floating: bool
 
 
 class Slot(NamedTuple):
@@ -128,7 +126,9 @@ class Program(NamedTuple):
 
 
 # Their one number is a position in memory. The code is faster if that is fixed.
-_POSITIONAL = ("view", "write")
+_POSITIONAL = ("view", "write", "view_gradient")
+# A pass is no different without these, if nothing reads them. Others may raise errors.
+_HARMLESS = ("view", "write", "literal", "detach", "cat", "stack", "full", "zeros_of")
 
 
 def hoisted(body: Iterable[Node], varying: Iterable[int]) -> tuple[list[Node], list[Node]]:
@@ -141,6 +141,47 @@ def hoisted(body: Iterable[Node], varying: Iterable[int]) -> tuple[list[Node], l
             inside.append(node)
             varying.update(node.outputs)
     return before, inside
+
+
+def pruned(run: list[Node], needed: set[int]) -> list[Node]:
+    """Those nodes less the harmless ones that lead to none of the `needed` values."""
+    needed, kept = set(needed), []
+    for node in reversed(run):
+        if node.call.name not in _HARMLESS or node.outputs[0] in needed:
+            kept.append(node)
+            needed.update(node.inputs)
+    return kept[::-1]
+
+
+def template(value: Any, tensors: list[Tensor], numbers: list[Any] | None) -> Any:
+    """An argument with holes for its tensors, and for its numbers if those are collected."""
+    if isinstance(value, Tensor):
+        tensors.append(value)
+        return Hole.VALUE
+    if isinstance(value, list | tuple):
+        return tuple([template(part, tensors, numbers) for part in value])
+    if type(value) is float:
+        value = comparable(value)
+    if numbers is not None and type(value) in (int, float):
+        numbers.append(value)
+        return Hole.NUMBER
+    return value
+
+
+def tensors_in(arguments: Any) -> list[Tensor]:
+    """Those at any depth of lists and tuples."""
+    tensors: list[Tensor] = []
+    template(arguments, tensors, None)
+    return tensors
+
+
+def filled(argument: Any, sources: dict[Hole, Iterator[Any]]) -> Any:
+    """A call's argument, with the next of those in each of its holes."""
+    if isinstance(argument, Hole):
+        return next(sources[argument])
+    if type(argument) is tuple:
+        return tuple(filled(part, sources) for part in argument)
+    return argument
 
 
 def nodes(parts: Iterable[Part]) -> list[Node]:

@@ -1,7 +1,7 @@
 """Restates a program as a JAX function that works through a list of blocks."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .graph import Hole, Loop, Node, Part, Program, Slot, Spec, Unsupported, Varying
+from .graph import Hole, Loop, Node, Part, Program, Slot, Spec, Varying, filled
 from .operations import TABLE
 from .operations.table import Array, aligned, numpy_dtype, require, requirements
+from .refusal import OTHERWISE, Unsupported
+from .vocabulary import ELEMENTWISE
 
 _Values = dict[int, Array]
 
@@ -138,10 +140,10 @@ class _Runner:
                 continue
             try:
                 self._node(part, values)
-            except Unsupported:
-                raise
+            except Unsupported as error:
+                raise Unsupported(error.what, error.cure, part) from None
             except Exception as error:
-                raise Unsupported(f"this use of `{part.call.name}`") from error
+                raise Unsupported(f"this use of `{part.call.name}`", OTHERWISE, part) from error
 
     def _loop(self, loop: Loop, outer: _Values) -> None:
         def step(state: Any, entries: Sequence[Array]) -> Any:
@@ -179,28 +181,18 @@ class _Runner:
         elif operation.takes_dtype and spec is not None:
             inputs[0] = _as(inputs[0], numpy_dtype(spec[1]))
         sources = {Hole.VALUE: iter(inputs), Hole.NUMBER: iter(numbers)}
-        arguments = _filled(call.arguments, sources)
-        result = operation.function(
-            *arguments, **{k: _filled(v, sources) for k, v in call.keywords}
-        )
+        arguments = filled(call.arguments, sources)
+        result = operation.function(*arguments, **{k: filled(v, sources) for k, v in call.keywords})
         results = result if isinstance(result, tuple) else (result,)
         for value, part, wanted in zip(node.outputs, results, call.outputs, strict=True):
             values[value] = (
-                part if wanted is None else _conformed(part, wanted, operation.takes_numbers)
+                part if wanted is None else _conformed(part, wanted, call.name in ELEMENTWISE)
             )
 
     def _number(self, number: Any, values: _Values) -> Any:
         if isinstance(number, Slot):
             return lax.index_in_dim(self._numbers[number.floating], number.start, keepdims=False)
         return values[number.value] if isinstance(number, Varying) else number
-
-
-def _filled(template: Any, sources: dict[Hole, Iterator[Any]]) -> Any:
-    if isinstance(template, Hole):
-        return next(sources[template])
-    return (
-        tuple(_filled(part, sources) for part in template) if type(template) is tuple else template
-    )
 
 
 def _as(array: Any, dtype: Any) -> Array:

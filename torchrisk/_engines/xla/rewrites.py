@@ -1,6 +1,7 @@
 """Operations that are recorded as others, which PyTorch itself then runs."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import operations
-from .graph import Unsupported
 from .memory import Memory
+from .refusal import WHERE, Unsupported
+from .vocabulary import TRANSLATED
 
 aten = torch.ops.aten
+_MOST_RUNS = 8
 
 
 def rewrite_of(
@@ -23,7 +25,9 @@ def rewrite_of(
         i is not None and i.dtype in (torch.bool, torch.uint8) for i in args[1]
     ):
         return _masked(func, name, args, memory)
-    if name in operations.TABLE:
+    if name in _INDEXING and (runs := _runs(args[0], args[1], memory)):
+        return partial(_taken, runs, *args) if name == "index" else partial(_put, func, runs, *args)
+    if name in TRANSLATED:
         return None
     kind, _, use = name.rpartition("_")
     if kind in _VIEWS and use in ("backward", "scatter"):
@@ -35,6 +39,11 @@ def rewrite_of(
         return None  # It gives a constant.
     decomposition = _decompositions().get(func) if name not in _NEVER else None
     return decomposition and partial(decomposition, *args, **kwargs)
+
+
+def keeps_gradient(name: str) -> bool:
+    """Whether that operation's rewrite has its gradient too, at kinks and all."""
+    return name in _INDEXING or name in _SMOOTH or name.endswith("_scatter")
 
 
 def one_hot(index: Tensor, num_classes: int) -> Tensor:
@@ -65,6 +74,36 @@ def _scattered(view: Callable[..., Tensor], whole: Tensor, part: Tensor, *where:
     return copy
 
 
+def _runs(tensor: Tensor, indices: Any, memory: Memory) -> list[range]:
+    """The few runs of neighbours that a list picks, as in `x[:, [0]]`. Slices are far faster."""
+    *others, index = indices
+    if any(i is not None for i in others) or index is None or index.ndim != 1:
+        return []
+    size = tensor.shape[len(others)]
+    places = index.tolist() if memory.is_literal(index) else []
+    if not all(-size <= i < size for i in places):
+        return []
+    groups = itertools.groupby(enumerate(places), lambda pair: pair[1] % size - pair[0])
+    runs = [[i % size for _, i in group] for _, group in groups]
+    return [range(run[0], run[-1] + 1) for run in runs] if len(runs) <= _MOST_RUNS else []
+
+
+def _taken(runs: list[range], tensor: Tensor, indices: Any) -> Tensor:
+    dim = len(indices) - 1
+    parts = [tensor.narrow(dim, run.start, len(run)) for run in runs]
+    return torch.cat(parts, dim) if parts[1:] else parts[0].clone()
+
+
+def _put(func: Any, runs: list[range], tensor: Tensor, indices: Any, *rest: Any) -> Tensor:
+    target, dim = tensor if func._schema.is_mutable else tensor.clone(), len(indices) - 1
+    values, shape = rest[0], [*tensor.shape[:dim], len(indices[-1]), *tensor.shape[dim + 1 :]]
+    values = values.reshape(values.shape[max(values.ndim - tensor.ndim, 0) :]).expand(shape)
+    for run, part in zip(runs, values.split(list(map(len, runs)), dim), strict=True):
+        place = target.narrow(dim, run.start, len(run))
+        (place.add_ if any(rest[1:2]) else place.copy_)(part)
+    return target
+
+
 def _masked(func: Any, name: str, args: Any, memory: Memory) -> Callable[[], Any]:
     """Indexing by a mask, which gives a fixed shape only if the mask is fixed or fills."""
     tensor, indices, *rest = args
@@ -81,9 +120,7 @@ def _masked(func: Any, name: str, args: Any, memory: Memory) -> Callable[[], Any
         ]
         return partial(func, tensor, expanded, *rest)
     if name == "index" or len(given) > 1 or rest[0].numel() != 1 or any(rest[1:2]):
-        raise Unsupported(
-            "indexing by a mask, whose result has no fixed shape (`torch.where` has),"
-        )
+        raise Unsupported("indexing by a mask, whose result has no fixed shape,", WHERE)
     before = next(d for d, i in enumerate(indices) if i is not None)
     mask = given[0].reshape(*given[0].shape, *[1] * (tensor.ndim - before - given[0].ndim))
     fill = tensor.masked_fill_ if func._schema.is_mutable else tensor.masked_fill
@@ -95,6 +132,10 @@ _VIEWS = {
     "select": aten.select.int,
     "slice": aten.slice.Tensor,
     "diagonal": aten.diagonal.default,
+}
+_SMOOTH = {
+    *("_safe_softmax", "linalg_cross", "mse_loss", "glu", "diag_embed", "deg2rad", "rad2deg"),
+    *("_unsafe_index", "index_copy", "index_fill", "addr", "trace", "block_diag", "mish"),
 }
 # The recorder deals with these itself.
 _NEVER = ("clone", "lift_fresh", "_local_scalar_dense")

@@ -180,7 +180,7 @@ class Roller:
             return numbers[0]
         dtype = torch.float64 if isinstance(numbers[0], float) else torch.int64
         scanned.append((next(self._values), self._literal(numbers, ((len(numbers),), dtype))))
-        return Varying(scanned[-1][0])
+        return Varying(scanned[-1][0], dtype.is_floating_point)
 
     def _gather(self, values: tuple[int, ...]) -> int:
         """One value with these along a new last dimension. Steps of a loop are taken in runs."""

@@ -67,6 +67,14 @@ def window(
     return Window(order, shape, strides, grid, box, dims)
 
 
+def apart(shape: Sizes, strides: Sizes, first: int, second: int) -> bool:
+    """Whether two equal views at those offsets are plainly runs of other columns, as chunks are."""
+    steps = sorted((stride, size) for stride, size in zip(strides, shape, strict=True) if size > 1)
+    width = steps.pop(0)[1] if steps and steps[0][0] == 1 else 1
+    period, gap = math.gcd(*(stride for stride, _ in steps)), abs(first - second)
+    return width <= gap % period <= period - width if period else gap >= width
+
+
 def _boxed(
     total: int, steps: set[int], lengths: dict[int, int], offset: int
 ) -> tuple[Sizes, Sizes] | None:

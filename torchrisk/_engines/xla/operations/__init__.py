@@ -4,8 +4,17 @@ Every array has its tensor's dimensions in reverse. That puts the scenarios inne
 where XLA vectorises over them, and makes a controller's pass about twice as fast.
 """
 
-from . import indexing, layers, linalg, reductions, shapes  # noqa: F401
-from .elementwise import arguments, working_dtype
+from . import (  # noqa: F401
+    convolution,
+    elementwise,
+    indexing,
+    layers,
+    linalg,
+    pooling,
+    reductions,
+    shapes,
+    views,
+)
 from .table import TABLE
 
-__all__ = ["TABLE", "arguments", "working_dtype"]
+__all__ = ["TABLE"]

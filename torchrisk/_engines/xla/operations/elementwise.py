@@ -3,59 +3,16 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import torch
 from jax import lax
-from torch import Tensor
 
+from ..vocabulary import COMPARISONS, COPIES, ONES, PREDICATES, ZEROS
 from . import periodic
 from .table import TABLE, Array, Operation, require
-
-_COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
-_PREDICATES = ("isnan", "isinf", "isposinf", "isneginf", "signbit")
-# They say where and how the result is stored, which its spec shows.
-_STORAGE = {"dtype", "layout", "device", "pin_memory", "memory_format", "non_blocking", "out"}
-_ZEROS = ("zeros", "zeros_like", "new_zeros", "zero")
-_EMPTY = ("empty", "empty_like", "new_empty", "empty_strided", "new_empty_strided")
-_ONES = ("ones", "ones_like", "new_ones")
-_FILLS = ("full", "full_like", "new_full", "scalar_tensor", "fill")
-
-
-class _Fixed(float):
-    """A number that decides the code, and so is not passed at run time."""
-
-
-def arguments(
-    name: str, args: Sequence[Any], kwargs: dict[str, Any]
-) -> tuple[Sequence[Any], dict[str, Any]]:
-    """Those arguments of an operation that its translation takes."""
-    kwargs = {key: value for key, value in kwargs.items() if key not in _STORAGE}
-    if name in _ZEROS or name in _EMPTY or name in _ONES:
-        return (), {}
-    if name in _FILLS:
-        return args[-1:], {}
-    if name == "copy":
-        return args[1:2], {}
-    if name == "pow" and not isinstance(args[1], Tensor):
-        return (args[0], _Fixed(args[1])), kwargs
-    if name in ("_linalg_det", "_linalg_slogdet"):
-        # PyTorch spares itself a copy by factoring the transpose, and its gradient counts on that.
-        return args, {"transposed": args[0].is_contiguous()}
-    if name == "_linalg_solve_ex" and _solve_factors_the_transpose():
-        return args, {**kwargs, "transposed": args[0].is_contiguous()}
-    return args, kwargs
-
-
-def working_dtype(name: str, args: Sequence[Any], outputs: Sequence[Tensor]) -> torch.dtype:
-    """The dtype in which PyTorch computes an element-wise operation."""
-    if name in _COMPARISONS:
-        return torch.result_type(*args)
-    if name.startswith("logical_"):
-        return torch.bool
-    return args[0].dtype if name in _PREDICATES else outputs[0].dtype
 
 
 def _is_integer(x: Array) -> bool:
@@ -186,12 +143,12 @@ _SAME_NAME = (
     "logical_and logical_not logical_or logical_xor bitwise_and bitwise_not bitwise_or bitwise_xor"
 )
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(jnp, name) for name in (*_SAME_NAME.split(), *_PREDICATES)},
-    **{name: getattr(operator, name) for name in (*_COMPARISONS, "mul", "neg")},
+    **{name: getattr(jnp, name) for name in (*_SAME_NAME.split(), *PREDICATES)},
+    **{name: getattr(operator, name) for name in (*COMPARISONS, "mul", "neg")},
     **{name: getattr(lax, name) for name in ("erf", "erfc", "lgamma", "digamma")},
-    **dict.fromkeys((*_ZEROS, *_EMPTY), lambda: 0),
-    **dict.fromkeys(_ONES, lambda: 1),
-    **dict.fromkeys((*_FILLS, "copy", "_to_copy"), lambda x: x),
+    **dict.fromkeys(ZEROS, lambda: 0),
+    **dict.fromkeys(ONES, lambda: 1),
+    **dict.fromkeys(COPIES, lambda x: x),
     **dict.fromkeys(("sign", "sgn"), _sign),
     **dict.fromkeys(("bitwise_left_shift", "__lshift__"), jnp.left_shift),
     **dict.fromkeys(("bitwise_right_shift", "__rshift__"), jnp.right_shift),
@@ -211,7 +168,6 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / lax.sqrt(x),
     "erfinv": lax.erf_inv,
-    "frac": lambda x: x - jnp.trunc(x),
     "round": _round,
     "lerp": _lerp,
     "nan_to_num": _nan_to_num,
@@ -239,17 +195,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "silu": lambda x: x * lax.logistic(x),
     "silu_backward": _silu_backward,
 }
-TABLE.update(
-    {name: Operation(function, takes_numbers=True) for name, function in _FUNCTIONS.items()}
-)
-
-
-@functools.cache
-def _solve_factors_the_transpose() -> bool:
-    """As `det` does, in some releases of PyTorch. The gradient depends on which."""
-    with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
-        matrix = torch.tensor([[4.0, 1], [2, 4]], device="cpu")
-        return float(torch._linalg_solve_ex(matrix, matrix[0])[1][0, 1]) != 1
+TABLE.update({name: Operation(function) for name, function in _FUNCTIONS.items()})
 
 
 @functools.cache

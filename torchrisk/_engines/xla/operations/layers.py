@@ -79,26 +79,6 @@ def _batch_norm(
     return _affine((x - centre) * scale, weight, bias), *saved
 
 
-@translates("native_batch_norm_backward")
-def _batch_norm_backward(
-    g: Array,
-    x: Array,
-    weight: Any,
-    centre: Any,
-    variance: Any,
-    saved_centre: Any,
-    saved_scale: Any,
-    training: bool,
-    eps: float,
-    wanted: Any,
-) -> Any:
-    statistics = (saved_centre, saved_scale) if training else (centre, 1 / jnp.sqrt(variance + eps))
-    others, (weight, centre, scale) = _by_channel(x, weight, *statistics)
-    normal = (x - centre) * scale
-    before = scale * (_through_statistics(g, normal, others) if training else g)
-    return _affine(before, weight, None), total(g * normal, others), total(g, others)
-
-
 def _grouped(x: Array, groups: int) -> Array:
     """The array of a `(N, C, ...)` tensor as that of `(N, groups, C / groups, ...)`."""
     return x.reshape(*x.shape[:-2], groups, -1, x.shape[-1]).swapaxes(-3, -2)
@@ -112,27 +92,6 @@ def _group_norm(
     centre, scale = _statistics(grouped, tuple(range(x.ndim - 1)), eps)
     normal = ((grouped - centre) * scale).swapaxes(-3, -2).reshape(x.shape)
     return _affine(normal, *_by_channel(x, weight, bias)[1]), centre, scale
-
-
-@translates("native_group_norm_backward")
-def _group_norm_backward(
-    g: Array,
-    x: Array,
-    centre: Array,
-    scale: Array,
-    weight: Any,
-    n: int,
-    c: int,
-    size: int,
-    groups: int,
-    wanted: Any,
-) -> Any:
-    others, (weight,) = _by_channel(x, weight)
-    normal = (_grouped(x, groups) - centre) * scale
-    weighted = _grouped(_affine(g, weight, None), groups)
-    before = scale * _through_statistics(weighted, normal, tuple(range(x.ndim - 1)))
-    before, normal = (part.swapaxes(-3, -2).reshape(x.shape) for part in (before, normal))
-    return before, total(g * normal, others), total(g, others)
 
 
 def _all_but(x: Array, dim: int) -> tuple[int, ...]:

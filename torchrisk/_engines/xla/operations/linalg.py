@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from ..graph import Unsupported
+from ..refusal import OTHERWISE, Unsupported
 from .reductions import total
 from .shapes import tril, triu
 from .table import Array, aligned, require, translates
@@ -60,7 +60,7 @@ translates("dot")(lambda a, b: total(a * b, (0,)))
 
 def _size(a: Array) -> int:
     if len(a) > _LARGEST_FACTORED:
-        raise Unsupported(f"a linear solve with more than {_LARGEST_FACTORED} unknowns")
+        raise Unsupported(f"a linear solve with more than {_LARGEST_FACTORED} unknowns", OTHERWISE)
     return len(a)
 
 

@@ -1,7 +1,7 @@
 """The table of translations, and what they share."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
@@ -19,12 +19,10 @@ class Operation(NamedTuple):
     """A translation, which takes the arguments of PyTorch's operation.
 
     Attributes:
-        takes_numbers: Whether it is element-wise, and takes its Python numbers as arrays.
         takes_dtype: Whether its first argument is converted to its result's dtype.
     """
 
     function: Callable[..., Any]
-    takes_numbers: bool = False
     takes_dtype: bool = False
 
 
@@ -53,6 +51,11 @@ def upright(function: Callable[..., Any]) -> Callable[..., Any]:
         return flipped(function(*flipped(args), **flipped(kwargs)))
 
     return wrapped
+
+
+def pulled(function: Callable[[Array], Array], shape: Sequence[int], g: Array) -> Array:
+    """The gradient of a linear function of an array of that shape, from its result's."""
+    return jax.vjp(function, jnp.zeros(shape, g.dtype))[1](g)[0]
 
 
 def axis(array: Array, dim: int) -> int:
