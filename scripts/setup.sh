@@ -15,11 +15,11 @@ if [ "$(cat "$venv/installed-$extra" 2>/dev/null)" != "$wanted" ]; then
     case "$extra" in dev | benchmarks)
         python -m pip install --quiet --no-deps pfhedge==0.23.0 stable-baselines3==2.9.2 ;;
     esac
-    # Two simulators that are compiled as they are, and what importing them takes.
+    # OpenTURNS, two simulators that are compiled as they are, and what importing those takes.
     if [ "$extra" = benchmarks ]; then
         python -m pip install --quiet --no-deps neuromancer==1.5.6 rotorpy==3.0.0
         python -m pip install --quiet --constraint "$venv/constraints.txt" dill graphviz lightning \
-            plum-dispatch==1.7.3 pydot==1.4.2 pyts roma torchdiffeq torchsde wandb
+            openturns plum-dispatch==1.7.3 pydot==1.4.2 pyts roma torchdiffeq torchsde wandb
     fi
     echo "$wanted" >"$venv/installed-$extra"
 fi

@@ -22,7 +22,8 @@ LAYERS = [
     ("_methods",),
     ("_observers",),
     ("_setup",),
-    ("_minimize", "_evaluate", "control", "optim", "_moved"),
+    ("_measure",),
+    ("_minimize", "_evaluate", "_probability", "_worst", "control", "optim", "_moved"),
     ("__init__",),
 ]
 HEIGHTS = {name: height for height, names in enumerate(LAYERS) for name in names}
@@ -94,5 +95,5 @@ def test_the_layout_is_stamped():
     )
     assert (_storage.LAYOUT, hashlib.sha256(repr(fields).encode()).hexdigest()[:12]) == (
         3,
-        "0d1525b4423e",
+        "7988fe61107e",
     )

@@ -51,6 +51,7 @@ def test_links_lead_somewhere(page):
         (["deep_hedging", 0.5], "Black-Scholes"),
         (["demo", 0.5], "tensorboard --logdir runs/demo"),
         (["price_of_safety", 0.3], "Saved runs/price_of_safety.png"),
+        (["prove_safe", 1], "Saved runs/prove_safe.png"),
         (["reactor", 1], "Saved runs/reactor.png"),
         (["noisy_cart", 12], "Saved runs/noisy_cart.png"),
     ],

@@ -10,16 +10,18 @@ from ._errors import (
     TorchriskWarning,
     WorkerError,
 )
-from ._evaluate import evaluate
+from ._evaluate import compare, evaluate
 from ._methods.descent.stage import Descent
 from ._methods.evolution.stage import Evolution
 from ._methods.hull.stage import HullSearch
 from ._methods.policy.stage import PolicyGradient
 from ._methods.stochastic.stage import StochasticDescent
 from ._minimize import minimize
+from ._probability import probability
 from ._problem.limits import Limit, LinearLimit
 from ._result import Estimate, LimitResult, Progress, Result, Status
 from ._risk.measures import CVaR, Entropic, Expectation, MeanCVaR, RiskMeasure, VaR, WorstCase
+from ._worst import worst_cases
 
 _moved.register()
 
@@ -52,8 +54,11 @@ __all__ = [
     "VaR",
     "WorkerError",
     "WorstCase",
+    "compare",
     "control",
     "evaluate",
     "minimize",
     "optim",
+    "probability",
+    "worst_cases",
 ]

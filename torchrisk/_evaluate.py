@@ -1,19 +1,22 @@
-"""`evaluate`: the risk of a module as it stands, with a confidence interval."""
+"""`evaluate` and `compare`: the risks of modules as they stand, with confidence intervals."""
 
 from concurrent.futures import Executor
 from typing import Any
 
+import torch
 from torch import nn
 
-from ._engines.confirmation import confirmed
-from ._errors import check_level, check_name, warn
+from ._errors import InputError, check_level
+from ._measure import measuring
 from ._problem.outputs import COST
-from ._problem.variables import Variables
+from ._problem.scenarios import load
+from ._problem.sources import check_order, is_dataset, is_sampler
 from ._random import choose_seed
 from ._result import Estimate
 from ._risk.intervals import doubted, estimate
 from ._risk.measures import RiskMeasure
-from ._setup import own_modes, set_up
+from ._risk.paired import difference
+from ._setup import own_modes
 
 
 def evaluate(
@@ -44,31 +47,73 @@ def evaluate(
         output: Which one to measure, if `cost` returns a dict.
         compile, workers: As for `minimize`.
     """
-    variables = Variables(cost, trained=False)
     confidence, seed = check_level("confidence", confidence), choose_seed(seed)
-    with own_modes(keep_autocast=True):
-        problem, evaluator = set_up(
-            cost,
-            variables,
-            scenarios,
-            risk,
-            weights=weights,
-            n_scenarios=n_scenarios,
-            seed=seed,
-            output=check_name("output", output),
-            compile=compile,
-            workers=workers,
+    options: dict[str, Any] = {
+        "seed": seed,
+        "output": output,
+        "compile": compile,
+        "workers": workers,
+    }
+    with measuring(
+        cost, scenarios, risk, weights=weights, n_scenarios=n_scenarios, **options
+    ) as measured:
+        weights = measured.problem.training.weights
+        found = estimate(risk, measured.costs(), weights, confidence, seed)
+    return measured.told(doubted(found, measured.evaluator.module.dependence))
+
+
+def compare(
+    cost: nn.Module,
+    other: nn.Module,
+    scenarios: Any,
+    risk: RiskMeasure,
+    *,
+    weights: Any = None,
+    n_scenarios: int = 10_000,
+    confidence: float = 0.95,
+    seed: int | None = None,
+    output: str = COST,
+    compile: bool = False,
+    workers: int | Executor | None = None,
+) -> Estimate:
+    """The risk of `cost` minus that of `other`. If `high` is under zero, `cost` is the better.
+
+    Both get the same scenarios and the same noise, so the interval is far narrower than those of
+    two calls of `evaluate`. It changes nothing.
+
+    Args:
+        cost, other: Each maps N scenarios to costs `(N,)`.
+        scenarios, risk, weights, n_scenarios, confidence, seed, output, compile, workers: As for
+            `evaluate`.
+    """
+    confidence, seed = check_level("confidence", confidence), choose_seed(seed)
+    if not isinstance(other, nn.Module):
+        raise InputError(
+            f"other must be a torch.nn.Module, got {type(other).__name__}. Give the two costs "
+            "first, and then the scenarios and the risk."
         )
-        try:
-            evaluator.resize(evaluator.shareable_chunk(problem.training.size))
-            costs = evaluator.costs(problem.start[None], problem.training)[0]
-            if evaluator.compiled or evaluator.engine.remote or evaluator.splits(len(costs)):
-                costs = confirmed(evaluator, problem.start, problem.training, costs)[1]
-        finally:
-            evaluator.close()
-        found = estimate(risk, costs, problem.training.weights, confidence, seed)
-        found = doubted(found, evaluator.module.dependence)
-    # Of rows that mix, the owner has been warned, or has asked for it by training mode.
-    if found.note and (evaluator.module.separable or evaluator.module.noisy):
-        warn(found.note)
-    return found
+    if is_sampler(scenarios) or is_dataset(scenarios):
+        if weights is not None:
+            check_order(scenarios)
+        # Once, since a source with a generator of its own would not repeat.
+        with own_modes(keep_autocast=True):
+            scenarios = load("scenarios", scenarios, None, n_scenarios, seed)[0]
+    options: dict[str, Any] = {
+        "seed": seed,
+        "output": output,
+        "compile": compile,
+        "workers": workers,
+    }
+    given = {"weights": weights, "n_scenarios": n_scenarios, **options}
+    with (
+        measuring(cost, scenarios, risk, **given) as first,
+        measuring(other, scenarios, risk, **given) as second,
+    ):
+        # Noise goes by a row's place in its chunk.
+        chunk_size = min(each.evaluator.chunk_size for each in (first, second))
+        for each in first, second:
+            each.evaluator.resize(chunk_size)
+        costs = torch.stack([first.costs(), second.costs()])
+        found = difference(risk, costs, first.problem.training.weights, confidence, seed)
+    doubt = first.evaluator.module.dependence or second.evaluator.module.dependence
+    return first.told(doubted(found, doubt))

@@ -10,13 +10,14 @@ import torch
 from torch import nn
 
 from ._budget import Budget, Clock, check_max_evaluations, check_time_limit
+from ._engines.episodes.episodic import plain_episodes
 from ._engines.ranks import Ranks
 from ._engines.service import as_in_service
-from ._errors import InputError, NonFiniteCostError, check_count
+from ._errors import InputError, NonFiniteCostError, check_count, warn
 from ._methods.race.stage import Default
 from ._observers.checkpoint import Checkpoint
 from ._observers.progress import Callback, ProgressBar
-from ._problem.limits import Limit, LinearLimit, described
+from ._problem.limits import Limit, LinearLimit, described, is_rare, listed
 from ._problem.sources import is_sampler
 from ._problem.variables import Variables
 from ._random import choose_seed
@@ -24,6 +25,7 @@ from ._result import Progress, Result
 from ._risk.measures import RiskMeasure
 from ._scenarios.sampler import BLOCK, Sampler
 from ._scenarios.source import Source
+from ._scenarios.steered import Steered, Unsteerable
 from ._search.loop import Observer, Search
 from ._search.stage import Stage, check_method
 from ._setup import own_modes, set_up, stream_of
@@ -118,6 +120,13 @@ def minimize(
         # Weights belong to the first draws, and say nothing of any others.
         if not ranks.any(weights is not None or not is_sampler(scenarios)):
             sampler = Sampler(scenarios, variables.model, stream_of(seed, ranks), first_draws)
+        # A stored run goes on as it began.
+        fresh = sampler is not None and validation is None and (not store or store.steers())
+        steered = (
+            _steered(cost, scenarios, variables, sampler, ranks)
+            if fresh and any(map(is_rare, listed(limits)))
+            else None
+        )
         problem, evaluator = set_up(
             cost,
             variables,
@@ -137,15 +146,16 @@ def minimize(
             limits=limits,
             sampler=sampler,
             treatment=store.treatment() if store else None,
+            steered=steered is not None,
         )
         stack.callback(evaluator.engine.close)
-        source = Source(problem, ranks, sampler, auto)
+        source = Source(problem, ranks, sampler, auto, steered)
         search = Search(problem, evaluator, stages, budget, source=source)
         stack.callback(_leave_best, search, variables.read())
         if store:
             store.attach(search)
 
-        board, observers = _observe(search, stack, log_dir, store, progress)
+        board, observers = _observe(search, stack, log_dir, store, progress, sampler)
         search.run([*observers, *hooks])
         return _result(search, board)
 
@@ -169,12 +179,28 @@ def _check_draws(
     return BLOCK, True
 
 
+def _steered(
+    cost: nn.Module, scenarios: Any, variables: Variables, sampler: Sampler | None, ranks: Ranks
+) -> Steered | None:
+    """The sampler as rare limits need it. None leaves them to plain draws, with a warning."""
+    why = "Several ranks do not steer their draws." if ranks.size > 1 else ""
+    why = "Episodes are too slow to steer in training." if plain_episodes(cost) else why
+    try:
+        if not why:
+            return Steered(scenarios, variables.model, sampler.labels if sampler else None)
+    except Unsteerable as reason:
+        why = f"The sampler cannot be steered. {reason}"
+    warn(f"limits has a chance so small that plain draws will hardly certify it. {why}")
+    return None
+
+
 def _observe(
     search: Search,
     stack: ExitStack,
     log_dir: Any,
     store: Checkpoint | None,
     progress: bool | None,
+    sampler: Sampler | None,
 ) -> tuple[Any, list[Observer]]:
     """The TensorBoard log, if any, and all the observers that write. Only rank 0 has them."""
     board, observers = None, list[Observer]()
@@ -183,7 +209,8 @@ def _observe(
     if log_dir is not None:
         from ._observers.tensorboard import SearchBoard
 
-        board = stack.enter_context(SearchBoard(log_dir, search, store.run_dir if store else None))
+        resumed = store.run_dir if store else None
+        board = stack.enter_context(SearchBoard(log_dir, search, resumed, sampler))
         observers.append(board)
     if store:
         observers.append(stack.enter_context(store.writing(board)))

@@ -15,6 +15,7 @@ from ._engines.evaluator import Evaluator
 from ._engines.normalization import Treatment
 from ._engines.ranks import Ranks
 from ._engines.remote import check_workers
+from ._engines.tails import WithTails
 from ._errors import check_count
 from ._problem import scenarios as forms
 from ._problem.box import Box
@@ -74,6 +75,7 @@ def set_up(
     output: str = COST,
     sampler: Sampler | None = None,
     treatment: Treatment | None = None,
+    steered: bool = False,
 ) -> tuple[Problem, Evaluator]:
     """Check and load the arguments, and run the cost once. Its parameters keep their values.
 
@@ -83,12 +85,13 @@ def set_up(
         clock: Whose time limit the survey and compiling must fit in.
         sampler: The one that drew `scenarios`, if it can draw more.
         treatment: That of the cost's normalisation, if a stored run has settled it.
+        steered: Whether rare limits are to be kept on steered draws.
     """
     ranks, model = ranks or Ranks(), variables.model
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
 
     workers, stream = check_workers(workers), stream_of(seed, ranks)
-    limits = check_limits(limits, variables)
+    limits = check_limits(limits, variables, steered=steered)
     outputs = limits.outputs if limits else (output,)
     ranks.check_module(cost)
     training, labels = load_sample(scenarios, risk, weights, model, n_scenarios, stream, ranks)
@@ -123,7 +126,10 @@ def set_up(
         timed.limit,
         lambda: timed.left,
     )
-    return problem, assemble(cost, problem, how)
+    evaluator = assemble(cost, problem, how)
+    if limits and limits.rare:
+        evaluator = WithTails(evaluator, {limits.columns[i]: None for i in limits.rare})
+    return problem, evaluator
 
 
 def stream_of(seed: int, ranks: Ranks) -> int:

@@ -22,6 +22,7 @@ from . import (
     networks,
     paper,
     policies,
+    rare,
     scale,
     speed,
 )
@@ -95,6 +96,7 @@ SUITES = {
         "false certificates and intervals, on scenarios that are not what they seem",
         {"false": certificates.run, "heavy-tails": certificates.heavy_tails},
     ),
+    "rare": ("chances and limits near 1e-6, paired comparisons, and logging", rare.PARTS),
     "audit": ("statuses and answers on random convex problems", {"problems": audit.run}),
     "intervals": ("the coverage of evaluate's confidence intervals", {"coverage": intervals.run}),
 }

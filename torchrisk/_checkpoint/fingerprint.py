@@ -75,14 +75,18 @@ def scores_alike(search: Search, point: Point) -> bool:
     """Whether the search's cost and risk measure give a stored point its costs and its risk."""
     objective, sample = search.context.objective, search.problem.training
 
+    limits = search.problem.limits
+    # The columns of rare limits depend on steered draws, which are not back yet.
+    own = slice(len(limits.outputs) - len(limits.rare)) if limits and limits.rare else slice(None)
+
     def compute(x: Tensor, scenarios: Tree) -> Tensor:
-        return objective.costs(x, replace(sample, local=scenarios))
+        return objective.costs(x, replace(sample, local=scenarios))[..., own]
 
     def same_risk(costs: Tensor) -> bool:
         risk = objective.unpenalised(costs, sample)[0]
         return math.isclose(risk, point.value, rel_tol=_RELATIVE, abs_tol=_floor(point.costs))
 
-    x, stored = point.x[None], point.costs[None]
+    x, stored = point.x[None], point.costs[None][..., own]
     now = compute(x, sample.local)
     if same_risk(now) and _differing(now, stored).float().mean() <= _OUTLIER_SHARE:
         return True

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._engines.ranks import Ranks
-from .._problem.limits import Limit, LinearLimit
+from .._problem.limits import Limit, Limits, LinearLimit
 from .._problem.problem import Problem
 from .._problem.sample import Sample
 from .._problem.scenarios import named_leaves
@@ -53,7 +53,7 @@ def identify(problem: Problem, stages: Sequence[Stage], ranks: Ranks) -> dict[st
         "validation": ranks.gather(_digests(problem.validation or problem.reserved)),
         "risk": _risk(training.risk),
         "bounds": digest([problem.box.low, problem.box.high]),
-        "limits": [_limit(limit) for limit in problem.limits.given] if problem.limits else [],
+        "limits": _limits(problem.limits) if problem.limits else [],
         "method": [{"kind": s._kind, "settings": _plain(s._settings(problem))} for s in stages],
     }
 
@@ -87,6 +87,11 @@ def _with_new_settings(stored: dict[str, Any], present: dict[str, Any], stage: S
 def _digests(sample: Sample | None) -> dict[str, str]:
     parts = {} if sample is None else named_leaves(sample.local)
     return {name: digest([part]) for name, part in parts.items()}
+
+
+def _limits(limits: Limits) -> list[dict[str, Any]]:
+    steered = [{"steered": True} if rows.start in limits.rare else {} for rows in limits.places]
+    return [_limit(limit) | more for limit, more in zip(limits.given, steered, strict=True)]
 
 
 def _limit(limit: Limit | LinearLimit) -> dict[str, Any]:

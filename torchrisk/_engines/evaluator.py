@@ -99,6 +99,11 @@ class Evaluator:
         return Evaluator(Looped(self.module), self.ranks, self.chunk_size)
 
     @property
+    def beside(self) -> int:
+        """The scenarios that a candidate is also run on, in each pass."""
+        return 0
+
+    @property
     def at_once(self) -> int:
         """The pairs to ask for at a time, if an interruption is to lose little."""
         processes = self.engine.processes
@@ -141,6 +146,10 @@ class Evaluator:
 
     def costs(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
         """Costs `(K, n)` of candidates `(K, d)`."""
+        return self.own_costs(x, sample, check)
+
+    def own_costs(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
+        """The same as the module gives them, whatever a subclass makes of those."""
         x = x.to(self.module.device)
         jobs = [
             [
@@ -164,7 +173,7 @@ class Evaluator:
         """
         n = count(sample.local)
         if not 0 < n <= self.chunk_size:
-            costs = self.costs(x[None], sample, check)[0]
+            costs = self.own_costs(x[None], sample, check)[0]
             return costs, partial(self._pull_back, x, sample, check, None)
         check()
         job = Job(x.to(self.module.device), self._padded(sample.local), _noise(sample, 0))

@@ -88,6 +88,13 @@ class Checkpoint(Observer):
         with self._decoding():
             return decode_sizes(self._stored).auto
 
+    def steers(self) -> bool:
+        """Whether rare limits may be kept on steered draws."""
+        if self._stored is None:
+            return True
+        with self._decoding():
+            return any(limit.get("steered") for limit in self._stored["problem"].get("limits", ()))
+
     def treatment(self) -> Treatment | None:
         """How a stored run treated the cost's normalisation, which it goes on doing."""
         if self._stored is None:

@@ -80,10 +80,14 @@ class EventFile:
         """An entry for the Text tab."""
         self._add(text(tag, words), step)
 
-    def write_layout(self, category: str, charts: dict[str, list[str]]) -> None:
-        """For the Custom Scalars tab: charts of the curves whose tags match some patterns."""
-        lines = {title: ["Multiline", patterns] for title, patterns in charts.items()}
-        self._add(custom_scalars({category: lines}), None)
+    def write_image(self, step: int, tag: str, png: bytes, height: int, width: int) -> None:
+        """An entry for the Images tab."""
+        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=png)
+        self._add(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
+
+    def write_layout(self, categories: dict[str, dict[str, list[Any]]]) -> None:
+        """For the Custom Scalars tab: charts by their titles, as `custom_scalars` takes them."""
+        self._add(custom_scalars(categories), None)
 
     def write_settings(self, settings: dict[str, Any], metrics: list[str]) -> None:
         """A row of the HParams tab. `add_hparams` would put it in a run of its own."""

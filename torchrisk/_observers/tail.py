@@ -16,6 +16,8 @@ _WORST_SHOWN, _INPUTS_SHOWN, _COLUMNS_SHOWN = 10, 10, 5
 # The rest is stood for by evenly spaced scenarios that hold at most this many numbers, as does the
 # tail. Of a part with more numbers than the second in a scenario, only means are taken.
 _MOST_NUMBERS, _MOST_INPUTS = 2**21, 4096
+# Integers name their scenarios, and measure nothing, if this share differ or one is this large.
+_DIFFERENT_SEEDS, _LARGE_SEED = 0.9, 2**24
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Contrast:
         spread: The root mean square of the tail's inputs around the mean of all, in the same unit.
             It is well over 1 for an input that is bad at both extremes.
         rows, values, inputs: The worst scenarios' positions, values and inputs `(k, m)`.
+        seeds: Their seeds, by the name of each column that holds any.
     """
 
     names: list[str]
@@ -39,6 +42,7 @@ class Contrast:
     rows: list[int]
     values: list[float]
     inputs: Array
+    seeds: dict[str, list[int]]
 
     def inputs_table(self) -> str:
         """The inputs that set the tail apart, in Markdown."""
@@ -48,9 +52,12 @@ class Contrast:
 
     def worst_table(self, output: str, numbered: bool) -> str:
         """The worst scenarios, in Markdown. If `numbered`, with their rows."""
-        columns = zip(self.rows, self.values, self.inputs[:, :_COLUMNS_SHOWN].tolist(), strict=True)
-        lines = [[*[str(row)] * numbered, value, *inputs] for row, value, inputs in columns]
-        return _table([*["row"] * numbered, output, *self.names[:_COLUMNS_SHOWN]], lines)
+        named = {"row": self.rows} if numbered and self.rows not in self.seeds.values() else {}
+        named |= self.seeds
+        inputs = zip(self.names[:_COLUMNS_SHOWN], self.inputs.T.tolist(), strict=False)
+        columns = [*named.items(), (output, self.values), *inputs]
+        lines = zip(*(column for _, column in columns), strict=True)
+        return _table([name for name, _ in columns], list(map(list, lines)))
 
 
 def contrast(
@@ -73,7 +80,20 @@ def contrast(
         return None
     most = _MOST_NUMBERS // sum(min(part[0].numel(), _MOST_INPUTS) + 1 for part in parts.values())
     groups = [rows[:: len(rows) // max(most, 2) + 1] for rows in (tail, others)]
-    (inner, names), (outer, _) = (_inputs(parts, rows, labels) for rows in groups)
+    worst = order[held > 0][:_WORST_SHOWN]
+    both, names, whole = _inputs(parts, torch.cat([*groups, worst]), labels)
+    are_seeds = _are_seeds(both[: -len(worst)], names, whole)
+    exact = _whole_numbers(parts, worst, labels)
+    seeds = {
+        n: exact.get(n) or both[-len(worst) :, i].astype(int).tolist()
+        for i, n in enumerate(names)
+        if are_seeds[i]
+    }
+    # A part that is the same at every time, or is given twice, is one input.
+    firsts = {column.tobytes(): i for i, column in reversed(list(enumerate(both.T)))}
+    kept = [i for i in sorted(firsts.values()) if not are_seeds[i]]
+    inner, outer, shown = np.split(both[:, kept], np.cumsum(list(map(len, groups))))
+    names = [names[i] for i in kept]
     shares = [host(normalised(weights[rows])) for rows in groups]
     with np.errstate(all="ignore"):
         inside, outside = shares[0] @ inner, shares[1] @ outer
@@ -85,7 +105,6 @@ def contrast(
         shift = np.nan_to_num((inside - outside) / deviation, posinf=0, neginf=0)
         spread = np.nan_to_num(np.sqrt(squares[0]) / deviation, nan=1, posinf=1)
     ranked = np.argsort(-np.maximum(np.abs(shift), spread - 1), kind="stable")
-    worst = order[held > 0][:_WORST_SHOWN]
     return Contrast(
         [names[i] for i in ranked[:_INPUTS_SHOWN]],
         inside[ranked],
@@ -94,36 +113,76 @@ def contrast(
         spread[ranked],
         worst.tolist(),
         values[worst].tolist(),
-        _inputs(parts, worst, labels)[0][:, ranked],
+        shown[:, ranked],
+        dict(list(seeds.items())[:_COLUMNS_SHOWN]),
     )
 
 
 def _inputs(
     parts: dict[str, Tensor], rows: Tensor, labels: dict[str, list[str]]
-) -> tuple[Array, list[str]]:
-    """The numbers `(n, m)` of those scenarios, and their names. A path in time has its mean too."""
-    blocks, names = [], list[str]()
+) -> tuple[Array, list[str], list[bool]]:
+    """The numbers `(n, m)` of those scenarios, their names, and which are of an integer type.
+
+    A path in time has its mean too.
+    """
+    blocks, names, whole = [], list[str](), list[bool]()
     for path, part in parts.items():
-        flat, name = wide(part[rows].cpu().reshape(len(rows), -1).real), f"p{path}"
+        flat = wide(part[rows].cpu().reshape(len(rows), -1).real)
         if flat.shape[1] <= _MOST_INPUTS:
             blocks.append(flat)
-            places = labels.get(path) or [
-                ", ".join(map(str, i)) for i in np.ndindex(part.shape[1:])
-            ]
-            names += (
-                map(str, places)
-                if path in labels
-                else [f"{name}[{i}]" if i else name for i in places]
-            )
-        if flat.shape[1] > _INPUTS_SHOWN and path not in labels:
-            blocks.append(flat.mean(1, keepdim=True))
-            names.append(f"mean of {name}")
-    return host(torch.cat(blocks, 1)).astype(np.float64), names
+            names += _names(path, part, labels)
+            whole += [_is_whole(part)] * flat.shape[1]
+        if flat.shape[1] > _INPUTS_SHOWN and path not in labels and "seed" not in path.lower():
+            same = (flat == flat[:, :1]).all(1, keepdim=True)
+            blocks.append(torch.where(same, flat[:, :1], flat.mean(1, keepdim=True)))
+            names, whole = [*names, f"mean of p{path}"], [*whole, False]
+    return host(torch.cat(blocks, 1)).astype(np.float64), names, whole
+
+
+def _names(path: str, part: Tensor, labels: dict[str, list[str]]) -> list[str]:
+    if path in labels:
+        return list(map(str, labels[path]))
+    places = (", ".join(map(str, i)) for i in np.ndindex(part.shape[1:]))
+    return [f"p{path}[{i}]" if i else f"p{path}" for i in places]
+
+
+def _is_whole(part: Tensor) -> bool:
+    return not (part.is_floating_point() or part.is_complex() or part.dtype == torch.bool)
+
+
+def _are_seeds(inputs: Array, names: list[str], whole: list[bool]) -> list[bool]:
+    """Whole numbers are, if they are called so, are large, or are nearly all different."""
+    return [
+        bool((column == column.round()).all())
+        if "seed" in name.lower()
+        else typed
+        and (
+            np.abs(column).max() > _LARGE_SEED
+            or len(np.unique(column)) >= _DIFFERENT_SEEDS * len(column)
+        )
+        for column, name, typed in zip(inputs.T, names, whole, strict=True)
+    ]
+
+
+def _whole_numbers(
+    parts: dict[str, Tensor], rows: Tensor, labels: dict[str, list[str]]
+) -> dict[str, list[int]]:
+    """Those of some scenarios by name, with all their digits."""
+    found: dict[str, list[int]] = {}
+    for path, part in parts.items():
+        if _is_whole(part) and part[0].numel() <= _MOST_INPUTS:
+            columns = part[rows].reshape(len(rows), -1).T.tolist()
+            found |= zip(_names(path, part, labels), columns, strict=True)
+    return found
 
 
 def _table(header: list[str], lines: list[list[Any]]) -> str:
     rows: list[list[Any]] = [header, ["---"] * len(header), *lines]
-    cells = (
-        [c.replace("|", "/") if isinstance(c, str) else f"{c:.4g}" for c in row] for row in rows
-    )
-    return "\n".join("| " + " | ".join(row) + " |" for row in cells)
+    return "\n".join("| " + " | ".join(map(_cell, row)) + " |" for row in rows)
+
+
+def _cell(value: str | float) -> str:
+    if isinstance(value, str):
+        return value.replace("|", "/")
+    exact = isinstance(value, int) or (value.is_integer() and abs(value) < 2**53)
+    return str(int(value)) if exact else f"{value:.4g}"

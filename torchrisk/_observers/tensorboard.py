@@ -3,21 +3,27 @@
 import math
 import os
 import re
-from collections.abc import Sequence
-from typing import Self
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, Self
 
 import numpy as np
 
 from .._problem.limits import Limit, LinearLimit
 from .._problem.outputs import COST, column
 from .._problem.point import Point
-from .._result import LimitResult, Result
+from .._result import Estimate, LimitResult, Result
 from .._risk.measures import CVaR, MeanCVaR, VaR, tail_mass
 from .._risk.tails import mean, quantile, tail_mean, worst
+from .._scenarios.sampler import Sampler
 from .._search.loop import Observer, Search
 from .._search.stage import Report
 from .._tensors import host, wide
 from .events import EventFile
+from .fresh import Fresh
+from .paths import has_paths, paths
+from .picture import picture
 from .tail import contrast
 
 _STAGES = ("HullSearch", "Descent", "Evolution", "StochasticDescent")
@@ -28,6 +34,11 @@ _DETAIL_SPACING = 0.05
 _USUAL_LEVEL = 0.95
 # The tables on the tail are written after this long, whenever the time has doubled, and at the end.
 _FIRST_CONTRAST_SECONDS = 4.0
+# The digit puts it before all other charts.
+_FRESH = "1_fresh/risk"
+# Passes for that chart, and for pictures, each stay within a share of the time so far, give or
+# take so many seconds. A short run gets a few points, and pictures only at its end.
+_FOR_FRESH, _FOR_PICTURES = (0.01, 0.02), (0.005, -0.1)
 
 
 class SearchBoard(Observer):
@@ -38,6 +49,7 @@ class SearchBoard(Observer):
         log_dir: str | os.PathLike[str],
         search: Search,
         resumed: str | None,
+        sampler: Sampler | None,
     ) -> None:
         self._events = EventFile(log_dir, resumed, len(search.history))
         self.directory, self.flush = self._events.directory, self._events.flush
@@ -48,7 +60,6 @@ class SearchBoard(Observer):
         self._settings = {
             "cost": type(search.evaluator.module.cost).__name__,
             "risk": repr(risk),
-            "scenarios": problem.training.size,
             "variables": len(problem.start),
             "method": "default" if stages[0]._kind == "default" else repr(stages),
             # As text, since the tab rounds numbers and a seed needs all its digits.
@@ -66,10 +77,19 @@ class SearchBoard(Observer):
         self._next_contrast = _FIRST_CONTRAST_SECONDS
         limits = problem.limits.given if problem.limits else ()
         self._limits = _limit_names(limits)
-        if self._limits:
-            self._settings["limits"] = "; ".join(map(str, limits))
-            charts = {name: [f"^limits/{re.escape(name)}/(value|bound)$"] for name in self._limits}
-            self._events.write_layout("limits", charts)
+        # Every run has every column, since the tab takes them from the first that it reads.
+        self._settings["limits"] = "; ".join(map(str, limits)) or "none"
+        self._fresh = sampler and Fresh(search, sampler)
+        self._spent, self._next_fresh = {_FOR_FRESH: 0.0, _FOR_PICTURES: 0.0}, 0.0
+        layout: dict[str, Any] = {}
+        if sampler:
+            bounds = [_FRESH, f"{_FRESH}_low", f"{_FRESH}_high"]
+            layout["fresh scenarios"] = {"risk, with its 95% interval": ["Margin", bounds]}
+        for name in self._limits:
+            pattern = f"^limits/{re.escape(name)}/(value|bound)$"
+            layout.setdefault("limits", {})[name] = ["Multiline", [pattern]]
+        if layout:
+            self._events.write_layout(layout)
 
     def __enter__(self) -> Self:
         return self
@@ -86,8 +106,8 @@ class SearchBoard(Observer):
         scalars = {"risk/best": record.best}
         if record.validation is not None:
             scalars["risk/validation"] = record.validation
-        self._credit(record.step)
-        scalars |= {f"stage_gain/{stage}": gain for stage, gain in self._gains.items()}
+        if self._credit(record.step) or record.step == self._earlier:
+            scalars |= self._stage_gains
         scalars |= {k if "/" in k else f"step/{k}": value for k, value in report.scalars.items()}
         if search.context.profile.episodic:
             scalars["episodes/steps"] = search.evaluator.engine.steps
@@ -101,8 +121,11 @@ class SearchBoard(Observer):
         if record.step >= self._next_best and search.answer.leading is not self._shown:
             self._write_best(record.step)
             self._next_best = later
+        if (fresh := self._fresh) and record.step >= self._next_fresh and not search.spent:
+            self._within(_FOR_FRESH, lambda: self._write_fresh(fresh.risk(search.present)))
         if record.seconds >= self._next_contrast:
             self._write_contrasts(record.step)
+            self._within(_FOR_PICTURES, lambda: self._write_pictures(record.step))
             self._next_contrast = 2 * record.seconds
         return False
 
@@ -110,13 +133,43 @@ class SearchBoard(Observer):
         """Note the result, to be written on leaving."""
         self._result = result
 
-    def _credit(self, step: int) -> None:
+    def _within(self, allowed: tuple[float, float], work: Callable[[], None]) -> None:
+        """Do it, unless work of its kind has had more than that share and those seconds."""
+        if self._spent[allowed] <= allowed[0] * self._search.clock.seconds + allowed[1]:
+            before = time.perf_counter()
+            work()
+            self._spent[allowed] += time.perf_counter() - before
+
+    def _write_fresh(self, found: Estimate | None) -> None:
+        step = self._search.history[-1].step
+        self._next_fresh = step * (1 + _DETAIL_SPACING)
+        if found is not None:
+            sides = {f"{_FRESH}_low": found.low, f"{_FRESH}_high": found.high}
+            self._events.write(step, {_FRESH: found.value, **sides})
+
+    def _write_pictures(self, step: int) -> None:
+        search, point = self._search, self._search.answer.returned
+        if not has_paths(search.evaluator):
+            return
+        found = {}
+        with suppress(Exception):  # A picture must not cost the run.
+            found = paths(search.evaluator, point.x, search.problem.training, column(point.costs))
+        for kind, each in found.items():
+            self._events.write_image(step, f"paths/{kind}", *picture(kind[:-1], each))
+
+    @property
+    def _stage_gains(self) -> dict[str, float]:
+        return {f"stage_gain/{stage}": gain for stage, gain in self._gains.items()}
+
+    def _credit(self, step: int) -> bool:
+        """Add any gain of that step to its stage's, and say whether there was one."""
         before, record = self._search.history[max(step - 1, 0)], self._search.history[step]
-        if record.step and record.best < before.best < math.inf:
+        if gained := record.best < before.best < math.inf:
             # As a fraction, or the first step from a wild start would dwarf all the others.
             size = max(abs(before.best), abs(record.best))
             gain = (before.best - record.best) / size
             self._gains[record.stage] = self._gains.get(record.stage, 0.0) + gain
+        return gained
 
     def _write_best(self, step: int) -> None:
         self._shown, self._shown_at = self._search.answer.leading, step
@@ -135,7 +188,11 @@ class SearchBoard(Observer):
         """For the cost and each limited output, at the point that would be returned."""
         problem, costs = self._search.problem, self._search.answer.returned.costs
         limits, tails = problem.limits, {COST: (0, 1 - self._alpha)}
-        for limit, i in zip(limits.risks, limits.columns, strict=True) if limits else ():
+        pairs = zip(limits.risks, limits.columns, strict=True) if limits else ()
+        # A rare limit's column holds its risk, and no scenario's own output.
+        for limit, i in (
+            pair for row, pair in enumerate(pairs) if limits and row not in limits.rare
+        ):
             mass = tail_mass(limit.risk)
             tails.setdefault(limit.output, (i, mass if 0 < mass < 1 else 1 - _USUAL_LEVEL))
         for output, (i, mass) in tails.items():
@@ -152,13 +209,20 @@ class SearchBoard(Observer):
         if self._shown_at < record.step or self._shown is not self._search.answer.leading:
             self._write_best(record.step)
         self._write_contrasts(record.step)
+        if result:
+            # The result's own estimate has more draws, unless it is on validation scenarios.
+            known = None if self._search.problem.validation else result.validation
+            if self._fresh:
+                self._write_fresh(known or self._fresh.risk(self._search.answer.returned.x))
+            self._write_pictures(record.step)
         status = result.status.name if result else getattr(error, "__name__", "")
         outcome = {
             "totals/value": result.value if result else record.best,
             "totals/seconds": record.seconds,
             "totals/evaluations": record.evaluations,
         }
-        self._events.write_settings({**self._settings, "status": status}, list(outcome))
+        ending = {"scenarios": self._search.problem.training.size, "status": status}
+        self._events.write_settings(self._settings | ending, list(outcome))
         self._events.write(record.step, outcome)
         self._events.write_text(record.step, "message", result.message if result else status)
 

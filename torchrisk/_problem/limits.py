@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,14 @@ import numpy as np
 import torch
 
 from .._errors import InputError, check_level, check_name, check_number
-from .._risk.measures import RiskMeasure, WorstCase, check_risk
+from .._risk.measures import CVaR, Expectation, RiskMeasure, VaR, WorstCase, check_risk, tail_mass
 from .._tensors import Array, host, to_tensor
 from .outputs import COST
 from .polytope import Rows
 from .variables import Variables
+
+# Plain draws cannot certify a tail that is rarer than this.
+_RARE = 5e-5
 
 
 @dataclass(frozen=True)
@@ -134,6 +137,8 @@ class Limits:
         places: For each of those, its rows.
         outputs: The names of the columns of the costs.
         columns: For each of `risks`, which column it limits.
+        rare: By their rows, those that are kept on steered draws. Each has a column of its own, in
+            which every scenario has its risk, so in `risks` it is a limit on the mean.
     """
 
     given: tuple[Limit | LinearLimit, ...]
@@ -142,6 +147,7 @@ class Limits:
     outputs: tuple[str, ...]
     columns: tuple[int, ...]
     linear: Rows
+    rare: dict[int, Limit] = field(default_factory=dict)
 
     @cached_property
     def low(self) -> Array:
@@ -158,14 +164,36 @@ class Limits:
         """The rows that have a `confidence`."""
         return [i for i, limit in enumerate(self.risks) if limit.confidence is not None]
 
+    @property
+    def counted(self) -> list[int]:
+        """Those of them that are certified on plain draws."""
+        return [i for i in self.certified if i not in self.rare]
 
-def check_limits(limits: Any, variables: Variables) -> Limits | None:
-    """The `limits` argument for these variables. None if there are none."""
+    def named(self, i: int) -> Limit:
+        """That row of `risks`, as it was given."""
+        return self.rare.get(i, self.risks[i])
+
+
+def is_rare(limit: Limit | LinearLimit) -> bool:
+    """Whether it is to be certified, and that takes steered draws."""
+    if not isinstance(limit, Limit) or limit.confidence is None:
+        return False
+    return type(limit.risk) in (VaR, CVaR) and tail_mass(limit.risk) < _RARE
+
+
+def check_limits(limits: Any, variables: Variables, *, steered: bool = False) -> Limits | None:
+    """The `limits` argument for these variables. None if there are none.
+
+    Args:
+        steered: Whether the scenarios can be.
+    """
     given = listed(limits)
     if not given:
         return None
     risks = tuple(limit for limit in given if isinstance(limit, Limit))
-    outputs = tuple(dict.fromkeys([COST, *(limit.output for limit in risks)]))
+    rare = {i: limit for i, limit in enumerate(risks) if steered and is_rare(limit)}
+    shared = [*dict.fromkeys([COST, *(x.output for i, x in enumerate(risks) if i not in rare)])]
+    outputs = *shared, *(limit.output for limit in rare.values())
     blocks, places, starts = [], [], {Limit: 0, LinearLimit: len(risks)}
     for limit in given:
         kind, rows = Limit if isinstance(limit, Limit) else LinearLimit, 1
@@ -174,14 +202,16 @@ def check_limits(limits: Any, variables: Variables) -> Limits | None:
             rows = len(blocks[-1].low)
         places.append(slice(starts[kind], starts[kind] + rows))
         starts[kind] += rows
-    columns = tuple(outputs.index(limit.output) for limit in risks)
+    own = dict(zip(rare, range(len(shared), len(outputs)), strict=True))
+    columns = tuple(own.get(i) or shared.index(x.output) for i, x in enumerate(risks))
+    risks = tuple(replace(x, risk=Expectation()) if i in rare else x for i, x in enumerate(risks))
     linear = Rows.stacked(blocks)
     if linear.contradictory():
         raise InputError(
             "The rows of the linear limits contradict one another, so that no parameters keep "
             "them all. Check their sides."
         )
-    return Limits(given, tuple(places), risks, outputs, columns, linear)
+    return Limits(given, tuple(places), risks, outputs, columns, linear, rare)
 
 
 def listed(limits: Any) -> tuple[Limit | LinearLimit, ...]:

@@ -108,11 +108,11 @@ def estimate(
             low, high = _of_an_event(risk, costs, weights, confidence)
         elif type(risk) in BUILT_IN:
             low, high = _by_influence(risk, costs, weights, value, confidence)
-            under, over = _heavy_sides(risk, costs, weights, value)
+            under, over = heavy_sides(risk, costs, weights, value)
             low, high = -math.inf if under else low, math.inf if over else high
             note = HEAVY if under or over else ""
         else:
-            low, high = _bootstrap(risk, costs, weights, confidence, seed)
+            low, high = bootstrap(risk, costs, weights, confidence, seed)
     return Estimate(value, min(low, value), max(high, value), note)
 
 
@@ -134,7 +134,7 @@ def _of_an_event(
     return low, high
 
 
-def _heavy_sides(
+def heavy_sides(
     risk: RiskMeasure, costs: Tensor, weights: Tensor | None, value: float
 ) -> tuple[bool, bool]:
     """Whether the terms that the risk averages have a heavy lower tail, and a heavy upper one."""
@@ -169,7 +169,17 @@ def _order_statistics(
 def _by_influence(
     risk: RiskMeasure, costs: Tensor, weights: Tensor | None, value: float, confidence: float
 ) -> tuple[float, float]:
-    """Treat the risk as a mean of per-scenario terms, and correct for their skew (Hall, 1992)."""
+    """Treat the risk as a mean of per-scenario terms."""
+    terms, tail = influences(risk, costs, weights, value)
+    if tail < 2 and costs.min() < costs.max():
+        return -math.inf, math.inf
+    return of_a_mean(terms, weights, tail, value, confidence)
+
+
+def influences(
+    risk: RiskMeasure, costs: Tensor, weights: Tensor | None, value: float
+) -> tuple[Tensor, float]:
+    """Terms `(N,)` whose mean errs as the risk's `value` does, and how many of them count."""
     terms, tail = costs, effective_size(len(costs), weights)
     if isinstance(risk, CVaR | MeanCVaR) and risk.alpha > 0:
         share = risk.weight if isinstance(risk, MeanCVaR) else 1.0
@@ -180,12 +190,17 @@ def _by_influence(
         terms = (risk.theta * (costs - value)).expm1() / risk.theta
         tilted = (1 + risk.theta * terms) * (1 if weights is None else weights)
         tail = effective_size(len(costs), tilted)
-    p = torch.full_like(costs, 1 / len(costs)) if weights is None else normalised(weights)
+    return terms, tail
+
+
+def of_a_mean(
+    terms: Tensor, weights: Tensor | None, tail: float, value: float, confidence: float
+) -> tuple[float, float]:
+    """The interval around `value`, corrected for the terms' skew (Hall, 1992)."""
+    p = torch.full_like(terms, 1 / len(terms)) if weights is None else normalised(weights)
     pulls = p * (terms - p @ terms)
     error = float(pulls.norm())
-    if tail < 2 and costs.min() < costs.max():
-        return -math.inf, math.inf
-    if not 0 < error < math.inf:
+    if not 0 < error < math.inf or tail < 2:
         return (value, value) if error == 0 else (-math.inf, math.inf)
     skew = float((pulls / error).pow(3).sum())
     z = NormalDist().inv_cdf((1 + confidence) / 2)
@@ -199,17 +214,19 @@ def _by_influence(
     return value + offset(z), value + offset(-z)
 
 
-def _bootstrap(
+def bootstrap(
     risk: RiskMeasure, costs: Tensor, weights: Tensor | None, confidence: float, seed: int
 ) -> tuple[float, float]:
-    """Percentiles of the risk over resamples, for a measure of which nothing is known."""
-    generator, n = torch.Generator().manual_seed(seed), len(costs)
+    """Percentiles over resamples of the risk of `(N,)` costs, or of the difference of `(2, N)`."""
+    generator, n = torch.Generator().manual_seed(seed), costs.shape[-1]
     values = []
     for rows in torch.arange(_RESAMPLES, device="cpu").split(max(1, _RESAMPLED_AT_ONCE // n)):
         index = torch.randint(n, (len(rows), n), generator=generator, device="cpu")
         if weights is None:
-            values.append(apply_risk(risk, costs[index], None))
+            values.append(apply_risk(risk, costs[..., index], None))
         else:
-            values.append(torch.stack([apply_risk(risk, costs[i], weights[i]) for i in index]))
-    spread, outside = torch.cat(values), (1 - confidence) / 2
+            each = [apply_risk(risk, costs[..., i], weights[i]) for i in index]
+            values.append(torch.stack(each, -1))
+    spread, outside = torch.cat(values, -1), (1 - confidence) / 2
+    spread = spread if costs.ndim == 1 else spread[0] - spread[1]
     return float(quantile(spread, None, outside)), float(quantile(spread, None, 1 - outside))

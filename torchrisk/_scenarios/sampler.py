@@ -14,7 +14,7 @@ from .._problem.scenarios import Tree, check_alike, count, leaves, load
 BLOCK = 1000
 # Added to the seed, these give a stream to each block, and to each use that blocks are put to.
 _BLOCK_STREAM = 1 << 48
-TRAINING, UNSEEN, MINIBATCHES = 0, 1 << 47, 1 << 46
+TRAINING, UNSEEN, MINIBATCHES, _APART = 0, 1 << 47, 1 << 46, 1 << 45
 
 
 class Sampler:
@@ -61,6 +61,11 @@ class Sampler:
             return None
         self.dry = _shortfall(drawn, n)
         return drawn
+
+    def apart(self, n: int) -> Tree:
+        """`n` scenarios for an observer. Nothing that a search plans by changes."""
+        drawn = load("scenarios", self._source, self._model, n, self._seed + _APART, self.labels)[0]
+        return check_alike("a later draw", drawn, self.first)
 
     def _timed(self, n: int, seed: int) -> Tree:
         before = time.perf_counter()

@@ -12,6 +12,7 @@ from .._problem.problem import Problem
 from .._problem.sample import UNSEEN_NOISE, Sample, Shuffle
 from .._problem.scenarios import Tree, count, joined, leaves, take
 from .sampler import BLOCK, UNSEEN, Sampler
+from .steered import Steered
 
 # Draws stop at this many, or this much memory on a rank.
 _MOST_DRAWS, _MOST_BYTES = 2**20, 2**28
@@ -23,14 +24,20 @@ class Source:
     Attributes:
         given: The problem as it was loaded.
         sampler: Its source, if that can be drawn from again.
+        steered: The same as a function of normal numbers, if rare limits need that.
         auto: Whether further draws may be trained on.
         most: The most scenarios that there can be, as far as is known.
     """
 
     def __init__(
-        self, given: Problem, ranks: Ranks, sampler: Sampler | None = None, auto: bool = False
+        self,
+        given: Problem,
+        ranks: Ranks,
+        sampler: Sampler | None = None,
+        auto: bool = False,
+        steered: Steered | None = None,
     ) -> None:
-        self.given, self.sampler, self._ranks = given, sampler, ranks
+        self.given, self.sampler, self.steered, self._ranks = given, sampler, steered, ranks
         self.auto, self.most = auto and sampler is not None, given.training.size
         self._blocks, self._totals = [given.training.local], [given.training.size]
         if self.auto:

@@ -5,8 +5,11 @@ from typing import Any
 
 from .._engines.confirmation import distrust
 from .._engines.evaluator import Evaluator
+from .._engines.tails import WithTails
 from .._problem.point import Point
+from .._scenarios.steered import Steered
 from .constrained.constraints import Constraints
+from .constrained.rare import Rare
 from .context import Context
 from .review import Review
 from .snapshot import Snapshot
@@ -24,12 +27,22 @@ class Answer:
     """
 
     def __init__(
-        self, context: Context, evaluator: Evaluator, review: Review, renew_run: Callable[[], None]
+        self,
+        context: Context,
+        evaluator: Evaluator,
+        review: Review,
+        renew_run: Callable[[], None],
+        steered: Steered | None = None,
     ) -> None:
         self._context, self._evaluator, self._review = context, evaluator, review
         self._renew_run, self.validation = renew_run, Validation(context)
-        limits = context.problem.limits
-        self.limits = Constraints(context, limits, evaluator.module.logical) if limits else None
+        limits, logical = context.problem.limits, evaluator.module.logical
+        rare = (
+            Rare(context, evaluator, steered)
+            if steered and isinstance(evaluator, WithTails)
+            else None
+        )
+        self.limits = Constraints(context, limits, logical, rare) if limits else None
 
     @property
     def leading(self) -> Point:

@@ -68,7 +68,9 @@ class Search:
         incumbent, random = Incumbent(scenarios, objective), Draws(generator, problem.start)
         self.context = Context(scenarios, objective, incumbent, budget, random)
         search = weakref.proxy(self)  # A cycle would keep the scenarios until a collection.
-        self.answer = Answer(self.context, evaluator, review, lambda: search._renew_run())
+        self.answer = Answer(
+            self.context, evaluator, review, lambda: search._renew_run(), source.steered
+        )
         self._scoring, self._schedule = Scoring(self.context, self.answer), scenarios.schedule
         self.history: list[Progress] = []
         self.outcome: Outcome | None = None
@@ -86,6 +88,13 @@ class Search:
     def complete(self) -> bool:
         """Whether every stage has run to its own end."""
         return self._stage == len(self.stages)
+
+    @property
+    def present(self) -> Tensor:
+        """The point `(d,)` that it has come to, which may not have been scored yet."""
+        return (
+            self._run.candidate() if self._run and not self.answer.limits else self.answer.leading.x
+        )
 
     @property
     def spent(self) -> bool:

@@ -1,6 +1,7 @@
 """The risk as a function of candidates, with every evaluation charged to the budget."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -70,12 +71,11 @@ class Objective:
 
     def costs(self, x: Tensor, sample: Sample) -> Tensor:
         """Costs `(K, n)` of candidates `(K, d)`."""
-        evaluator, pairs = self._evaluator, len(x) * sample.size
-        self.budget.require(pairs)
-        costs = evaluator.costs(x, sample, self.budget.check)
-        together = evaluator.engine.batches and not evaluator.profile.opaque
-        self.budget.charge(pairs, evaluator.profile.price(pairs, 1 if together else len(x)))
-        return self._seen(costs)
+        return self._seen(self._charged(self._evaluator.costs, x, sample, self._evaluator.beside))
+
+    def own_costs(self, x: Tensor, sample: Sample) -> Tensor:
+        """The same as the module gives them, in the columns of rare limits too."""
+        return self._charged(self._evaluator.own_costs, x, sample, 0)
 
     def confirms(self, x: Tensor, sample: Sample, costs: Tensor, box: Box) -> bool:
         """Whether PyTorch agrees with compiled costs `(n,)` at `(d,)`. If not, it takes over."""
@@ -164,7 +164,7 @@ class Objective:
 
     def differentiate(self, x: Tensor, sample: Sample) -> tuple[Tensor, PullBack]:
         """Costs `(n,)` at `(d,)`, and their pull-back, to be called once and before other work."""
-        self._pay(sample.size)
+        self._pay(sample.size + self._evaluator.beside)
         costs, pull_back = self._evaluator.differentiate(x, sample, self.budget.check)
 
         def charged(weights: Tensor) -> Tensor:
@@ -210,6 +210,17 @@ class Objective:
     def features(self, sample: Sample) -> Array:
         """All the numbers of each scenario as one row, `(n, m)`, whichever rank holds it."""
         return host(self._evaluator.features(sample))
+
+    def _charged(
+        self, costs: Callable[..., Tensor], x: Tensor, sample: Sample, more: int
+    ) -> Tensor:
+        evaluator, pairs = self._evaluator, len(x) * (sample.size + more)
+        self.budget.require(pairs)
+        found = costs(x, sample, self.budget.check)
+        together = evaluator.engine.batches and not evaluator.profile.opaque
+        passes = (1 if together else len(x)) * (2 if more else 1)
+        self.budget.charge(pairs, evaluator.profile.price(pairs, passes))
+        return found
 
     def _pay(self, pairs: int, factor: int = 1) -> None:
         self.budget.require(pairs)

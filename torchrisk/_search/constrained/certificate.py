@@ -28,6 +28,7 @@ from ..._storage import Storable
 from ..._tensors import Array
 from ..context import Context
 from .feasible import Feasible
+from .rare import Rare
 from .restoration import inside
 
 # The share of the chance of an error that each try gets.
@@ -91,7 +92,7 @@ class Certificate(Storable):
     def watch(self, point: Point) -> None:
         """Learn from a point's costs which outputs are events."""
         limits, tops = self._limits, self.tops.copy()
-        for i in limits.certified:
+        for i in limits.counted:
             if type(limits.risks[i].risk) is Expectation and not math.isnan(tops[i]):
                 output = column(point.costs, limits.columns[i])
                 tops[i] = max(tops[i], float(output.max())) if is_binary(output) else math.nan
@@ -104,8 +105,9 @@ class Certificate(Storable):
     def size(self) -> int:
         """The number of scenarios that a test would have now."""
         context, limits = self._context, self._limits
-        risks, reserved = [limits.risks[i].risk for i in limits.certified], context.problem.reserved
-        wanted = min(max(round(_IN_THE_TAIL / min(map(tail_mass, risks))), _LEAST), _MOST)
+        risks, reserved = [limits.risks[i].risk for i in limits.counted], context.problem.reserved
+        mass = min(map(tail_mass, risks), default=1)
+        wanted = min(max(round(_IN_THE_TAIL / mass), _LEAST), _MOST) if risks else _MOST_RESAMPLED
         wanted = _MOST_RESAMPLED if any(map(is_resampled, risks)) else wanted
         passes, least = _CANDIDATES / 2, ROOMY * self.needed()
         if context.budget.limited:
@@ -116,17 +118,18 @@ class Certificate(Storable):
             afforded = math.inf if reserved else max(context.budget.work / passes, least)
         return max(int(min(reserved.size if reserved else max(wanted, least), afforded)), 2)
 
-    def can_try(self) -> bool:
+    def can_try(self, rare: Rare | None) -> bool:
         """Whether another test could pass."""
         if self.tries >= len(_SHARES):
             return False
         size = self._sample.size if self._sample else self.size()
-        fits = size + self._beside <= self._context.budget.left
+        fits = self.least_evaluations(rare) <= self._context.budget.left
         return fits and size >= self.needed(_SHARES[self.tries] if self.tries else 1)
 
-    def least_evaluations(self) -> int:
+    def least_evaluations(self, rare: Rare | None) -> int:
         """Those of a test that has one candidate."""
-        return (self._sample.size if self._sample else self.size()) + self._beside
+        steered = rare.evaluations(self._chains(rare)) if rare else 0
+        return (self._sample.size if self._sample else self.size()) + self._beside + steered
 
     def reopen(self) -> None:
         """The cost has changed, so that no earlier try was of this one."""
@@ -138,7 +141,7 @@ class Certificate(Storable):
         if self.bold is None:
             self.bold, self.prices = x, prices
 
-    def test(self, feasible: Feasible, safe: Tensor) -> Verdict:
+    def test(self, feasible: Feasible, safe: Tensor, rare: Rare | None) -> Verdict:
         """Test the line from a safe point `(d,)`, and give `feasible` the last that passed.
 
         If none did, it gets the safe one, as long as that keeps the limits in training.
@@ -157,9 +160,10 @@ class Certificate(Storable):
                 doubt = independence.of_noise(
                     partial(self._costs, safe), sample, context.profile.opaque
                 )
-        found = self._along(sample, safe, bold, share, doubt)
+        found = self._along(sample, safe, bold, share, doubt, rare)
         x, verdict = self._choose(feasible, found)
-        if not context.objective.confirms(x, sample, verdict.costs, context.problem.box):
+        same = context.objective.confirms(x, sample, verdict.costs, context.problem.box)
+        if not same or (rare and not rare.confirms(x)):
             # PyTorch has taken over, and the search will come back here under its costs.
             self.tries = len(_SHARES)
             return Verdict(False, verdict.scenarios, [])
@@ -173,19 +177,24 @@ class Certificate(Storable):
         bold: Tensor,
         share: float,
         doubt: str,
+        rare: Rare | None,
     ) -> list[tuple[Tensor, Verdict]]:
         """The safe point `(d,)`, and those that pass after it on the way to the bold one."""
         context, schedule = self._context, self._context.scenarios.schedule
         before = context.budget.clock.seconds
-        found = [(safe, self._verdict(safe, sample, share, doubt))]
+        chains = self._chains(rare) if rare else 0
+        judge = partial(self._verdict, sample=sample, share=share, rare=rare, chains=chains)
+        found = [(safe, judge(safe, doubt=doubt))]
         timely = schedule.sizing.fitting(context.budget.clock.seconds - before, schedule.size)
-        afforded = (context.budget.left - self._beside) / sample.size
+        afforded = (context.budget.left - self._beside) / (
+            sample.size + (rare.evaluations(chains) if rare else 0)
+        )
         count = int(min(_TRIED * timely, afforded, _CANDIDATES))
         for i in range(1, count + 1):
             if not found[0][1].passed or torch.equal(safe, bold) or context.scenarios.unseen.late():
                 break
             x = inside(context, safe.lerp(bold, i / count))
-            verdict = self._verdict(x, sample, share)
+            verdict = judge(x)
             if not verdict.passed:
                 break
             found.append((x, verdict))
@@ -208,25 +217,44 @@ class Certificate(Storable):
         problem, noisy = self._context.problem, not self._context.profile.separable
         return _CHOICES * problem.training.size + noisy * independence.NOISE_EVALUATIONS
 
+    def _chains(self, rare: Rare) -> int:
+        """Those of each candidate's steered draws."""
+        budget = self._context.budget
+        evaluations = min(SHARE * budget.max_evaluations, budget.left)
+        return rare.chains(
+            *(2 * each / _CANDIDATES for each in (evaluations, SHARE * budget.clock.limit))
+        )
+
     def _costs(self, x: Tensor, sample: Sample) -> Tensor:
         return self._context.objective.costs(x[None], sample)[0]
 
-    def _verdict(self, x: Tensor, sample: Sample, share: float, doubt: str = "") -> Verdict:
+    def _verdict(
+        self,
+        x: Tensor,
+        sample: Sample,
+        share: float,
+        rare: Rare | None,
+        chains: int,
+        doubt: str = "",
+    ) -> Verdict:
         limits, seed = self._limits, self._context.problem.seed
         parts = [sample] if self._context.profile.separable else independence.batches(sample)
         with self._context.budget.free():
             costs = torch.cat([self._costs(x, part) for part in parts])
-        for i in limits.certified:
+        for i in limits.counted:
             doubt = doubt or independence.of_costs(column(costs, limits.columns[i]))
         estimates, passed = [], not doubt
-        for limit, i, top in zip(limits.risks, limits.columns, self.tops, strict=True):
+        for row, (limit, i) in enumerate(zip(limits.risks, limits.columns, strict=True)):
             if limit.confidence is None:
                 found = estimate(limit.risk, column(costs, i), sample.weights, CONFIDENCE, seed)
             else:
                 error = share * (1 - limit.confidence)
-                found = bounded(
-                    limit.risk, column(costs, i), sample.weights, error, seed, event=top == 1
-                )
+                if rare and row in limits.rare:
+                    with self._context.budget.free():
+                        found = rare.bounded(row, x, chains, error)
+                else:
+                    own, event = column(costs, i), self.tops[row] == 1
+                    found = bounded(limit.risk, own, sample.weights, error, seed, event=event)
                 passed &= found.high <= limit.at_most
             estimates.append(found)
         own = column(costs)[: _MOST_RESAMPLED if is_resampled(sample.risk) else None]
@@ -264,4 +292,4 @@ def needed(limits: Limits, share: float = 1, events: Array | None = None) -> int
         chance = limit.at_most if event and type(limit.risk) is Expectation else None
         return fewest(limit.risk, share * (1 - (limit.confidence or 0)), chance)
 
-    return max(map(of, limits.certified))
+    return max(map(of, limits.counted), default=1)

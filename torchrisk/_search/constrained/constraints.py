@@ -18,6 +18,7 @@ from ..stage import Outcome, Run
 from . import report
 from .certificate import SHARE, Certificate, Verdict
 from .multipliers import Prices
+from .rare import Rare
 from .steering import THOROUGH, Steering
 from .targets import Targets
 
@@ -25,6 +26,11 @@ from .targets import Targets
 Start = Callable[[Tensor], Run]
 # The passes of the restoration that follows the end of the budget.
 _LAST_TRIES = 3
+# Rare limits get new tails between two changes of the penalty if that is this many times overdue.
+_OVERDUE = 4
+# Under them, the steps after this share of the budget are towards the safe point. It is in the end
+# to have this share of the margin that they aimed at.
+_BOLD, _ENOUGH_MARGIN = 0.75, 0.6
 # A gap of this fraction of the risk is too wide for the answer to be called a minimum.
 _WIDE_GAP = 0.01
 
@@ -34,10 +40,13 @@ class Constraints:
 
     Args:
         logical: Which columns of the costs are true or false.
+        rare: Keeps the steered draws, if any limit is rare.
     """
 
-    def __init__(self, context: Context, limits: Limits, logical: list[bool]) -> None:
-        self._context, self._limits = context, limits
+    def __init__(
+        self, context: Context, limits: Limits, logical: list[bool], rare: Rare | None
+    ) -> None:
+        self._context, self._limits, self._rare = context, limits, rare
         self._steering, self._certificate = Steering(context, limits), Certificate(context, logical)
         self._verdict: Verdict | None = None
         self._earlier: Prices | None = None
@@ -85,17 +94,21 @@ class Constraints:
 
     def prepare(self) -> None:
         """Before a stage starts."""
+        if self._rare and not self._rare.renewals.rounds:
+            self._renew_tails(self._context.incumbent.best.x, rescore=False)
         self._steering.prepare(self._earlier)
 
     def steer(self, run: Run, start: Start, *, last: bool) -> Run:
         """After a step, perhaps of the `last` stage, change the penalty. Gives the run to go on."""
         narrows = self._context.scenarios.schedule.complete and not self._limits.certified
-        if self._steering.steer(run, narrows=narrows):
+        if changed := self._steering.steer(run, narrows=narrows):
             # A stage that follows the penalty as it goes has had its iterations.
             again = last and not run._grows and self._steering.multipliers.provisional
             run = self._reopened(run, start, again)
         if run.outcome and last and self._steering.retries():
             run = start(self._context.problem.start)
+        if self._rare and not self._verdict:
+            run = self._follow_tails(self._rare, run, start, changed=changed, last=last)
         return run
 
     def certify(self, run: Run, start: Start) -> Run:
@@ -114,6 +127,9 @@ class Constraints:
         if self._verdict or (self.hold and not spent) or steering.multipliers.unit is None:
             return False
         validation = context.problem.validation
+        if self._rare and self._certificate.aimed and spent:
+            self._aim(_ENOUGH_MARGIN)
+            steering.feasible.offer(context.incumbent.best)
         with context.budget.optional(context.budget.aside + (validation.size if validation else 0)):
             here = steering.feasible.judged(context.incumbent.best)
             steering.restore(here, _LAST_TRIES if self.hold else THOROUGH)
@@ -174,6 +190,10 @@ class Constraints:
         notes = report.caveats(problem, verdict, estimates) if best.holds else []
         if problem.split and problem.reserved:
             notes.append(f"Those set aside leave {problem.training.size:,} for training.")
+        if self._limits.rare and not self.estimates:
+            # Their columns hold no output, so unseen scenarios say nothing of them.
+            unknown = Estimate(math.nan, -math.inf, math.inf)
+            estimates = [unknown if i in self._limits.rare else e for i, e in enumerate(estimates)]
         entries = report.results(self._limits, best, self._prices, estimates, bool(self.estimates))
         return outcome, notes, entries
 
@@ -186,7 +206,8 @@ class Constraints:
     def state(self) -> dict[str, Any]:
         """Its working state, with the best value under the penalty."""
         best = self._context.incumbent.best.value
-        return {"steering": self._steering, "certificate": self._certificate, "best": best}
+        state = {"steering": self._steering, "certificate": self._certificate, "best": best}
+        return {**state, "rare": self._rare.renewals} if self._rare else state
 
     def check(self, summary: Limited | None) -> None:
         """Raise `ValueError` unless that could be of these limits."""
@@ -203,6 +224,8 @@ class Constraints:
             self._steering, self._certificate = state["steering"], state["certificate"]
             incumbent.move_to(replace(incumbent.best, value=float(state["best"])))
             self._steering.attach()
+            if self._rare:
+                self._rare.resume(state["rare"])
         else:
             self._steering.resume(summary.point, np.array(summary.multipliers))
 
@@ -211,6 +234,52 @@ class Constraints:
         """The multipliers of the limits as they were given, before any were tightened."""
         stored = self._certificate.prices
         return self._steering.prices if stored is None else stored
+
+    def _follow_tails(
+        self, rare: Rare, run: Run, start: Start, *, changed: bool, last: bool
+    ) -> Run:
+        """Renew them as the point moves, best when the penalty has `changed` anyway."""
+        certificate, again = self._certificate, False
+        if run.outcome or rare.due(1 if changed else _OVERDUE):
+            surprised = self._renew_tails(self._context.incumbent.best.x)
+            again = not run.outcome or (surprised and rare.renewals.reopens())
+        # So far out in a tail, only the stage itself can make a safe point that is any good.
+        if last and self.hold and not certificate.aimed and self._context.budget.progress > _BOLD:
+            self._aim()
+            again = True
+        if again:
+            run.take_more()
+        return self._reopened(run, start, last) if again else run
+
+    def _aim(self, share: float = 1) -> None:
+        """Tighten the targets for the next test, and those of rare limits by that share."""
+        certificate, steering, context = self._certificate, self._steering, self._context
+        certificate.aim(self.leading.x, steering.prices)
+        size, tries, margins = certificate.size(), certificate.tries, dict[int, float]()
+        with context.budget.optional():
+            margins = self._rare.margins(self.leading.x, tries) if self._rare else {}
+        margins = {row: share * margin for row, margin in margins.items()}
+        steering.aim(Targets.tightened(context.problem, self.leading, size, tries, margins))
+
+    def _renew_tails(self, x: Tensor, *, rescore: bool = True) -> bool:
+        """Add those of `(d,)` for the rare limits, and say whether they were a surprise."""
+        assert self._rare is not None
+        context = self._context
+        scorings = 3 * context.problem.training.size
+        context.budget.require(2 * self._rare.evaluations() + scorings)
+        surprised = self._rare.renew(x)
+        self._score_again(rescore)
+        return surprised
+
+    def _score_again(self, aimed: bool) -> None:
+        context = self._context
+        with context.budget.exempt():
+            best = context.objective.measure(context.incumbent.best.x, context.problem.training)
+            context.incumbent.move_to(best)
+            if aimed:
+                self.rescore()
+            else:
+                self._steering.feasible.choose(best)
 
     def _see(self, point: Point) -> None:
         self._steering.feasible.offer(point)
@@ -237,19 +306,21 @@ class Constraints:
         """
         certificate, steering, context = self._certificate, self._steering, self._context
         while self._limits.certified and not (self._verdict and self._verdict.passed):
-            hopeful = certificate.can_try()
+            hopeful = certificate.can_try(self._rare)
             if self._verdict and (not hopeful or context.scenarios.unseen.late()):
                 break
             if hopeful and not certificate.aimed:
-                certificate.aim(self.leading.x, steering.prices)
-                size, tries = certificate.size(), certificate.tries
-                steering.aim(Targets.tightened(context.problem, self.leading, size, tries))
+                if self._rare and certificate.tries:
+                    self._verdict = None
+                    with context.budget.optional(certificate.least_evaluations(self._rare)):
+                        self._renew_tails(self.leading.x)
+                self._aim()
                 if training and not steering.best.on_target:
                     return True
-            with context.budget.optional(certificate.least_evaluations()):
+            with context.budget.optional(certificate.least_evaluations(self._rare)):
                 steering.restore(steering.best, THOROUGH if training else _LAST_TRIES)
             verdict = Verdict(False, 0, [])
             with context.budget.optional():
-                verdict = certificate.test(steering.feasible, self.leading.x)
+                verdict = certificate.test(steering.feasible, self.leading.x, self._rare)
             self._verdict = verdict
         return False

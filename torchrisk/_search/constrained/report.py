@@ -101,9 +101,12 @@ def uncertified(problem: Problem, verdict: Verdict, least: int, counted: bool) -
     elif verdict.estimates:
         rows = [i for i in rows if not verdict.estimates[1 + i].high <= limits.risks[i].at_most]
         found, at_most = verdict.estimates[1 + rows[0]], limits.risks[rows[0]].at_most
-        why = f"On {n:,} unseen scenarios it is {found.value:.4g}, and may be {found.high:.4g}."
+        seen = "new steered draws" if rows[0] in limits.rare else f"{n:,} unseen scenarios"
+        why = f"On {seen} it is {found.value:.4g}, and may be {found.high:.4g}."
         if found.note:
             cure = found.note
+        elif rows[0] in limits.rare:
+            cure = "Give a larger budget."
         elif found.high == math.inf > found.value:
             cure = "Nearly all of them tie, which bounds nothing. Limit a VaR of that output."
         elif found.value < at_most:
@@ -124,7 +127,7 @@ def uncertified(problem: Problem, verdict: Verdict, least: int, counted: bool) -
     if weighted and not cure:
         why += " Under weights, scenarios count as their total weight over the largest."
     cure = cure or f"About {enough:,} would do: give that many as validation, or {other}."
-    names = " and ".join(str(limits.risks[i]) for i in rows)
+    names = " and ".join(str(limits.named(i)) for i in rows)
     return Outcome(
         Status.INFEASIBLE,
         f"The limits hold on the training scenarios, but {names} could not be certified. "
@@ -136,8 +139,14 @@ def caveats(problem: Problem, verdict: Verdict | None, estimates: list[Estimate]
     """Sentences on what is known of the limits beyond the training scenarios."""
     limits, notes = problem.limits, []
     assert limits is not None
-    if verdict and verdict.passed:
+    if verdict and verdict.passed and limits.counted:
         notes.append(f"It was certified on {verdict.scenarios:,} scenarios that chose nothing.")
+    if verdict and verdict.passed and limits.rare:
+        names = " and ".join(dict.fromkeys(repr(limit.output) for limit in limits.rare.values()))
+        notes.append(
+            f"The limit on {names} was certified on new steered draws. That is approximate: it "
+            "misses a failure that no rise in the output leads to."
+        )
     for limit, found in zip(limits.risks, estimates, strict=False):
         if limit.confidence is None and found.value > limit.at_most:
             notes.append(

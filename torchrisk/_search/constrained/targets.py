@@ -54,18 +54,22 @@ class Targets(Storable):
         return cls(np.array(chances), np.zeros(len(chances)))
 
     @classmethod
-    def tightened(cls, problem: Problem, point: Point, certifying: int, tries: int) -> Self:
+    def tightened(
+        cls, problem: Problem, point: Point, certifying: int, tries: int, rare: dict[int, float]
+    ) -> Self:
         """So tight that a point which meets them is all but sure to be certified.
 
         Args:
             certifying: The number of scenarios that will judge it.
             tries: How many have failed.
+            rare: The margins of the rare limits, by their rows.
         """
         limits, sample = problem.limits, problem.training
         assert limits is not None
         given, n = cls.as_given(limits), effective_size(sample.size, sample.weights)
         chances, margins = given.chances, given.margins
-        for i in limits.certified:
+        margins[list(rare)] = list(rare.values())
+        for i in limits.counted:
             limit, costs = limits.risks[i], wide(column(point.costs, limits.columns[i]))
             error, chance = 1 - (limit.confidence or 0), chances[i]
             if math.isnan(chance):

@@ -84,7 +84,8 @@ def _pools(n: int) -> None:
 
     @translates(f"max_pool{n}d_with_indices_backward")
     def largest_backward(g: Array, x: Array, *rest: Any) -> Array:
-        options, at = (n, *rest[:-1]), rest[-1]
+        options: Any = n, *rest[:-1]
+        at = rest[-1]
 
         def chosen(x: Array) -> Array:
             pairs = zip(

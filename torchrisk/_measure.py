@@ -1,0 +1,87 @@
+"""What the calls that only measure a cost share."""
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from ._engines.confirmation import confirmed
+from ._engines.evaluator import Evaluator
+from ._errors import check_name, warn
+from ._problem.problem import Problem
+from ._problem.sample import Sample
+from ._problem.scenarios import Tree, count
+from ._problem.variables import Variables
+from ._result import Estimate
+from ._risk.measures import RiskMeasure
+from ._setup import own_modes, set_up
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A cost with its present parameters, and the scenarios that it was given."""
+
+    problem: Problem
+    evaluator: Evaluator
+
+    def costs(self, sample: Sample | None = None) -> Tensor:
+        """Those `(n,)` on its own scenarios or on others, as PyTorch has them."""
+        sample = sample or self.problem.training
+        return self.confirmed(sample, self.evaluator.costs(self.problem.start[None], sample)[0])
+
+    def confirmed(self, sample: Sample, costs: Tensor) -> Tensor:
+        """Those costs `(n,)`, or PyTorch's own if they came by another way and differ."""
+        evaluator = self.evaluator
+        if evaluator.compiled or evaluator.engine.remote or evaluator.splits(len(costs)):
+            return confirmed(evaluator, self.problem.start, sample, costs)[1]
+        return costs
+
+    def sample(self, scenarios: Tree, noise: int) -> Sample:
+        """Other scenarios, with that noise."""
+        own = self.problem.training
+        return replace(own, local=scenarios, size=count(scenarios), weights=None, noise=noise)
+
+    def told(self, found: Estimate) -> Estimate:
+        """The estimate, after a warning if it has a note."""
+        # Of rows that mix, the owner has been warned, or has asked for it by training mode.
+        if found.note and (self.evaluator.module.separable or self.evaluator.module.noisy):
+            warn(found.note)
+        return found
+
+
+@contextmanager
+def measuring(
+    cost: nn.Module,
+    scenarios: Any,
+    risk: RiskMeasure,
+    *,
+    weights: Any,
+    n_scenarios: int,
+    seed: int,
+    output: str,
+    compile: bool,
+    workers: int | Executor | None,
+) -> Iterator[Measured]:
+    """Set a cost up for the block, and leave it as it was found."""
+    variables = Variables(cost, trained=False)
+    with own_modes(keep_autocast=True):
+        problem, evaluator = set_up(
+            cost,
+            variables,
+            scenarios,
+            risk,
+            weights=weights,
+            n_scenarios=n_scenarios,
+            seed=seed,
+            output=check_name("output", output),
+            compile=compile,
+            workers=workers,
+        )
+        try:
+            evaluator.resize(evaluator.shareable_chunk(problem.training.size))
+            yield Measured(problem, evaluator)
+        finally:
+            evaluator.close()

@@ -1,0 +1,77 @@
+"""The states and actions of a controller over time, in its worst scenarios and in typical ones."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._engines.base import Job
+from .._engines.episodes.noise import Exploration
+from .._engines.evaluator import Evaluator
+from .._engines.stepped import Stepped
+from .._problem.sample import Sample
+from .._problem.scenarios import Tree, take
+from .._tensors import Array, host
+
+# So many of the worst are shown. The typical are the second number for a model, and the third for
+# an environment, whose episodes are dear.
+_WORST, _TYPICAL, _TYPICAL_EPISODES = 3, 100, 6
+
+
+class Paths(NamedTuple):
+    """Numbers `(n, T, k)` of the `worst` scenarios and of `typical` ones. NaN is after an end."""
+
+    worst: Array
+    typical: Array
+
+
+def has_paths(evaluator: Evaluator) -> bool:
+    """Whether its cost is a `Rollout` or `Episodes`."""
+    cost = evaluator.module.cost
+    stepped = isinstance(cost, Stepped) and hasattr(cost, "trajectory")
+    return stepped or evaluator.module.episodic is not None
+
+
+def paths(evaluator: Evaluator, x: Tensor, sample: Sample, costs: Tensor) -> dict[str, Paths]:
+    """Those of `(d,)` by their kind, on this rank's share of a sample with those costs `(n,)`."""
+    module, order = evaluator.module, sample.own(costs).argsort(descending=True)
+    n = min(_TYPICAL_EPISODES if module.episodic else _TYPICAL, len(order))
+    typical = order[((torch.arange(n, device="cpu") + 0.5) * len(order) / n).long()]
+    scenarios, x = take(sample.local, torch.cat([order[:_WORST], typical])), x.to(module.device)
+    found, totals = (_of_episodes if module.episodic else _of_a_model)(evaluator, x, scenarios)
+    # By what they cost this time, since noise may have made others the worst.
+    worst = np.argsort(-np.nan_to_num(totals, nan=np.inf), kind="stable")
+    worst = worst[np.sort(np.unique(totals[worst], return_index=True)[1])][:_WORST]
+    return {kind: Paths(part[worst], part[-n:]) for kind, part in found.items()}
+
+
+def _of_a_model(evaluator: Evaluator, x: Tensor, scenarios: Tree) -> tuple[dict[str, Array], Array]:
+    module: Any = evaluator.module
+    module.variables.write(x)
+    *parts, costs = module.isolated(0, module.cost.trajectory, scenarios)
+    states, actions = (host(part.reshape(*part.shape[:2], -1).double()) for part in parts)
+    return {"states": states, "actions": actions}, host(costs.double())
+
+
+def _of_episodes(
+    evaluator: Evaluator, x: Tensor, scenarios: Tree
+) -> tuple[dict[str, Array], Array]:
+    space = evaluator.engine.policy(scenarios).actions
+    steps = evaluator.engine.explore(
+        Job(x[None], scenarios, 0), Exploration(np.zeros(space.width), 0)
+    )
+    running = np.arange(steps.lengths.max()) < steps.lengths[:, None]
+
+    def table(values: Array) -> Array:
+        found = np.full((*running.shape, values.shape[1]), np.nan)
+        found[running] = values
+        return found
+
+    choices = [steps.outputs[:, choice].argmax(1) for choice in space.choices]
+    amounts = steps.outputs.clip(space.low, space.high)[:, space.continuous]
+    found = {
+        "states": table(steps.observations),
+        "actions": table(np.column_stack([amounts, *choices])),
+    }
+    return found, np.nansum(table(steps.values[:, :1]), (1, 2))
