@@ -9,11 +9,13 @@ from .._problem.sample import UNSEEN_NOISE, Sample
 from .._problem.scenarios import count
 from .._result import Estimate
 from .._risk.intervals import CONFIDENCE, doubted, estimate, is_resampled
+from .._risk.measures import tail_mass
 from .._scenarios.sampler import BLOCK, Sampler
 from .._search.loop import Search
 
-# A slow cost gets this share of its number of training scenarios, and at least so many.
-_SHARE, _FEWEST = 1 / 2, 8
+# A slow cost gets this share of its number of training scenarios, or enough of those to put so
+# many in the tail, which an interval needs.
+_SHARE, _IN_THE_TAIL = 1 / 2, 3
 # The bootstrap is slow on more than this.
 _MOST_RESAMPLED = 200
 
@@ -41,7 +43,8 @@ class Fresh:
 
     def _drawn(self) -> Sample:
         training = self._search.problem.training
-        few = min(max(int(_SHARE * training.size), _FEWEST), BLOCK)
+        needed = round(_IN_THE_TAIL / max(tail_mass(training.risk), 1 / BLOCK))
+        few = int(min(max(_SHARE * training.size, needed), training.size, BLOCK))
         n = (
             few
             if self._search.context.profile.slow or self._search.context.profile.opaque

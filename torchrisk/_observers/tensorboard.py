@@ -83,8 +83,8 @@ class SearchBoard(Observer):
         self._spent, self._next_fresh = {_FOR_FRESH: 0.0, _FOR_PICTURES: 0.0}, 0.0
         layout: dict[str, Any] = {}
         if sampler:
-            bounds = [_FRESH, f"{_FRESH}_low", f"{_FRESH}_high"]
-            layout["fresh scenarios"] = {"risk, with its 95% interval": ["Margin", bounds]}
+            # A margin chart would refuse the steps at which a side is infinite.
+            layout["fresh scenarios"] = {"risk, with its 95% interval": ["Multiline", [_FRESH]]}
         for name in self._limits:
             pattern = f"^limits/{re.escape(name)}/(value|bound)$"
             layout.setdefault("limits", {})[name] = ["Multiline", [pattern]]
