@@ -58,12 +58,12 @@ def estimates():
         )
 
 
-def comparisons(n=1000):
+def comparisons(n=1000, runs=1000):
     header(f"`compare` on {n:,}", "Covered", "Width / that of two separate estimates")
     for name, (*functions, risk) in PAIRS.items():
         costs, exact = list(map(Output, functions)), exact_difference(name)
         found = [
-            tr.compare(*costs, pair_scenarios, risk, n_scenarios=n, seed=s) for s in range(RUNS)
+            tr.compare(*costs, pair_scenarios, risk, n_scenarios=n, seed=s) for s in range(runs)
         ]
         apart = [tr.evaluate(cost, pair_scenarios, risk, n_scenarios=n, seed=0) for cost in costs]
         width = np.median([each.high - each.low for each in found])

@@ -37,6 +37,8 @@ _TIGHT_AT = 0, 0.1, 0.7
 # Its share of the aim is this multiple of that, and at most the second. The rest is the mean, so
 # that the episodes outside the tail are not left to decay.
 _SHARE, _MOST_SHARE = 1.5, 0.9
+# Without luck, a step outside the tail cannot be seen to lead into it, so the share is at most this.
+_CALM_SHARE = 0.5
 # A step's luck counts in full once it makes up the inverse of this of its episode's variance.
 _DECISIVE = 3
 # A limit's weight beside the risk's changes by up to this factor in an update, within these bounds.
@@ -105,6 +107,7 @@ class Aim(Storable):
             # noise. Fearing their spread would only lead to states that are easy to predict.
             recent = self.recent[:, i]
             luck = min(max(_DECISIVE * own.var() / (recent.var() or 1), 1e-3), 1)
+            share = min(share, _CALM_SHARE + (_MOST_SHARE - _CALM_SHARE) * luck)
             return own + share * (_added(risk, recent, endings, luck * own) / luck - own)
 
         risk, share = self._context.problem.training.risk, min(_SHARE * self.tight, _MOST_SHARE)
