@@ -118,6 +118,12 @@ class Actor(Storable):
         *parts, logs = self._variables.split(self.z)
         self.z = self._variables.join([*parts, logs + math.log(factor)])
 
+    def keep_noise(self, share: float) -> None:
+        """Raise the noise on each continuous action to that share of an untrained one's first."""
+        *parts, logs = self._variables.split(self.z)
+        least = (share * _NOISE * self._policy.actions.continuous) * self._policy.actions.ranges[1]
+        self.z = self._variables.join([*parts, logs.maximum(like(least, logs).log())])
+
     def update(
         self, batch: Batch, pieces: Pieces, losses: Array, left: float, *, hold_noise: bool
     ) -> float:

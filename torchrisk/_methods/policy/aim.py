@@ -37,7 +37,7 @@ _TIGHT_AT = 0, 0.1, 0.7
 # Its share of the aim is this multiple of that, and at most the second. The rest is the mean, so
 # that the episodes outside the tail are not left to decay.
 _SHARE, _MOST_SHARE = 1.5, 0.9
-# Without luck, a step outside the tail cannot be seen to lead into it, so the share is at most this.
+# Without luck, no step is seen to lead into the tail, so the share is at most this.
 _CALM_SHARE = 0.5
 # A step's luck counts in full once it makes up the inverse of this of its episode's variance.
 _DECISIVE = 3

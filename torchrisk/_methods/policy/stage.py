@@ -191,6 +191,9 @@ class PolicyRun(Contender):
         actor.rescale(batch, pieces, first=self.steps == 1)
         if self._context.problem.limits:
             actor.quieten(fading)
+        elif not actor.trained:
+            # Left to itself it falls early in a long run, which then ends in a poor optimum.
+            actor.keep_noise(1 - progress)
         return {
             "rate": actor.rate * (1 - progress),
             "policy_change": change,
@@ -235,7 +238,9 @@ class PolicyRun(Contender):
             return _NO_SIGNAL
         if self.steps == most or self.aged >= 1 or (self.share < 1 and self._progress() == 1):
             message = f"PolicyGradient made its {self.steps} updates."
-            return Outcome(Status.MAX_ITERATIONS, message, "More, or a budget, may lower the risk.")
+            return Outcome(
+                Status.MAX_ITERATIONS, message, "To go on for longer, give a time_limit."
+            )
         return None
 
     def _figures(self, batch: Batch) -> dict[str, float]:
