@@ -183,7 +183,8 @@ class _Counter:
             wanted = max(math.ceil(share * self._budget), min(_FEWEST_TRIED, self._budget // 2))
             n = min(wanted - len(wide.outputs), self._left)
             for start in range(0, n, _BLOCK):
-                wide.draw(min(n - start, _BLOCK))
+                if not len(wide.draw(min(n - start, _BLOCK))):
+                    return False
             if wide.worth(self._above) <= len(wide.outputs) / draws:
                 return False
         return self._estimate(wide).low > 0

@@ -6,12 +6,21 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from ._errors import InputError
 
 Array = NDArray[Any]
 
 _NUDGE_ULPS = 4
+
+
+class DispatchMode(TorchDispatchMode):
+    """Sees ATen calls, as its base does, but spares the second that importing Dynamo takes."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
 
 
 def wide(tensor: Tensor) -> Tensor:

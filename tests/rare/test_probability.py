@@ -121,6 +121,11 @@ def test_a_steep_region_that_the_slope_leads_away_from():
     assert covers(found, stats.norm.sf(4.8)) and found.high < 2 * found.low
 
 
+def test_a_sampler_that_gives_nan_far_beyond_any_real_draw():
+    found = tr.probability(FIRST, lambda n: (8 + torch.randn(n)).sqrt(), above=13**0.5, seed=0)
+    assert covers(found, stats.norm.sf(5)) and found.high < 2 * found.low
+
+
 def test_noise_in_the_cost_and_a_plateau():
     noisy = Output(lambda p: (p[:, 0] + 0.3 * torch.randn(len(p))).clamp(min=2))
     found = tr.probability(noisy, lambda n: torch.randn(n, 60), above=4.5, seed=0)

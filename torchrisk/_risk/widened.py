@@ -42,10 +42,15 @@ class Widened:
         self.outputs, self._weights = np.empty(0), np.empty(0)
 
     def draw(self, n: int) -> Array:
-        """Add so many, and give their numbers `(n, m)`."""
+        """Add so many, and give their numbers `(n, m)`. If the function refuses, none is kept."""
         normals = self._rng.standard_normal((n, len(self._seeds)), np.float32)
         normals[:, ~self._seeds] *= self._width
-        self.outputs = np.append(self.outputs, self._function(normals))
+        try:
+            self.outputs = np.append(self.outputs, self._function(normals))
+        except (ValueError, AssertionError, ArithmeticError):
+            # Some lie far beyond any real scenario, as a negative mass does.
+            self.outputs, self._weights = np.empty(0), np.empty(0)
+            return normals[:0]
         self._weights = np.append(self._weights, 1 / likelihoods(normals, self._seeds, self._width))
         return normals
 

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from .._engines.xla.draws import is_random
 from .._errors import first_line
 from .._problem.labels import Labels
 from .._problem.scenarios import Tree, leaves, load
 from .._problem.sources import fetched
-from .._tensors import Array
+from .._tensors import Array, DispatchMode
 from .laws import LAWS, WHOLE, whole_range
 
 # Two sizes of call, which show the dimension that counts the scenarios.
@@ -123,13 +122,7 @@ def _scenario_dims(calls: list[_Call], others: list[_Call]) -> list[int]:
     return dims
 
 
-class _Mode(TorchDispatchMode):
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Which spares importing it.
-
-
-class _Noting(_Mode):
+class _Noting(DispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.calls: list[_Call] = []
@@ -143,7 +136,7 @@ class _Noting(_Mode):
         return result
 
 
-class _Answering(_Mode):
+class _Answering(DispatchMode):
     def __init__(self, calls: list[_Call], dims: list[int], normals: Tensor) -> None:
         super().__init__()
         self._calls, self._normals = zip(calls, dims, strict=True), normals

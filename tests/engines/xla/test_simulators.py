@@ -133,6 +133,15 @@ def test_a_gradient_that_is_cut_off_now_and_then_and_numbers_that_change_with_th
     compared(Plant(step, 20), torch.randn(40, 2))
 
 
+def test_numbers_that_are_replaced_behind_autograds_back():
+    def step(m, x, u, t):
+        x = x + 2 * u
+        x.data = x.data.clamp(-1, 1)
+        return x
+
+    compared(Plant(step, 6), torch.randn(40, 2))
+
+
 def test_the_first_step_is_compiled_with_the_others():
     engine = compared(Plant(lambda m, x, u, t: x + u * x[:, :1].sin(), 30), torch.randn(40, 3))
     program = engine._recording.program

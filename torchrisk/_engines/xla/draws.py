@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..._tensors import DispatchMode
 from .graph import Call, Hole, Node, Spec
 from .memory import Memory, spec_of
 from .refusal import Unsupported
@@ -178,16 +178,12 @@ class Draws:
         return rows.squeeze(2)
 
 
-class _Shapes(TorchDispatchMode):
+class _Shapes(DispatchMode):
     """Notes the shape of each draw, as `Draws` would have recorded it."""
 
     def __init__(self) -> None:
         super().__init__()
         self.shapes: list[Sequence[int]] = []
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))

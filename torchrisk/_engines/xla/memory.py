@@ -142,13 +142,17 @@ class Memory:
         self.define(zeros, self._zeros[spec].outputs[0])
         return zeros
 
+    def forget(self, tensor: Tensor) -> None:
+        """It may now lie elsewhere in memory, as after `tensor.data = other`."""
+        self._seen.pop(id(tensor), None)
+
     def note_views(
         self, result: Any, read: Callable[[Tensor], int], func: Any, args: Any, kwargs: Any
     ) -> None:
         """In a whole pass, record what a view operation has given, from what `read` gives."""
         source, views = args[0], result if isinstance(result, list | tuple) else [result]
         if result is source:  # Its own shape may have changed.
-            self._seen.pop(id(source), None)
+            self.forget(source)
         if not self.whole or result is source or len(views) > _MOST_VIEWS or not source.numel():
             return
         if "strided" in func.__name__ or views[0].dtype != source.dtype:

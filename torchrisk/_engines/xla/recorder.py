@@ -12,8 +12,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..._tensors import DispatchMode
 from .draws import Draws, is_random, standard
 from .graph import Call, Hole, template, tensors_in
 from .histories import Histories
@@ -27,7 +27,7 @@ _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _SELECTIONS = ("nonzero", "masked_select", "masked_scatter")
 
 
-class Recorder(TorchDispatchMode):
+class Recorder(DispatchMode):
     """Runs each operation as usual, and notes it in `memory`.
 
     Args:
@@ -50,10 +50,6 @@ class Recorder(TorchDispatchMode):
         self._asserted: set[int] = set()
         # Inside a rewrite, the ids of those of the rewritten operation's inputs that are detached.
         self._detached: set[int] | None = None
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Which spares importing it.
 
     @contextmanager
     def recording(self, histories: Histories | None = None) -> Iterator[None]:
@@ -86,7 +82,7 @@ class Recorder(TorchDispatchMode):
 
     def note_call(self, name: str) -> None:
         """A function of PyTorch's is about to be called from Python."""
-        self.plain &= name != "register_hook"
+        self.plain &= name not in ("register_hook", "data")
         if torch._C._current_autograd_node() is not None:
             self.custom |= users_line() is not None
         elif self._calls is not None and (line := users_line()):

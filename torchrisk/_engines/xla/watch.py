@@ -68,6 +68,9 @@ class Watch(TorchFunctionMode):
                 raise Unsupported(f"`torch.{name}` of tensors", "Use torch.stack.")
         elif name != "__get__":
             self._recorder.note_call(name)
+        if getattr(func, "__self__", None) is Tensor.data and name == "__set__":
+            self._recorder.note_call("data")
+            memory.forget(args[0])
         if name == "one_hot" and (classes := [*args[1:], *kwargs.values(), -1][0]) > 0:
             return one_hot(args[0], classes)
         return self._masks.call(func, name, args, kwargs)

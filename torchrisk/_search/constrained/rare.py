@@ -192,12 +192,11 @@ class Rare:
             return Estimate(value, low, high)
 
         other = None
-        if wide := self._widened(x, i):
-            wide.draw(_levels(limit) * LENGTH * chains // 2)
+        if (wide := self._widened(x, i)) and len(wide.draw(_levels(limit) * LENGTH * chains // 2)):
             if wide.worth(float(tail_risk(*wide.tail(), mass, _EXACT))) >= _WORTH:
                 return estimate(wide)
             other = estimate(wide)
-        found = estimate(self._run(x, i, chains // 2 if wide else chains, 2 * mass, 0))
+        found = estimate(self._run(x, i, chains // 2 if other else chains, 2 * mass, 0))
         return (
             other if other and (other.low > found.high or found.note) and not other.note else found
         )
@@ -250,9 +249,8 @@ class Rare:
         self, x: Tensor, i: int, mass: float
     ) -> tuple[Array, Array, tuple[float, float, float]]:
         """The numbers and outputs of some draws from the wider law, and a `Round`'s `wide`."""
-        if (wide := self._widened(x, i)) is None:
+        if (wide := self._widened(x, i)) is None or not len(normals := wide.draw(_WIDE_DRAWS)):
             return np.empty((0, len(self._sampler.seeds)), np.float32), np.empty(0), (0, 0, 0)
-        normals = wide.draw(_WIDE_DRAWS)
         low, high = (float(tail_risk(*wide.tail(), f * mass, _EXACT)) for f in (LENGTH, 1 / LENGTH))
         (rows,) = np.nonzero((low <= wide.outputs) & (wide.outputs <= high))
         kept = rows[: 2 * _ROWS]
