@@ -96,11 +96,11 @@ def test_batch_norm_in_a_closed_loop(options, tmp_path, request):
 
     def run(**more):
         cost = rollout(nn.Sequential(nn.BatchNorm1d(1), nn.Linear(1, 1)))
-        with pytest.warns(tr.TorchriskWarning, match=r"Call eval\(\)") as caught:
+        with pytest.warns(tr.TorchriskWarning, match=r"after eval\(\)") as caught:
             result = tr.minimize(
                 cost, p, MEAN, checkpoint=tmp_path / "a", **QUICK, **options, **more
             )
-        assert len(caught) == 1 and cost.training and "Call eval()" in result.message
+        assert len(caught) == 1 and cost.training and "after eval()" in result.message
         assert plain_risk(cost.eval(), p, MEAN) == pytest.approx(result.value, rel=1e-5)
         return result
 
@@ -224,7 +224,7 @@ def test_a_frozen_encoder_keeps_its_statistics():
         encoder.num_batches_tracked.fill_(9),
     )
     cost.function = lambda net, p: (net[1](encoder(input=p)) - (p - 300) / 2)[:, 0] ** 2
-    with pytest.warns(tr.TorchriskWarning, match=r"Call eval\(\)"):
+    with pytest.warns(tr.TorchriskWarning, match=r"after eval\(\)"):
         result = tr.minimize(cost, p, MEAN, **QUICK)
     assert (encoder.running_mean, encoder.running_var) == (290, 90)
     assert plain_risk(cost.eval(), p, MEAN) < 1e-6 and "state_dict()" in result.message

@@ -14,6 +14,7 @@ from torch import nn
 
 import torchrisk as tr
 from torchrisk._engines.ranks import Ranks
+from torchrisk._random import GLOBAL_STREAMS, seeded
 from torchrisk.optim import SearchAccelerate
 
 from ..helpers import SHORT, Cost, distance, stop_after
@@ -194,3 +195,27 @@ def test_small_passes_run_on_one_thread_and_no_other_thread_notices():
         torch.set_num_threads(before)
     assert counts[50_000] == (2, 2) and counts[100][1] == 2
     assert counts[100][0] == 1 or sys.platform != "linux"
+
+
+def test_the_generator_is_put_back_though_another_search_had_it_seeded():
+    entered, drew = threading.Event(), threading.Event()
+
+    def other_search():
+        with seeded(GLOBAL_STREAMS, 0):
+            entered.set()
+            drew.wait(0.5)
+
+    def costs(x, p):
+        noise = torch.randn(len(p))
+        if not drew.is_set():
+            drew.set()
+            other.join()
+        return (x - p[:, 0] - noise).square()
+
+    def value():
+        return tr.evaluate(Cost([2.0], costs), torch.zeros(50, 1), MEAN, seed=0).value
+
+    other, before = threading.Thread(target=other_search), torch.get_rng_state()
+    other.start()
+    entered.wait()
+    assert value() == value() and torch.equal(before, torch.get_rng_state())

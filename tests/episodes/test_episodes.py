@@ -213,7 +213,7 @@ def test_a_controller_that_gives_nan_costs_infinity():
 
 
 @pytest.mark.parametrize(
-    "noise", [np.random.default_rng().random, np.random.rand], ids=["own", "numpy"]
+    "noise", [np.random.default_rng(0).random, np.random.rand], ids=["own", "numpy"]
 )
 def test_an_environment_that_does_not_repeat_is_told_and_still_trains(noise):
     cost = line(env=lambda: Faulty(lambda s: (s[0], s[1] + 0.01 * noise(), *s[2:])))

@@ -213,7 +213,7 @@ def test_validation_chooses_only_among_points_within_the_limits():
         0.2, abs=0.01
     )
     assert result.validation.value == pytest.approx(result.value)
-    assert "Give the Limit a confidence" in result.message
+    assert "A Limit with a confidence" in result.message
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)

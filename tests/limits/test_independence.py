@@ -175,7 +175,7 @@ def test_noise_for_a_whole_batch_leaves_no_interval():
 def test_the_validation_interval_says_what_its_rows_did():
     p, other = torch.randn(2, 200, 2)
     chosen = tr.minimize(distance(), p, MEAN, validation=other, **QUICK).validation
-    assert "also chose the iterate" in repr(pickle.loads(pickle.dumps(chosen)))
+    assert "picked on these scenarios" in repr(pickle.loads(pickle.dumps(chosen)))
     assert chosen.low < chosen.value < chosen.high < 3
     assert tr.minimize(distance(), lambda n: torch.randn(n, 2), MEAN, **QUICK).validation.note == ""
     trained = tr.minimize(distance(), p, MEAN, validation=p, **QUICK)

@@ -120,7 +120,7 @@ def test_without_a_time_limit_a_network_is_not_put_to_thousands_of_passes():
     result = tr.minimize(
         cost, Cart.draw(40), tr.CVaR(0.9), method=tr.Descent(tolerance=1e-2), seed=0
     )
-    assert result.status is tr.Status.STALLED and "too long to show" in result.message
+    assert result.status is tr.Status.STALLED and "that is usual" in result.message
     assert len(passes) < 1000
 
 

@@ -95,7 +95,7 @@ def test_given_scenarios_that_it_cannot_score_often(most, whole):
     result = tr.minimize(cost, data(1000), RISK, max_evaluations=most, seed=0)
     assert len(result.history) > 3
     assert (result.value == pytest.approx(plain_risk(cost, data(1000), RISK))) == whole
-    assert ("to score only" in result.message) != whole
+    assert ("to evaluate only" in result.message) != whole
 
 
 def test_a_limit_is_certified_within_it():

@@ -87,8 +87,13 @@ class Engine(abc.ABC):
         """Whether a pull-back runs only the scenarios that have a weight."""
         return False
 
-    def note(self, seconds: float) -> str:
-        """A sentence for the message of a run that took so long, or nothing."""
+    @property
+    def note(self) -> str:
+        """A sentence on how the cost was run, or nothing."""
+        return ""
+
+    def advice(self, seconds: float) -> str:
+        """How a run that took so long could be faster, or nothing."""
         return ""
 
     @abc.abstractmethod

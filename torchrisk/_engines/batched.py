@@ -42,7 +42,7 @@ class Batched(Looped):
     def batches(self) -> bool:
         return not self._looped
 
-    def note(self, seconds: float) -> str:
+    def advice(self, seconds: float) -> str:
         return compile_advice(self.module, seconds)
 
     def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
@@ -160,7 +160,7 @@ class Batched(Looped):
         self._looped = True
         self._warn(
             f"{type(self.module.cost).__name__} cannot be batched over candidates, so they are "
-            f"scored in a loop: slower, with the same result. Cause: {first_line(first)}"
+            f"evaluated in a loop: slower, with the same result. Cause: {first_line(first)}"
         )
         return result
 

@@ -52,8 +52,12 @@ class Compiled(Batched):
     def name(self) -> str:
         return self._label if self._working else super().name
 
-    def note(self, seconds: float) -> str:
+    @property
+    def note(self) -> str:
         return self._note
+
+    def advice(self, seconds: float) -> str:
+        return ""
 
     def _confirm_infinite(self, x: Tensor, scenarios: Tree, costs: Tensor, noise: int) -> bool:
         """Whether PyTorch too finds the rows of `(K, n)` costs at `(K, d)` that are not finite.

@@ -23,16 +23,15 @@ class Breach(enum.Enum):
     """What a cost does that a search does not expect, in words that follow the cost's name."""
 
     UNREPEATABLE = (
-        "does not repeat: the same parameters and scenarios gave other costs, so the result may be "
-        "a lucky value. Draw its noise from torch's or NumPy's global generator, or from one that "
-        "is an attribute of the module, or put it in the scenarios. Keep no state between calls: "
-        "in a Rollout, pass a controller's memory through initial_memory."
+        "does not repeat: the same parameters and scenarios gave other costs, so the result may "
+        "be a lucky value. It keeps state between calls, or has a random generator that torchrisk "
+        "cannot seed. Have it depend only on its scenarios and on torch's or NumPy's global "
+        "generator."
     )
     MIXES_ROWS = (
-        "mixes rows: a scenario's cost depends on the others in the batch, or on their order or "
-        "number. So all are scored in one batch unless chunk_size or ranks split them, and "
-        "intervals do not hold. If that is not meant, look for a sum, mean or cumsum over "
-        "dimension 0."
+        "mixes rows: a scenario's cost depends on the others in its batch. So intervals do not "
+        "hold, and chunk_size or ranks change the result. If that is not meant, look for a sum, "
+        "mean or cumsum over dimension 0."
     )
 
 
@@ -51,10 +50,12 @@ def breach(costs: Callable[[Tree], Tensor], scenarios: Tree, *, rows: bool) -> B
     moved = costs(take(scenarios, others)) if rows and n > 1 else None
     if moved is not None and not _differ(moved, first[others], slack[others]).any():
         return None
-    if _differ(costs(scenarios), first, slack).any():
+    if _differ(again := costs(scenarios), first, slack).any():
         return Breach.UNREPEATABLE
     if moved is None:
         return None
+    # Noise that was within rounding just now must not be taken for mixing when it is not.
+    slack = slack + _SENSITIVITY * (again - first).nan_to_num(0, 0, 0).abs().amax(0)
     # Rows that stay in their places round as before, however unstable the system is.
     places = torch.arange(n, device=first.device)
     kept = places[1::2]

@@ -72,16 +72,17 @@ class Evaluator:
         inputs = {i: size for i, size in sizes if size is not None}
         findings = (chunk_size or usual, overhead, list(unused), inputs)
         self.chunk_size, overhead, self.unused, inputs = ranks.gather(findings)[0]
-        facts = (self.module.has_gradient, self.module.noisy, self.module.separable)
         self.profile = Profile(
-            *facts,
-            self.module.opaque,
-            survey.operations,
-            engine.block,
-            overhead,
-            math.inf,
-            episodic,
-            inputs,
+            has_gradient=self.module.has_gradient,
+            noisy=self.module.noisy,
+            separable=self.module.separable,
+            opaque=self.module.opaque,
+            operations=survey.operations,
+            block=engine.block,
+            overhead=overhead,
+            allowed=math.inf,
+            episodic=episodic,
+            input_sizes=inputs,
         )
 
     @property

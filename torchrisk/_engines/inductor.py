@@ -44,7 +44,7 @@ class Inductor(Compiled):
         if not module.separable or module.writes_scenarios or module.survey.differentiates:
             self.give_up("it draws noise, mixes rows, uses autograd, or changes its input")
 
-    def note(self, seconds: float) -> str:
+    def advice(self, seconds: float) -> str:
         return compile_advice(self.module, seconds) if self._working else ""
 
     def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:

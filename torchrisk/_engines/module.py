@@ -13,6 +13,7 @@ from .._errors import warn
 from .._problem.outputs import COST, differentiable, logical, selected
 from .._problem.scenarios import Tree, count, leaves, take, tree_map
 from .._problem.variables import FlatParameters
+from .._random import SEEDING
 from .contract import NUMERICAL, Breach, breach
 from .episodes.episodic import plain_episodes
 from .guards import Guards
@@ -293,7 +294,8 @@ class CostModule:
             return self.checked(self.cost(tree_map(torch.clone, given)), given).detach().clone()
 
         given, survey = tree_map(torch.clone, scenarios), Survey(count(scenarios))
-        with self.borrowed(), torch.enable_grad():
+        # A search in another thread would put the generators back, and so hide this one's draws.
+        with SEEDING, self.borrowed(), torch.enable_grad():
             self.variables.write(x)
             with self._isolation.watching(survey, again), survey:
                 returned = self.cost(scenarios)

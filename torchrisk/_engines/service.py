@@ -78,7 +78,7 @@ def difference(module: CostModule, x: Tensor, sample: Sample) -> str:
     elif _differ(evaluated, reported):
         said = (
             f"In eval(), {name} will not give the value reported, which is that of training mode. "
-            "If it is to be used so, call eval() before minimize, or measure it with evaluate."
+            "If it is to be used so, call eval() before minimize."
         )
         if not stateful:
             return said  # Whoever uses dropout, or asks for the mode, expects that.
@@ -93,8 +93,8 @@ def mode_advice(module: CostModule) -> str:
     if not module.normalization.fixed:
         return ""
     said = (
-        f"Call eval() on {type(module.cost).__name__} to get the value reported. Its BatchNorm was "
-        "trained with fixed statistics, which are now its running ones."
+        f"The value reported is that of {type(module.cost).__name__} after eval(). Its BatchNorm "
+        "was trained with fixed statistics, which are now its running ones."
     )
     warn(said)
     return said
@@ -104,7 +104,7 @@ def saving_advice(module: CostModule) -> str:
     """A sentence if the parameters alone would not give the value."""
     if not module.normalization.has_estimates:
         return ""
-    return "Save the module's state_dict(), since parameters lacks its normalisation's statistics."
+    return "The normalisation's statistics are in the module's state_dict(), and not in parameters."
 
 
 def _asks_for_its_mode(cost: nn.Module) -> bool:

@@ -112,8 +112,12 @@ class Workers(Engine):
     def steps(self) -> int:
         return self._local.steps
 
-    def note(self, seconds: float) -> str:
-        return self._local.note(seconds)
+    @property
+    def note(self) -> str:
+        return self._local.note
+
+    def advice(self, seconds: float) -> str:
+        return self._local.advice(seconds)
 
     @contextmanager
     def lent(self) -> Iterator[None]:

@@ -12,8 +12,8 @@ from .._search.stage import Outcome, Run
 
 NOT_SETTLED = Outcome(
     Status.STALLED,
-    "No gradient shows the best point to be a minimum, and no population gathered there. It may "
-    "be at a jump in the cost. Tighter bounds may lead to a lower one.",
+    "The risk has stopped falling, but this may be no minimum. It may be at a jump in the cost.",
+    "Tighter bounds may lead to a lower risk.",
 )
 
 

@@ -61,10 +61,10 @@ def _panel(
     for values, colour in [(band[1], _MEDIAN), *reversed([*zip(worst, _WORST, strict=False)])]:
         pen.line(points(values), colour, 2)
     pen.rectangle((left, top, right, bottom), outline="#999999")
+    ticks = (top - 4, f"{high:.3g}"), (bottom - 8, f"{low:.3g}")
     for place, words in (
         ((left, top - 14), title),
-        ((corner[0] + 4, top - 4), f"{high:.3g}"),
-        ((corner[0] + 4, bottom - 8), f"{low:.3g}"),
+        *(((left - 4 - pen.textlength(tick), y), tick) for y, tick in ticks),
         ((left, bottom + 2), "step 0"),
         ((right - 22, bottom + 2), str(band.shape[1] - 1)),
     ):

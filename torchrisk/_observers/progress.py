@@ -68,8 +68,8 @@ class ProgressBar(Observer):
             self._bar = tqdm(total=self._limit, bar_format=layout, miniters=0)
         self._bar.set_description_str(record.stage, refresh=False)
         steps = search.evaluator.engine.steps
-        pace = f", {steps / record.seconds:,.0f} steps/s" if steps else ""
-        self._bar.set_postfix_str(f"best {record.best:.6g}{pace}", refresh=False)
+        pace = f", {steps / record.seconds:,.0f} env steps/s" if steps else ""
+        self._bar.set_postfix_str(f"best risk {record.best:.6g}{pace}", refresh=False)
         spent = record.seconds if self._timed else record.evaluations
         position = min(spent, self._limit) if self._limit else record.step
         self._bar.update(position - self._bar.n)

@@ -63,7 +63,7 @@ class Contrast:
 def contrast(
     sample: Sample, values: Tensor, mass: float, labels: dict[str, list[str]]
 ) -> Contrast | None:
-    """Of this rank's scenarios, by the `(n,)` values of all. None if there are too few.
+    """Of this rank's scenarios, by the `(n,)` values of all. None if too few, or if all tie.
 
     Args:
         mass: The probability of the tail.
@@ -71,7 +71,7 @@ def contrast(
     """
     values, parts = sample.own(values), named_leaves(sample.local)
     weights = values.new_ones(len(values)) if sample.weights is None else sample.own(sample.weights)
-    if int((weights > 0).sum()) < 2:
+    if len(values[weights > 0].unique()) < 2:
         return None
     _, held, order = upper_tail(values, weights, max(mass, _WORST_SHOWN / len(values)))
     tail = order[(held.cumsum(0) - held < mass * (1 - 1e-9)) & (held > 0)]

@@ -130,6 +130,11 @@ def check_alike(name: str, tree: Tree, like: Tree) -> Tree:
             f"Each scenario in {name} has shape {found}. Give it the shape of those in "
             f"scenarios: {wanted}."
         )
+    return in_order_of(tree, like)
+
+
+def in_order_of(tree: Tree, like: Tree) -> Tree:
+    """The parts of `tree` in the structure of `like`, which has the same names."""
     parts = named_leaves(tree)
     ordered = (parts[path] for path in named_leaves(like))
     return tree_map(lambda _: next(ordered), like)

@@ -29,25 +29,25 @@ _COARSE = 1e-3
 _ROWS, _SIMULATED_ROWS = 32, 4
 NOISE_EVALUATIONS = 3 * _ROWS
 FIXED_SEED = (
-    "The sampler repeats its draws, as it does if it sets a seed of its own. Draw from the global "
-    "generators without seeding them, and give minimize the seed."
+    "The sampler repeats its draws, as it does if it sets a seed of its own. Give that seed to "
+    "minimize instead."
 )
 _OVERLAP = (
-    "Scenarios that should be unseen are among the training ones. Give validation rows that are "
-    "not in scenarios, or a sampler that sets no seed of its own."
+    "Scenarios that should be unseen are among the training ones, as when rows are shared or a "
+    "sampler sets its own seed. Give validation rows that are not in scenarios."
 )
 _COPIES = (
-    "The scenarios, or some of their columns, are copies of fewer ones. Give each once. If those "
-    "few are the whole population, give a sampler that draws from them."
+    "The scenarios, or some of their columns, are copies of fewer ones. Give each once, or a "
+    "sampler that draws from them if they are the whole population."
 )
 _SEEDED_NOISE = (
     "The cost sets its own seed, so every batch has the same noise. Remove that: minimize already "
     "gives compared candidates the same noise."
 )
 _CLUSTERED = (
-    "The scenarios are not independent: those that are near in their order, or in one batch, "
-    "give like results. Draw every random number, in the sampler and in forward, once for each "
-    "scenario. Thin out a time series, and shuffle rows that are only sorted."
+    "The scenarios are not independent: neighbours give like results, as in a time series, in "
+    "sorted rows, or when a batch shares a random draw. Give scenarios that are each drawn by "
+    "themselves, in random order."
 )
 
 

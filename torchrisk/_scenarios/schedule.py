@@ -211,12 +211,12 @@ class Schedule:
         given, sampler, notes = self._source.given, self._source.sampler, list(self._notes)
         what = "time" if self._clock.limited or self.sizes.pairs else "budget"
         if self._source.auto and self._evaluator.profile.episodic:
-            notes.append(f"The answer was picked on {self.size:,} scenarios.")
+            notes.append(f"It kept the controller that did best on {self.size:,} scenarios.")
         elif self._source.auto:
             notes.append(f"It trained on {self.size:,} scenarios.")
         elif self.size < given.training.size:
             notes.append(
-                f"There was {what} to score only {self.size:,} of the {given.training.size:,} "
+                f"There was {what} to evaluate only {self.size:,} of the {given.training.size:,} "
                 "scenarios, so value is the risk on those, picked at random."
             )
         if self.sizes.validation:

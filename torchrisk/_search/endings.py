@@ -15,7 +15,7 @@ VALIDATED = Outcome(Status.STALLED, "The search ended because validation had sto
 EDITED = Outcome(Status.STALLED, "The callback changed the cost too late for the search.", GO_ON)
 REFUTED = Outcome(
     Status.STALLED,
-    "The best point had other costs when it was scored again, so it may be no minimum.",
+    "The best point had other costs when it was evaluated again, so it may be no minimum.",
     GO_ON,
 )
 OTHER_LAYOUT = (

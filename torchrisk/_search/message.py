@@ -22,8 +22,8 @@ _PER_PARAMETER, _TAIL_PER_PARAMETER = 5, 1
 
 def overfitting(
     problem: Problem, point: Point, first: float, fresh: Estimate | None, *, fixed: bool
-) -> str:
-    """A sentence if the point fits its scenarios better than it would others, or nothing.
+) -> tuple[str, str]:
+    """A sentence and a cure if the point fits its scenarios better than it would others.
 
     Args:
         first: The risk at the start.
@@ -32,27 +32,27 @@ def overfitting(
     """
     sample, free = problem.training, int((problem.box.high > problem.box.low).sum())
     if not math.isfinite(point.value) or not point.value < first or sample.size == 1:
-        return ""
+        return "", ""
     size = effective_size(sample.size, sample.weights)
     deciding = (tail_mass(sample.risk) or 1) * size
     thin = size < _PER_PARAMETER * free or deciding < _TAIL_PER_PARAMETER * free
     counts = f"{free:,} parameters are fitted to {max(round(deciding), 1):,} of the scenarios"
     if fresh is None:
-        doubt = f"It may be overfitted: {counts}. Check with validation=, or give more."
-        return doubt if thin and fixed else ""
+        doubt = f"It may be overfitted: {counts}.", "Check with validation=."
+        return doubt if thin and fixed else ("", "")
     if not fresh.low > point.value + _GAP * gain_scale(point.value, first):
-        return ""
+        return "", ""
     # With many scenarios for each parameter, a gap within the training sample's error is luck.
     if (
         not thin
         and fresh.low
         <= estimate(sample.risk, column(point.costs), sample.weights, CONFIDENCE, problem.seed).high
     ):
-        return ""
+        return "", ""
     return (
         f"It is overfitted: the risk is {fresh.value:.4g} on unseen scenarios against "
-        f"{point.value:.4g} in training, where {counts}. "
-        + ("Give more scenarios, or use fewer parameters." if fixed else "Use fewer parameters.")
+        f"{point.value:.4g} in training, where {counts}.",
+        "Give more scenarios." if fixed else "Use fewer parameters.",
     )
 
 
@@ -69,7 +69,7 @@ def choice(
         why = "no point that was lower in training was lower in validation"
     elif last.stage == "Start" and outcome.status is Status.TIME_LIMIT:
         why = (
-            f"the time ran out before one step was done. Setting up, and scoring the start on "
+            f"the time ran out before one step was done. Setting up, and evaluating the start on "
             f"{scenarios:,} scenarios ended at {history[0].seconds:.2g} s"
         )
     elif last.stage == "Start":

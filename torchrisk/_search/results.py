@@ -21,7 +21,8 @@ from .answer import Answer
 from .context import Context
 from .stage import Outcome
 
-_CHOSE = "These scenarios also chose the iterate, so the true risk is likely to be a little higher."
+_CHOSE = "The answer was picked on these scenarios, so its true risk may be a little higher."
+_FAILURES = Status.INFEASIBLE, Status.FAILED, Status.UNBOUNDED
 
 
 class Findings:
@@ -47,7 +48,7 @@ class Findings:
     def result(
         self, outcome: Outcome, notes: list[str], log_dir: str | None, advice: Mapping[str, str]
     ) -> Result:
-        """With the outcome's message first, then those notes, and then all else that is to say."""
+        """With the outcome's message first, then those notes and others, and one thing to do."""
         evaluator, problem, limits = self._evaluator, self._context.problem, self._answer.limits
         x, sample, budget = self._point.x, problem.training, self._context.budget
         in_service = service.as_in_service(evaluator.module, x, sample, evaluator.chunk_size)
@@ -88,27 +89,32 @@ class Findings:
             self._point,
         )
         schedule, sample = context.scenarios.schedule, context.problem.training
-        overfitting, in_use = "", list[str]()
+        overfitting, cure, in_use = "", "", list[str]()
         if self._judged:
             first, complete = self._history[0].best, schedule.complete
-            overfitting = message.overfitting(context.problem, point, first, unseen, fixed=complete)
+            overfitting, cure = message.overfitting(
+                context.problem, point, first, unseen, fixed=complete
+            )
             in_use.append("" if self._changed else service.mode_advice(module))
             in_use += [service.difference(module, point.x, sample), service.saving_advice(module)]
         doubt = "" if unseen is None or unseen.note == _CHOSE else unseen.note
-        # Going on would only overfit more.
-        enough = overfitting and outcome.status in (Status.TIME_LIMIT, Status.MAX_ITERATIONS)
+        # Only the most pressing thing to do is said. A doubt has its own cure in it.
+        engine, failed = self._evaluator.engine, outcome.status in _FAILURES
+        advice = outcome.advice if failed else doubt or cure
+        if not (advice or failed or outcome.status is Status.STALLED):
+            advice = engine.advice(context.budget.clock.seconds)
         choice = message.choice(context, outcome, self._history, answer.returned, answer.leading)
         return [
-            outcome.message if enough else outcome.text,
+            outcome.message,
             *notes,
             *in_use,
             "" if fixed else choice,
             self._failure,
             *schedule.notes(),
             overfitting,
-            "" if doubt in outcome.message else doubt,
             thin_tail_note(sample.risk, sample.size, sample.weights),
-            self._evaluator.engine.note(context.budget.clock.seconds),
+            engine.note,
+            advice or outcome.advice,
         ]
 
     def _unseen(self) -> list[Estimate]:

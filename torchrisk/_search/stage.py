@@ -52,17 +52,19 @@ class Outcome(Storable):
 GO_ON = "Call minimize again to go on."
 FLAT = Outcome(
     Status.STALLED,
-    "The risk is flat around the best point, so it cannot be called a minimum. Check that the "
-    "cost depends on the parameters; start elsewhere, or give bounds that set the scale.",
+    "The risk is flat around the best point, so it cannot be called a minimum. The cost may "
+    "ignore its parameters, or saturate there.",
+    "Start elsewhere.",
 )
 UNBOUNDED = Outcome(
     Status.UNBOUNDED,
-    "The risk seems to fall without limit. Add bounds or a penalty, or check the cost's sign.",
+    "The risk seems to fall without limit, as it does if the cost has the wrong sign.",
+    "If the sign is right, add bounds.",
 )
 NOT_FINITE = Outcome(
     Status.FAILED,
-    "No point with a finite risk was found: some scenarios give NaN or infinity everywhere tried. "
-    "Start from a stable point, tighten the bounds, or clamp the state in the cost.",
+    "No point with a finite risk was found: some scenarios give NaN or infinity everywhere tried.",
+    "Clamp the state in the cost, so that it cannot diverge.",
 )
 
 

@@ -37,11 +37,8 @@ from ._pickling import portable
 # Advice that is meant for a call of `minimize`, and what takes its place.
 ADVICE = {
     **dict.fromkeys((GO_ON, endings.GO_ON), "The next step goes on from here."),
-    endings.UNPROVEN.advice: "Otherwise work in float64, by giving the state as such a tensor.",
-    endings.NO_GRADIENT.advice: (
-        "Remove detach, round and the like from the cost, or give Evolution(), which needs no "
-        "gradient."
-    ),
+    endings.UNPROVEN.advice: ("Try float64, by giving the state as such a tensor."),
+    endings.NO_GRADIENT.advice: ("Give method=Evolution(), which needs no gradient."),
 }
 _Found = TypeVar("_Found")
 

@@ -20,10 +20,9 @@ from .noise import Exploration
 from .policy import Policy
 
 _UNREPEATABLE = (
-    "env does not repeat from its seed: the same scenario gave another episode. Training goes on, "
-    "but its comparisons are noisier, and the value may be a lucky one. Draw all its noise from "
-    "self.np_random, after super().reset(seed=seed). A controller is to draw none, and to "
-    "pass its memory through initial_memory."
+    "env does not repeat from its seed, or the controller keeps state or draws noise: the same "
+    "scenario gave another episode. Training goes on, but the value may be a lucky one. Draw all "
+    "of env's noise from self.np_random, after super().reset(seed=seed)."
 )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..._errors import InputError, first_line
 from ..._problem.outputs import COST
-from ..._problem.scenarios import Tree, count, leaves, named_leaves, tree_map
+from ..._problem.scenarios import Tree, count, in_order_of, leaves, named_leaves, tree_map
 from ..._tensors import Array, like
 from ..isolation import swapped
 from ..stepped import runs_only
@@ -159,8 +159,7 @@ def _ordered(memory: Tree, model: Tree) -> Tree:
             f"controller returned a memory with the parts {list(parts)}, and was given "
             f"{list(names)}. Return it in the structure that initial_memory has."
         )
-    ordered = map(parts.get, names)
-    return tree_map(lambda _: next(ordered), model)
+    return in_order_of(memory, model)
 
 
 def _check_scenarios(p: Tree) -> None:

@@ -52,17 +52,18 @@ _PLATEAU = 0.05
 # The sizes to try in turn, relative to the last useful one, while all candidates tie.
 _RESIZES = (0.3, 3, 0.1, 10, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8, 1e-12, 1e12, 1)
 _CONVERGED = Outcome(
-    Status.CONVERGED, "The population has gathered where the risk no longer varies."
+    Status.CONVERGED, "The population has converged: its members all have the same risk."
 )
 _UNPROVEN = Outcome(
     Status.STALLED,
-    "The population has gathered on a kink or in a narrow valley, which with so many variables "
-    "need not be a minimum. If the cost has a stiff penalty, make it a limit.",
+    "The population has converged on a kink or in a narrow valley, which with so many variables "
+    "need not be a minimum.",
+    "If the cost has a stiff penalty, make it a limit.",
 )
 _ELSEWHERE = Outcome(
     Status.STALLED,
-    "The population gathered away from the best point, or at a cliff. Give tighter bounds or a "
-    "smaller spread, or follow it with Descent().",
+    "The population converged away from the best point, or at a jump in the cost.",
+    "Give tighter bounds.",
 )
 
 
@@ -238,7 +239,7 @@ class EvolutionRun(Contender):
             self.outcome = Outcome(
                 Status.MAX_ITERATIONS,
                 f"Evolution had not settled after {self.generation} generations.",
-                "Raise max_generations, or follow it with Descent().",
+                "Raise max_generations.",
             )
         spread = float((candidates.amax(0) - candidates.amin(0)).mean())
         return Report("Evolution", {"spread": spread, "scenarios": minibatch.size}, values)

@@ -36,7 +36,7 @@ _FRUITLESS = (1, 2), (4, 24)
 _UNFINISHED = Outcome(
     Status.MAX_ITERATIONS,
     "The risk was still falling when the search had used its steps.",
-    "Call minimize again to go on, or give a time_limit or max_evaluations, which lifts that cap.",
+    "To go on for longer, give a time_limit.",
 )
 
 

@@ -37,7 +37,7 @@ _MANY_VARIABLES, _MANY_STEPS = 1000, 500
 _NO_GRADIENT = Outcome(
     Status.STALLED,
     "The gradient is zero or NaN on every minibatch, so StochasticDescent cannot move.",
-    "Remove detach, round and the like from the cost, or use the default method or Evolution().",
+    "Use the default method, which needs no gradient.",
 )
 
 
@@ -193,4 +193,4 @@ class StochasticRun(Contender):
         if self.steps < self._most_steps:
             return None
         message = f"StochasticDescent took its {self.steps} steps."
-        return Outcome(Status.MAX_ITERATIONS, message, "More, or a budget, may lower the risk.")
+        return Outcome(Status.MAX_ITERATIONS, message, "To go on for longer, give a time_limit.")

@@ -14,14 +14,15 @@ from .certificate import ROOMY, Verdict
 from .feasible import Judged
 
 _CUT_SHORT = {
-    Status.TIME_LIMIT: "The time limit ended the search, and a larger one may find such a point.",
-    Status.STOPPED: "The callback stopped the search.",
-    Status.MAX_ITERATIONS: "The search used up its iterations or evaluations.",
+    Status.TIME_LIMIT: (" The time limit ended the search, and a larger one may find one.", ""),
+    Status.STOPPED: (" The callback stopped the search.", ""),
+    Status.MAX_ITERATIONS: (" The search used up its iterations or evaluations.", GO_ON),
 }
 UNSETTLED = Outcome(
     Status.STALLED,
-    "The limits hold, but the risk is much lower just outside them, and no point between was "
-    "found. A limited output may jump there: limit one that changes gradually.",
+    "The limits hold, but the risk is much lower just outside them. A limited output may jump "
+    "there.",
+    "Limit one that changes gradually.",
 )
 
 
@@ -70,13 +71,11 @@ def infeasible(limits: Limits, best: Judged, ended: Outcome) -> Outcome:
             place = f" (limits[{k}])" * (len(limits.given) > 1)
             how = f"{values[i]:.6g}{row}" if values[i] < math.inf else "NaN or infinity"
             misses.append(f"misses {limit}{place} by {excess[i]:.3g}, with {how}")
-    advice = _CUT_SHORT.get(
-        ended.status, "Loosen a limit or the bounds, or start from a point that keeps them."
-    )
+    cause, advice = _CUT_SHORT.get(ended.status, ("", "Loosen a limit."))
     return Outcome(
         Status.INFEASIBLE,
-        f"No point that keeps the limits was found. The nearest {', and '.join(misses)}. {advice}",
-        GO_ON * (ended.status is Status.MAX_ITERATIONS),
+        f"No point that keeps the limits was found. The nearest {', and '.join(misses)}.{cause}",
+        advice,
     )
 
 
@@ -97,7 +96,7 @@ def uncertified(problem: Problem, verdict: Verdict, least: int, counted: bool) -
         given = f"half of the {(problem.pool or problem.training).size:,} given is too few"
         none = given if problem.split and not problem.reserved else "there were none"
         had = f"there were {n:,}" if n else none
-        why = f"That takes at least {least:,} scenarios that chose nothing, and {had}."
+        why = f"That takes at least {least:,} unseen scenarios, and {had}."
     elif verdict.estimates:
         rows = [i for i in rows if not verdict.estimates[1 + i].high <= limits.risks[i].at_most]
         found, at_most = verdict.estimates[1 + rows[0]], limits.risks[rows[0]].at_most
@@ -114,24 +113,26 @@ def uncertified(problem: Problem, verdict: Verdict, least: int, counted: bool) -
             ratio = (found.high - found.value) / (at_most - found.value)
             enough = max(enough, math.ceil(4 * n * ratio**2))
         else:
-            cure = "Train on more scenarios, drawn as those are, or with fewer parameters."
+            cure = "Train on more scenarios, drawn as those are."
     else:
         why = "No point that was safe enough to try kept all the limits in training."
-    other = f"{2 * enough:,} as scenarios" if problem.split else "a sampler and time to score them"
+    more = f"give {2 * enough:,} scenarios" if problem.split else "give that many as validation"
+    if not problem.split and problem.validation is None:
+        more = "give a larger time_limit"
     if (
         counted
         and not cure
         and (n < problem.reserved.size if problem.reserved else not problem.split)
     ):
-        cure = f"About {enough:,} would do. Give a larger max_evaluations, so that more are scored."
+        cure = f"About {enough:,} would do. Give a larger max_evaluations."
     if weighted and not cure:
         why += " Under weights, scenarios count as their total weight over the largest."
-    cure = cure or f"About {enough:,} would do: give that many as validation, or {other}."
+    cure = cure or f"About {enough:,} would do: {more}."
     names = " and ".join(str(limits.named(i)) for i in rows)
     return Outcome(
         Status.INFEASIBLE,
-        f"The limits hold on the training scenarios, but {names} could not be certified. "
-        + f"{why} {cure}".strip(),
+        f"{names} could not be certified, though all limits hold in training. {why}".strip(),
+        cure,
     )
 
 
@@ -140,7 +141,7 @@ def caveats(problem: Problem, verdict: Verdict | None, estimates: list[Estimate]
     limits, notes = problem.limits, []
     assert limits is not None
     if verdict and verdict.passed and limits.counted:
-        notes.append(f"It was certified on {verdict.scenarios:,} scenarios that chose nothing.")
+        notes.append(f"It was certified on {verdict.scenarios:,} unseen scenarios.")
     if verdict and verdict.passed and limits.rare:
         names = " and ".join(dict.fromkeys(repr(limit.output) for limit in limits.rare.values()))
         notes.append(
@@ -151,6 +152,6 @@ def caveats(problem: Problem, verdict: Verdict | None, estimates: list[Estimate]
         if limit.confidence is None and found.value > limit.at_most:
             notes.append(
                 f"On unseen scenarios, {limit.risk!r} of {limit.output!r} is {found.value:.4g}, "
-                f"over its limit of {limit.at_most:g}. Give the Limit a confidence to prevent that."
+                f"over its limit of {limit.at_most:g}. A Limit with a confidence prevents that."
             )
     return notes
