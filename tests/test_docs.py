@@ -7,6 +7,7 @@ import warnings
 import pytest
 import torch
 
+import torchrisk as tr
 from examples import pendulum
 
 from .helpers import LOOPBACK, ROOT, output, python
@@ -25,6 +26,11 @@ def test_code_runs(page, tmp_path, monkeypatch):
         warnings.filterwarnings("ignore", "Throw cannot be batched")
     names = {"__name__": "__main__"}
     for block in code(page):
+        if page.name.startswith(("tutorial", "README")):
+            # Their real budgets take minutes. What so little time leaves undone may warn.
+            block = re.sub(r"time_limit=\d+", "time_limit=0.5", block)
+            block = block.replace('"compile": True', '"compile": False')
+            warnings.filterwarnings("ignore", "The interval is wide")
         exec(compile(block, str(page), "exec"), names)
 
 
@@ -36,6 +42,15 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_site_builds_with_every_public_name(tmp_path):
+    output(python("-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path, cwd=ROOT))
+    reference = (tmp_path / "reference.html").read_text()
+    for module in tr, tr.control, tr.optim:
+        missing = [name for name in module.__all__ if f'.{name}"' not in reference]
+        assert not missing
+    assert "worst_cases" in (tmp_path / "search" / "search_index.json").read_text()
 
 
 @pytest.mark.parametrize(

@@ -117,6 +117,7 @@ def main():
                 "--jobs", type=int, default=1, help="runs at once, one thread each"
             )
             command.add_argument("--compiled", action="store_true", help="compile=True against JAX")
+            command.add_argument("--stages", action="store_true", help="also run each stage alone")
             command.add_argument("--output", type=Path, default=Path("runs/compare"))
             command.add_argument(
                 "--again", action="store_true", help="rerun only ours and the rivals picked before"
@@ -126,7 +127,8 @@ def main():
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     if options.suite == "compare":
-        compare.run(options.parts, options.output, options.jobs, options.compiled, options.again)
+        flags = options.compiled, options.again, options.stages
+        compare.run(options.parts, options.output, options.jobs, *flags)
         return
     if options.suite == "speed":
         header("Work", "torchrisk", "Peer", "Peer / torchrisk", "Notes")

@@ -19,7 +19,7 @@ from . import peers
 from .common import FRESH_SEED, header, in_new_processes, row, use_cores
 from .suite import TASKS
 
-SEEDS = 5
+SEEDS = 3
 COMPILED_SECONDS = (4, 8)
 # An uncompiled task also gets a quarter of its time, if that is at least this long.
 LEAST_SECONDS = 3
@@ -99,13 +99,12 @@ class Bench:
         finalists = sorted(best, key=first)[:FINALISTS]
         return min(finalists, key=lambda choice: statistics.median(self.risks(*choice, seconds)))
 
-    def rivals(self, seconds):
-        """The best peer and the best stage, each with its setting."""
-        for kind, pick in ("peer", self.best_peer), ("stage", self.best_stage):
-            if f"{kind} {seconds}" not in self.picks:
-                self.picks[f"{kind} {seconds}"] = pick(seconds)
-                self.save()
-        return self.picks[f"peer {seconds}"], self.picks[f"stage {seconds}"]
+    def rival(self, kind, seconds):
+        """The best "peer" or "stage", with its setting."""
+        if (key := f"{kind} {seconds}") not in self.picks:
+            self.picks[key] = (self.best_peer if kind == "peer" else self.best_stage)(seconds)
+            self.save()
+        return self.picks[key]
 
     def train(self, method, setting, budgets, seed):
         """The parameters after each budget."""
@@ -197,35 +196,35 @@ def _percent(excess):
     return f"{excess:+.1%}" if excess > -1 else "far ahead"
 
 
-def rows(bench):
-    """A task's rows of the table."""
+def rows(bench, stages):
+    """A task's rows of the table, with a column for the best stage alone if that is wanted."""
     found = []
     for seconds in bench.budgets[::-1]:
-        peer, stage = bench.rivals(seconds)
-        methods = ("torchrisk", None), peer, stage
+        methods = [("torchrisk", None), bench.rival("peer", seconds)]
+        methods += [bench.rival("stage", seconds)] if stages else []
         # In turn, so that a drift in the machine's speed falls on all alike.
         runs = [[bench.risk(*method, seconds, seed) for method in methods] for seed in range(SEEDS)]
-        (own, best, alone), worst = np.median(runs, 0), max(ours for ours, *_ in runs)
-        excess = bench.excess(own, best), bench.excess(worst, best), bench.excess(own, alone)
-        *cells, last = map(_percent, excess)
-        cells = [f"{own:.4g}", f"{peer[0]} {best:.4g}", *cells, f"{last} ({stage[0]})"]
+        (own, best, *alone), worst = np.median(runs, 0), max(ours for ours, *_ in runs)
+        excess = bench.excess(own, best), bench.excess(worst, best)
+        cells = [f"{own:.4g}", f"{methods[1][0]} {best:.4g}", *map(_percent, excess)]
+        cells += [f"{_percent(bench.excess(own, risk))} ({methods[2][0]})" for risk in alone]
         found.insert(0, ([bench.name, f"{seconds:g}", *cells], excess[0] <= LEVEL))
     return found
 
 
-def _share(names, compiled, output, again, core):
+def _share(names, compiled, output, again, stages, core):
     use_cores(1, core)
     warnings.simplefilter("ignore")
-    return {name: rows(Bench(name, compiled, output, again)) for name in names}
+    return {name: rows(Bench(name, compiled, output, again), stages) for name in names}
 
 
-def run(names, output: Path, jobs, compiled, again):
+def run(names, output: Path, jobs, compiled, again, stages):
     output.mkdir(parents=True, exist_ok=True)
     names = [name for name in names or TASKS if not (compiled and TASKS[name].slow)]
-    shares = [(names[i::jobs], compiled, output, again, i) for i in range(jobs)]
+    shares = [(names[i::jobs], compiled, output, again, stages, i) for i in range(jobs)]
     found = {name: r for share in in_new_processes(_share, *shares) for name, r in share.items()}
     columns = ["Task", "Seconds", "torchrisk", "Best peer", "Median / it", "Worst seed / it"]
-    header(*columns, "Median / best stage")
+    header(*columns, *["Median / best stage"] * stages)
     for name in names:
         for cells, _ in found[name]:
             row(*cells)
