@@ -29,7 +29,6 @@ def test_code_runs(page, tmp_path, monkeypatch):
         if page.name.startswith(("tutorial", "README")):
             # Their real budgets take minutes. What so little time leaves undone may warn.
             block = re.sub(r"time_limit=\d+", "time_limit=0.5", block)
-            block = block.replace('"compile": True', '"compile": False')
             warnings.filterwarnings("ignore", "The interval is wide")
         exec(compile(block, str(page), "exec"), names)
 

@@ -41,6 +41,7 @@ _USUAL_LEVELS = 4
 # The most normal numbers that are held for a level, and the most scenarios that are drawn at once.
 _MOST_NUMBERS, _BLOCK = 2**26, 20_000
 _FEW = "The interval is wide, since few steered draws passed the level. Give a larger n_scenarios."
+_TOO_FEW = "so few cannot be steered. For a narrower one, give a larger n_scenarios."
 _STEEP = (
     "The interval is wide, since the output passes the level in a region that its slope does not "
     "lead to. Give a larger n_scenarios."
@@ -145,6 +146,9 @@ class _Counter:
             while (n := int(min(spent - self._spent, _BLOCK, most))) > 0:
                 self._count(outputs(sampler.draw(n, rng)))
 
+        if self._budget < 2 * _FEWEST_TRIED:
+            draw_until(self._budget)
+            return self._exact(_TOO_FEW * (self._seen < _ENOUGH / 5))
         normals = sampler.draw(min(math.ceil(_PLAIN_SHARE * self._budget), most), rng)
         self._count(first := outputs(normals))
         draw_until(_PLAIN_SHARE * self._budget)
@@ -180,7 +184,7 @@ class _Counter:
     def _suffices(self, wide: Widened) -> bool:
         """Spend on it for as long as it looks likely to, and say whether it does."""
         for share, draws in _TRIALS:
-            wanted = max(math.ceil(share * self._budget), min(_FEWEST_TRIED, self._budget // 2))
+            wanted = max(math.ceil(share * self._budget), _FEWEST_TRIED)
             n = min(wanted - len(wide.outputs), self._left)
             for start in range(0, n, _BLOCK):
                 if not len(wide.draw(min(n - start, _BLOCK))):
@@ -245,6 +249,8 @@ def _unreached(run: Subsets) -> str:
             f"the output stays at {last.outputs[0]:.6g}, with no slope towards the level. Use an "
             "output that rises as failure comes nearer, such as a distance."
         )
+    if last.chance == 1:
+        return _TOO_FEW
     return (
         f"steered draws came no higher than {last.outputs.max():.6g}, at a chance of about "
         f"{last.chance:.0e}. The level may be out of reach, or be reached only by a jump."

@@ -118,7 +118,7 @@ def test_an_unstable_plant_is_solved_or_float64_is_advised(dtype):
         assert mpc.status is tr.Status.CONVERGED
         assert mpc.result.value == pytest.approx(riccati[0, 0], rel=1e-3)
     else:
-        assert mpc.status is tr.Status.STALLED and "work in float64" in mpc.result.message
+        assert mpc.status is tr.Status.STALLED and "Try float64" in mpc.result.message
 
 
 def test_a_middle_of_the_bounds_that_overflows():

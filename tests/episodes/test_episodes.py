@@ -302,3 +302,34 @@ def test_dropout_and_batch_statistics_are_off():
     assert controller[2].training and controller[1].num_batches_tracked == 0
     wanted = [plain_cost(controller.eval(), Line(), seed) for seed in given.tolist()]
     assert found.tolist() == pytest.approx(wanted, rel=1e-4)
+
+
+def gains(n):
+    return {"seed": seeds(n), "gain": 1.5 + torch.rand(n)}
+
+
+class Forgetful(Line):
+    def reset(self, **options):
+        self.gain = Line().gain
+        return super().reset(**options)
+
+
+@pytest.mark.parametrize(
+    ("env", "words"),
+    [(lambda: gymnasium.Wrapper(Line()), "Set env.unwrapped.gain"), (Forgetful, "overwrites it")],
+)
+def test_a_vary_without_effect_is_told(env, words):
+    cost = line(env=env, vary=lambda env, p: setattr(env, "gain", float(p["gain"])))
+    with pytest.warns(tr.TorchriskWarning, match=words):
+        tr.evaluate(cost, gains(4), MEAN)
+
+
+def test_parts_of_a_scenario_that_nothing_reads_are_told():
+    result = tr.minimize(line(), gains, MEAN, max_evaluations=100, seed=0)
+    assert "no vary, so 'gain' had no effect" in result.message
+
+
+def test_an_output_that_expects_a_batch_is_told_what_it_gets():
+    cost = line(outputs={"far": lambda seen, *_: seen[:, 0]})
+    with pytest.raises(IndexError, match="no batch dimension"):
+        tr.evaluate(cost, seeds(4), MEAN, output="far")

@@ -99,7 +99,7 @@ def test_too_few_scenarios_and_how_many_would_do():
     result = loading(Loading.draw(100), tr.VaR(0.99), 0.95, **QUICK)
     assert result.status is tr.Status.INFEASIBLE and not result.limits[0].holds
     assert "at least 299" in result.message and result.limits[0].value <= 1
-    enough = int(re.search(r"or ([\d,]+) as scenarios", result.message)[1].replace(",", ""))
+    enough = int(re.search(r"Give ([\d,]+) scenarios", result.message)[1].replace(",", ""))
     assert loading(Loading.draw(enough), tr.VaR(0.99), 0.95, **QUICK).limits[0].holds
 
 

@@ -172,3 +172,9 @@ def test_episodes_whose_physics_are_drawn():
     assert worst.scenarios["mass"].tolist() == [6, 6]
     assert [-float(e.rewards.sum()) for e in cost.trajectory(worst[0])] == pytest.approx(worst[1])
     assert tr.compare(cost, cost, draw, tr.CVaR(0.5), n_scenarios=20) == tr.Estimate(0, 0, 0)
+
+
+def test_a_small_budget_goes_on_plain_draws_alone():
+    with pytest.warns(tr.TorchriskWarning, match="0 of 300 plain draws"):
+        found = tr.probability(FIRST, torch.randn, above=6, n_scenarios=300, seed=0)
+    assert found.high == pytest.approx(1 - 0.025 ** (1 / 300))

@@ -48,7 +48,7 @@ def test_the_time_is_used_and_kept(source, kind, episodes, monkeypatch):
     assert plain_risk(cost, draw(500), RISK) < (
         3.5 if episodes < 500 or kind.get("growth") == 15 else 0.6
     )  # From 4.6.
-    assert ("time to score only" in result.message) == (source != "sampler")
+    assert ("time to evaluate only" in result.message) == (source != "sampler")
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -71,7 +71,7 @@ def test_a_very_slow_cost_overruns_by_a_scenario_at_most(episodes, monkeypatch):
 def test_the_value_is_on_all_the_data_if_there_is_time_for_that(monkeypatch):
     cost, data = Simulator(monkeypatch, 0.01), draw(200)
     result = tr.minimize(cost, data, RISK, time_limit=10, seed=0)
-    assert cost.now <= 11 and "time to score only" not in result.message
+    assert cost.now <= 11 and "time to evaluate only" not in result.message
     assert result.value == pytest.approx(plain_risk(cost, data, RISK)) and result.value < 1
 
 

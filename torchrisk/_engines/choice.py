@@ -39,7 +39,10 @@ def choose_engine(module: CostModule, request: Request | None) -> Engine:
     before = time.perf_counter()
     from .xla.engine import Xla
 
-    return Xla(module, replace(request, seconds=request.seconds - (time.perf_counter() - before)))
+    engine = Xla(module, replace(request, seconds=request.seconds - (time.perf_counter() - before)))
+    if (seconds := time.perf_counter() - before) > request.seconds / 2:
+        engine.tell(f"Warming up took {seconds:.2g} s of the time limit.")
+    return engine
 
 
 def _unfit_jax() -> str | None:

@@ -89,6 +89,10 @@ class Compiled(Batched):
         self.give_up("it gave NaN or infinity where PyTorch does not, as rounding at an edge can")
         return False
 
+    def tell(self, sentence: str) -> None:
+        """Add that to its note."""
+        self._note = f"{self._note} {sentence}".strip()
+
     def _skip(self, reason: str) -> None:
         self._working, self._note = False, reason
 

@@ -298,8 +298,22 @@ class CostModule:
         with SEEDING, self.borrowed(), torch.enable_grad():
             self.variables.write(x)
             with self._isolation.watching(survey, again), survey:
-                returned = self.cost(scenarios)
+                try:
+                    returned = self.cost(scenarios)
+                except (TypeError, LookupError, RuntimeError) as error:
+                    error.add_note(_first_call(self.cost, count(scenarios)))
+                    raise
             return returned, survey
+
+
+def _first_call(cost: nn.Module, n: int) -> str:
+    """A note for an error that is most likely a mistake about what the cost is given."""
+    usual = (
+        "A cost maps N scenarios to N costs. If this is only the controller, put it in a "
+        "torchrisk.control.Rollout or Episodes."
+    )
+    usage = getattr(type(cost), "_torchrisk_usage", usual)
+    return f"torchrisk was trying out {type(cost).__name__} on N = {n} scenarios. {usage}"
 
 
 def _uses_batch_statistics(part: nn.Module) -> bool:

@@ -41,6 +41,12 @@ class Limit:
 
     def __post_init__(self) -> None:
         check_name("output", self.output)
+        if isinstance(self.risk, float) and 0 < self.risk < 1:
+            raise InputError(
+                f"risk must be a RiskMeasure, got {self.risk}. To keep the limit in that share of "
+                f"the scenarios, give VaR({self.risk}), and to break it in at most that share, "
+                f"VaR({1 - self.risk:.12g})."
+            )
         check_risk(self.risk)
         object.__setattr__(self, "at_most", check_number("at_most", self.at_most))
         if not math.isfinite(self.at_most):

@@ -46,18 +46,18 @@ def effective_size(n: int, weights: Tensor | None) -> float:
     return n if weights is None else float(1 / normalised(weights).square().sum())
 
 
-def thin_tail_note(risk: RiskMeasure, n: int, weights: Tensor | None) -> str:
-    """A sentence for the result's message if the tail holds only a handful of scenarios."""
+def thin_tail_note(risk: RiskMeasure, n: int, weights: Tensor | None) -> tuple[str, str]:
+    """A sentence and a cure if the tail holds only a handful of scenarios."""
     if not isinstance(risk, VaR | CVaR | MeanCVaR) or risk.alpha == 0:
-        return ""
+        return "", ""
     tail = (1 - risk.alpha) * effective_size(n, weights)
     if round(tail, 9) >= _FEW:
-        return ""
+        return "", ""
     # Rounded first, or 1000.0000001 would become 1001.
     enough = math.ceil(round(n * _ENOUGH / tail, 6))
     return (
-        f"The tail holds only {tail:.2g} scenarios, so the risk on fresh ones may be much "
-        f"higher. About {enough} scenarios would put {_ENOUGH} in it."
+        f"The tail holds only {tail:.2g} scenarios, so the risk on fresh ones may be much higher.",
+        f"About {enough} scenarios would put {_ENOUGH} in it.",
     )
 
 

@@ -46,7 +46,7 @@ _SEEDED_NOISE = (
 )
 _CLUSTERED = (
     "The scenarios are not independent: neighbours give like results, as in a time series, in "
-    "sorted rows, or when a batch shares a random draw. Give scenarios that are each drawn by "
+    "sorted rows, or when those in one batch share a draw. Give scenarios that are each drawn by "
     "themselves, in random order."
 )
 

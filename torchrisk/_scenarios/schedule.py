@@ -206,6 +206,11 @@ class Schedule:
             return None
         return self._resize(self._source.given.training.size, best, score)
 
+    @property
+    def auto(self) -> bool:
+        """Whether the search decides how many scenarios are drawn."""
+        return self._source.auto
+
     def notes(self) -> list[str]:
         """Sentences for the result's message, on scenarios that were left out or were lacking."""
         given, sampler, notes = self._source.given, self._source.sampler, list(self._notes)

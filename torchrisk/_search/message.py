@@ -63,7 +63,7 @@ def choice(
     scenarios, last = context.problem.training.size, history[-1]
     improved = point.value > best.value
     if not torch.equal(point.x, context.problem.start):
-        earlier = "Validation chose an earlier iterate than the best in training"
+        earlier = "Validation chose an earlier point than the best in training"
         return f"{earlier}, whose risk there is {best.value:.6g}." if improved else ""
     if improved:
         why = "no point that was lower in training was lower in validation"

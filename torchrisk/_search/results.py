@@ -1,5 +1,6 @@
 """What a search that has ended reports."""
 
+import math
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
@@ -15,6 +16,7 @@ from .._problem.point import Point
 from .._problem.sample import Sample
 from .._result import Estimate, LimitResult, Progress, Result, Status
 from .._risk.intervals import CONFIDENCE, doubted, estimate, thin_tail_note
+from .._risk.measures import RiskMeasure, WorstCase
 from .._scenarios import independence
 from . import endings, message
 from .answer import Answer
@@ -22,6 +24,7 @@ from .context import Context
 from .stage import Outcome
 
 _CHOSE = "The answer was picked on these scenarios, so its true risk may be a little higher."
+_TOO_FEW = "The scenarios were too few to bound it. Call evaluate with more."
 _FAILURES = Status.INFEASIBLE, Status.FAILED, Status.UNBOUNDED
 
 
@@ -97,12 +100,19 @@ class Findings:
             )
             in_use.append("" if self._changed else service.mode_advice(module))
             in_use += [service.difference(module, point.x, sample), service.saving_advice(module)]
-        doubt = "" if unseen is None or unseen.note == _CHOSE else unseen.note
+        doubt = "" if unseen is None or unseen.note in (_CHOSE, _TOO_FEW) else unseen.note
+        thin, more = thin_tail_note(sample.risk, sample.size, sample.weights)
+        if schedule.auto and unseen is not None:
+            thin = more = ""  # The user did not choose the number, and is shown the fresh risk.
+        engine, more = self._evaluator.engine, more if schedule.complete else ""
         # Only the most pressing thing to do is said. A doubt has its own cure in it.
-        engine, failed = self._evaluator.engine, outcome.status in _FAILURES
-        advice = outcome.advice if failed else doubt or cure
-        if not (advice or failed or outcome.status is Status.STALLED):
-            advice = engine.advice(context.budget.clock.seconds)
+        if outcome.status in _FAILURES:
+            advice = outcome.advice
+        elif doubt or (overfitting and unseen is not None):
+            advice = doubt or more or cure
+        else:
+            stalled = outcome.advice if outcome.status is Status.STALLED else ""
+            advice = engine.advice(context.budget.clock.seconds) or stalled or more or cure
         choice = message.choice(context, outcome, self._history, answer.returned, answer.leading)
         return [
             outcome.message,
@@ -112,7 +122,7 @@ class Findings:
             self._failure,
             *schedule.notes(),
             overfitting,
-            thin_tail_note(sample.risk, sample.size, sample.weights),
+            thin,
             engine.note,
             advice or outcome.advice,
         ]
@@ -136,7 +146,11 @@ class Findings:
             estimate(risk, column(costs, i), None, CONFIDENCE, problem.seed)
             for risk, i in zip(problem.risks, (0, *columns), strict=True)
         )
-        return [doubted(replace(each, note=each.note or note), doubt) for each in found]
+        pairs = zip(found, problem.risks, strict=True)
+        return [
+            doubted(replace(each, note=each.note or _why_open(each, risk) or note), doubt)
+            for each, risk in pairs
+        ]
 
     def _on_new_draws(self) -> tuple[Tensor, str] | None:
         """The costs `(n,)` on those, and any doubt of them."""
@@ -165,3 +179,8 @@ class Findings:
         if context.objective.confirms(x, sample, costs, context.problem.box):
             return costs
         return self._evaluator.costs(x[None], sample)[0]
+
+
+def _why_open(found: Estimate, risk: RiskMeasure) -> str:
+    """A note if a finite risk has no upper bound, though more scenarios would give it one."""
+    return _TOO_FEW * (found.value < found.high == math.inf and not isinstance(risk, WorstCase))

@@ -45,7 +45,7 @@ class Episodes(Episodic):
             Gymnasium's `flatten`. For a `Box` the outputs are the actions, clipped to the space.
             For a `Discrete` the largest wins. With `initial_memory`, it maps
             `(observation, memory)` to `(outputs, memory)`.
-        env: A Gymnasium id, or a function that makes one environment.
+        env: A Gymnasium id, or a class or a function that makes one environment.
         vary: `vary(env, p)` is called before each reset, with one scenario.
         outputs: Functions `(observation, action, reward, info)` to a number, by name, which are
             called after each step. `info` also says whether it was "terminated" or "truncated".
@@ -56,6 +56,11 @@ class Episodes(Episodic):
     Attributes:
         steps: The environment steps so far, those of workers included.
     """
+
+    _torchrisk_usage = (
+        "vary gets one scenario, in the sampler's structure. An output gets one step, in NumPy and "
+        "with no batch dimension."
+    )
 
     def __init__(
         self,
@@ -109,7 +114,8 @@ def _maker(env: Any) -> Callable[[], Any]:
     if not isinstance(env, str):
         raise InputError(
             f"env must be a Gymnasium id, or a function that makes one environment, got a "
-            f"{type(env).__name__}. Many are needed, so give lambda: gymnasium.make(...)."
+            f"{type(env).__name__}. Many are needed, so give its class, or "
+            "lambda: gymnasium.make(...)."
         )
     try:
         first = gymnasium.make(env, disable_env_checker=True)

@@ -50,6 +50,10 @@ class Rollout(Stepped):
             counts too, with the last action.
     """
 
+    _torchrisk_usage = (
+        "A Rollout's functions get batches, and all of p. If p has a value for each time step, "
+        "give at_step to pick it."
+    )
     # One that was pickled before there were outputs has none.
     _outputs: Mapping[str, Dynamics] = MappingProxyType({})
 

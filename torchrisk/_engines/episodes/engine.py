@@ -34,20 +34,30 @@ class InStep(Engine):
         assert module.episodic is not None
         self._cost, self._environments = module.episodic, module.episodic._environments()
         self._maps: bool | None = None
-        self._steps = 0
+        self._steps, self._note = 0, ""
 
     @property
     def steps(self) -> int:
         return self._steps
 
+    @property
+    def note(self) -> str:
+        return self._note
+
     def try_out(self, scenarios: Tree) -> None:
-        """Find out whether environments can be used again, and warn if episodes do not repeat."""
+        """Find out whether environments can be used again, and tell of what is wrong with them."""
         repeats = self._run(0, self._environments.repeat, tree_map(Tensor.cpu, scenarios))
         noisy = self.module.noisy
         if noisy or not repeats or self.module.breach is Breach.UNREPEATABLE:
             warn(_UNREPEATABLE)
         if not (repeats or noisy):
             self.module.take_breach(Breach.UNREPEATABLE)
+        if ignored := self._environments.ignored:
+            warn(ignored)
+        task, parts = self._cost._task, scenarios if isinstance(scenarios, dict) else ()
+        unused = [repr(name) for name in parts if name != "seed"]
+        if unused and task.vary is None and task.initial_memory is None:
+            self._note = f"Episodes has no vary, so {' and '.join(unused)} had no effect."
 
     def policy(self, scenarios: Tree) -> Policy:
         return Policy(self.module, self._environments.spaces[1], *self._example(scenarios))

@@ -26,6 +26,10 @@ _OLD = (
     "env has the interface of the old gym package: {}. Port it to Gymnasium, or wrap it with "
     "shimmy.GymV21CompatibilityV0."
 )
+_ON_THE_WRAPPER = (
+    "vary sets env.{0} on a wrapper, where the environment does not see it. Set env.unwrapped.{0}."
+)
+_OVERWRITTEN = "vary sets {0}, and env's reset then overwrites it. Have reset leave {0} alone."
 
 
 class Environments:
@@ -34,10 +38,12 @@ class Environments:
     Attributes:
         reuses: Whether one that has ended an episode is lent again, or else closed.
         steps: Those that they have taken.
+        ignored: A sentence on a value that `vary` has set in vain, or nothing.
     """
 
     def __init__(self, make: Callable[[], Any], vary: Callable[[Any, Any], object] | None) -> None:
         self._make, self._vary, self.reuses, self.steps = make, vary, False, 0
+        self.ignored = ""
         self._open: list[Any] = []
         self._idle: list[Any] = []
         self._making, self._anew = math.inf, False
@@ -54,17 +60,7 @@ class Environments:
     def begin(self, scenarios: Tree, i: int) -> tuple[Any, Any]:
         """An environment that has been reset for that scenario, and its first observation."""
         env = self._borrow()
-        if self._vary is not None:
-            held = vars(env.unwrapped)
-            for name, value in self._replaced.pop(id(env), {}).items():
-                assign(held, name, value)
-            before = dict(held)
-            self._vary(env, tree_map(lambda part: part[i].clone(), scenarios))
-            self._replaced[id(env)] = {
-                name: before.get(name, ABSENT)
-                for name, value in held.items()
-                if value is not before.get(name) and isinstance(value, numbers.Number)
-            }
+        varied = {} if self._vary is None else self._varied(env, self._vary, scenarios, i)
         try:
             first = env.reset(seed=seed_of(scenarios, i))
         except TypeError as error:
@@ -72,7 +68,17 @@ class Environments:
                 raise
             raise InputError(_OLD.format("its reset takes no seed")) from error
         if not (isinstance(first, tuple) and len(first) == 2 and isinstance(first[1], dict)):
-            raise InputError(_OLD.format("its reset does not return (observation, info)"))
+            raise InputError(
+                "env's reset does not return (observation, info), as in the old gym package. Have "
+                "it return both. The info may be {}."
+            )
+        for name, value in varied.items():
+            now, before = vars(env.unwrapped).get(name), self._replaced[id(env)][name]
+            if not isinstance(now, numbers.Number) or now == value:
+                continue
+            # A reset that only scales or perturbs it does use it.
+            if before is ABSENT or (isinstance(before, numbers.Number) and now == before):
+                self.ignored = _OVERWRITTEN.format(name)
         return env, first[0]
 
     def end(self, env: Any, steps: int) -> None:
@@ -128,6 +134,26 @@ class Environments:
             for env in self._open:
                 stack.callback(env.close)
             self._open, self._idle, self._replaced = [], [], {}
+
+    def _varied(
+        self, env: Any, vary: Callable[[Any, Any], object], scenarios: Tree, i: int
+    ) -> dict[str, Any]:
+        """Undo the last `vary` and call it anew. Gives the numbers that it has set."""
+        held = vars(env.unwrapped)
+        for name, value in self._replaced.pop(id(env), {}).items():
+            assign(held, name, value)
+        before, outside = dict(held), set(vars(env))
+        vary(env, tree_map(lambda part: part[i].clone(), scenarios))
+        for name in vars(env).keys() - outside if env is not env.unwrapped else ():
+            if name not in vars(type(env)) and hasattr(env.unwrapped, name):
+                self.ignored = _ON_THE_WRAPPER.format(name)
+        varied = {
+            name: value
+            for name, value in held.items()
+            if value is not before.get(name) and isinstance(value, numbers.Number)
+        }
+        self._replaced[id(env)] = {name: before.get(name, ABSENT) for name in varied}
+        return varied
 
     def _borrow(self) -> Any:
         if self._idle and not (self._anew and self.reuses):

@@ -184,10 +184,14 @@ class Constraints:
             outcome = report.infeasible(self._limits, best, outcome)
         elif verdict and not verdict.passed:
             counted = self._context.budget.max_evaluations < math.inf
-            outcome = report.uncertified(problem, verdict, self._certificate.needed(), counted)
+            budget = "max_evaluations" if counted else "time_limit"
+            least, auto = self._certificate.needed(), self._context.scenarios.schedule.auto
+            outcome = report.uncertified(problem, verdict, least, budget, auto)
+        elif verdict:
+            outcome = report.certified(self._limits, verdict, outcome) if best.holds else outcome
         elif outcome.status is Status.CONVERGED and steering.gap > _WIDE_GAP * steering.scale:
-            outcome = outcome if verdict else report.UNSETTLED
-        notes = report.caveats(problem, verdict, estimates) if best.holds else []
+            outcome = report.UNSETTLED
+        notes = report.caveats(self._limits, estimates) if best.holds else []
         if problem.split and problem.reserved:
             notes.append(f"Those set aside leave {problem.training.size:,} for training.")
         if self._limits.rare and not self.estimates:

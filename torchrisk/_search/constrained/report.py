@@ -1,6 +1,8 @@
 """What a result says about its limits."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -70,7 +72,7 @@ def infeasible(limits: Limits, best: Judged, ended: Outcome) -> Outcome:
             row = f" in row {i}" * (len(excess) > 1)
             place = f" (limits[{k}])" * (len(limits.given) > 1)
             how = f"{values[i]:.6g}{row}" if values[i] < math.inf else "NaN or infinity"
-            misses.append(f"misses {limit}{place} by {excess[i]:.3g}, with {how}")
+            misses.append(f"misses {limit}{place} by {excess[i]:.3g}, with {how} as its value")
     cause, advice = _CUT_SHORT.get(ended.status, ("", "Loosen a limit."))
     return Outcome(
         Status.INFEASIBLE,
@@ -79,12 +81,13 @@ def infeasible(limits: Limits, best: Judged, ended: Outcome) -> Outcome:
     )
 
 
-def uncertified(problem: Problem, verdict: Verdict, least: int, counted: bool) -> Outcome:
+def uncertified(problem: Problem, verdict: Verdict, least: int, budget: str, auto: bool) -> Outcome:
     """The outcome of a search whose point keeps the limits in training, and was not certified.
 
     Args:
         least: The fewest scenarios that could have done it.
-        counted: Whether the search had a `max_evaluations`.
+        budget: The name of the argument that limits the search, or else of the time limit.
+        auto: Whether the search chose how many scenarios to train on.
     """
     limits, n = problem.limits, verdict.scenarios
     assert limits is not None
@@ -96,16 +99,17 @@ def uncertified(problem: Problem, verdict: Verdict, least: int, counted: bool) -
         given = f"half of the {(problem.pool or problem.training).size:,} given is too few"
         none = given if problem.split and not problem.reserved else "there were none"
         had = f"there were {n:,}" if n else none
-        why = f"That takes at least {least:,} unseen scenarios, and {had}."
+        why = f"That needs at least {least:,} unseen scenarios, and {had}."
     elif verdict.estimates:
         rows = [i for i in rows if not verdict.estimates[1 + i].high <= limits.risks[i].at_most]
         found, at_most = verdict.estimates[1 + rows[0]], limits.risks[rows[0]].at_most
         seen = "new steered draws" if rows[0] in limits.rare else f"{n:,} unseen scenarios"
-        why = f"On {seen} it is {found.value:.4g}, and may be {found.high:.4g}."
+        bound = f", but its upper confidence bound is {found.high:.4g}" * (found.value <= at_most)
+        why = f"On {seen} that risk is {found.value:.4g}{bound}."
         if found.note:
             cure = found.note
         elif rows[0] in limits.rare:
-            cure = "Give a larger budget."
+            cure = f"Give a larger {budget}."
         elif found.high == math.inf > found.value:
             cure = "Nearly all of them tie, which bounds nothing. Limit a VaR of that output."
         elif found.value < at_most:
@@ -113,41 +117,45 @@ def uncertified(problem: Problem, verdict: Verdict, least: int, counted: bool) -
             ratio = (found.high - found.value) / (at_most - found.value)
             enough = max(enough, math.ceil(4 * n * ratio**2))
         else:
-            cure = "Train on more scenarios, drawn as those are."
+            cure = f"Give a larger {budget}." if auto else "Train on more scenarios like those."
     else:
         why = "No point that was safe enough to try kept all the limits in training."
-    more = f"give {2 * enough:,} scenarios" if problem.split else "give that many as validation"
-    if not problem.split and problem.validation is None:
-        more = "give a larger time_limit"
-    if (
-        counted
-        and not cure
-        and (n < problem.reserved.size if problem.reserved else not problem.split)
-    ):
-        cure = f"About {enough:,} would do. Give a larger max_evaluations."
-    if weighted and not cure:
-        why += " Under weights, scenarios count as their total weight over the largest."
-    cure = cure or f"About {enough:,} would do: {more}."
+    if not cure:
+        if weighted:
+            why += " Under weights, scenarios count as their total weight over the largest."
+        why += f" About {enough:,} would do."
+        cut = n < problem.reserved.size if problem.reserved else not problem.split
+        given = f"{2 * enough:,} scenarios" if problem.split else "that many as validation"
+        cure = f"Give a larger {budget}." if cut else f"Give {given}."
     names = " and ".join(str(limits.named(i)) for i in rows)
     return Outcome(
         Status.INFEASIBLE,
-        f"{names} could not be certified, though all limits hold in training. {why}".strip(),
+        f"The limits hold in training, but {names} could not be certified. {why}".strip(),
         cure,
     )
 
 
-def caveats(problem: Problem, verdict: Verdict | None, estimates: list[Estimate]) -> list[str]:
-    """Sentences on what is known of the limits beyond the training scenarios."""
-    limits, notes = problem.limits, []
-    assert limits is not None
-    if verdict and verdict.passed and limits.counted:
-        notes.append(f"It was certified on {verdict.scenarios:,} unseen scenarios.")
-    if verdict and verdict.passed and limits.rare:
-        names = " and ".join(dict.fromkeys(repr(limit.output) for limit in limits.rare.values()))
-        notes.append(
-            f"The limit on {names} was certified on new steered draws. That is approximate: it "
-            "misses a failure that no rise in the output leads to."
+def certified(limits: Limits, verdict: Verdict, ended: Outcome) -> Outcome:
+    """That outcome, led by what was certified."""
+
+    def names(rows: Iterable[int]) -> str:
+        return " and ".join(dict.fromkeys(repr(limits.risks[i].output) for i in rows))
+
+    said = []
+    if limits.counted:
+        seen = f"{verdict.scenarios:,} unseen scenarios"
+        said.append(f"The limit on {names(limits.counted)} was certified on {seen}.")
+    if limits.rare:
+        said.append(
+            f"The limit on {names(limits.rare)} was certified on new steered draws. That is "
+            "approximate: it misses a failure that no rise in the output leads to."
         )
+    return replace(ended, message=" ".join([*said, ended.message]))
+
+
+def caveats(limits: Limits, estimates: list[Estimate]) -> list[str]:
+    """Sentences on the limits that are broken beyond the training scenarios."""
+    notes = []
     for limit, found in zip(limits.risks, estimates, strict=False):
         if limit.confidence is None and found.value > limit.at_most:
             notes.append(
