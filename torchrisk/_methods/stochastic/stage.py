@@ -32,8 +32,8 @@ _TRIAL = 24
 _MOST_IDLE = 50
 # With fewer variables than this, the quasi-Newton descent is soon done.
 _LEAST_VARIABLES = 50
-# With fewer than the first number, it is also ahead unless there is time for so many steps.
-_MANY_VARIABLES, _MANY_STEPS = 1000, 500
+# It is also ahead unless there is time for so many steps, on a small network and on a large one.
+_STEPS_IF_SMALL, _STEPS_IF_LARGE, _LARGE = 500, 50, 1000
 _NO_GRADIENT = Outcome(
     Status.STALLED,
     "The gradient is zero or NaN on every minibatch, so StochasticDescent cannot move.",
@@ -110,8 +110,8 @@ class StochasticRun(Contender):
         if not (super().suits(context) and network and context.budget.limited) or problem.limits:
             return False
         n = scenarios.batch_for_gradient(1)
-        long = d >= _MANY_VARIABLES or scenarios.gradients_in_time(n) >= _MANY_STEPS
-        return long and scenarios.plenty(n)
+        steps = _STEPS_IF_LARGE if d >= _LARGE else _STEPS_IF_SMALL
+        return scenarios.gradients_in_time(n) >= steps and scenarios.plenty(n)
 
     def positions(self) -> list[Position]:
         return [Position(self.settings._kind, self.x, self.steps)]
