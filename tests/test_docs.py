@@ -52,6 +52,7 @@ def test_the_site_builds_with_every_public_name(tmp_path):
     assert "worst_cases" in (tmp_path / "search" / "search_index.json").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -78,6 +79,7 @@ def test_examples_run(arguments, words, tmp_path, monkeypatch, capsys):
     assert words in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_torchrun_example():
     launch = [
         "torch.distributed.run",

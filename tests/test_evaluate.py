@@ -9,6 +9,7 @@ from scripts.benchmarks import intervals
 from .helpers import distance, plain_risk
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Expectation", "VaR", "CVaR", "MeanCVaR", "Entropic"])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_intervals_cover_the_truth(name, weighted):

@@ -10,6 +10,7 @@ from scripts.benchmarks.suite import TASKS
 from scripts.benchmarks.suite.unstable import Acrobot
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, task in TASKS.items() if not task.slow])
 def test_the_jax_tasks_are_the_same(name):
     task = TASKS[name]

@@ -239,6 +239,7 @@ def test_the_weights_are_the_posterior_and_follow_a_change():
     assert unlearning.weights.tolist() == pytest.approx([1 / 3] * 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [False, True])
 def test_preparing_and_pickling_change_nothing(compile):
     gains = torch.linspace(0, 2, 5)[:, None]

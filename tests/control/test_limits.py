@@ -157,6 +157,7 @@ def test_a_prepared_plan_is_not_shifted_and_nothing_is_logged(tmp_path):
     assert len(events(tmp_path).Scalars("action/0")) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"compile": True, "rate_limit": 0.3}], ids=str)
 def test_a_pickled_controller_goes_on_identically(options):
     mpc = capped(**options)

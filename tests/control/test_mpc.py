@@ -25,6 +25,7 @@ def integrator(stage_cost=lambda x, u, p: x.square().sum(1), **options):
     )
 
 
+@pytest.mark.slow
 def test_every_plan_is_within_one_percent_of_ipopt():
     p = cart.scenarios(60)
     mpc, peer = cart_mpc(p), IpoptCart(p, 0.9, 20)
@@ -106,6 +107,7 @@ def test_a_start_on_a_maximum_and_disturbances_by_step():
     assert mpc.step([0.0]).item() == pytest.approx(-3, abs=0.01)
 
 
+@pytest.mark.slow
 def test_it_works_in_the_states_dtype_and_logs_each_step(tmp_path, dtype):
     with cart_mpc(cart.scenarios(30).double().numpy(), log_dir=tmp_path) as mpc:
         actions = [mpc.step(torch.tensor([-0.2, v], dtype=dtype)) for v in (0, 0.1, 0.2)]
@@ -116,6 +118,7 @@ def test_it_works_in_the_states_dtype_and_logs_each_step(tmp_path, dtype):
     assert len(run.Scalars("solve/seconds")) == 3
 
 
+@pytest.mark.slow
 def test_steps_through_inductor_agree_and_do_not_recompile(without_xla):
     p = cart.scenarios(60)
     plain, compiled = (cart_mpc(p, horizon=3, compile=c) for c in (False, True))
@@ -134,6 +137,7 @@ def test_bad_settings(options):
         cart_mpc(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("growth", "horizon"), [(1.5, 40), (1.2, 80)])
 def test_an_unstable_plant_against_the_riccati_recursion(growth, horizon):
     least = 0

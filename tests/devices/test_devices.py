@@ -4,6 +4,7 @@ from torch.utils import backend_registration
 from ..helpers import ROOT, output, python
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="this PyTorch cannot have a backend that is written in Python",

@@ -82,6 +82,7 @@ def close(found, wanted):
     torch.testing.assert_close(found, wanted, rtol=1e-4, atol=1e-5 * float(wanted.abs().max()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [rollout, tabled])
 def test_it_agrees_with_plain_calls(kind, make):
     engine, cost, scenarios = case(kind, make)
@@ -107,6 +108,7 @@ def test_it_agrees_with_plain_calls(kind, make):
     assert all(p.grad is None for p in engine.module.cost.parameters())
 
 
+@pytest.mark.slow
 def test_several_outputs(kind):
     torch.manual_seed(0)
     options = {"horizon": 6, "initial_state": lambda p: p[:, 2:], "outputs": {"x": cart.past_wall}}

@@ -31,6 +31,7 @@ def test_new_sizes_do_not_recompile():
         passes(32, 15)
 
 
+@pytest.mark.slow
 def test_without_a_compiler_it_warns_and_goes_on(tmp_path):
     code = (
         "import sys, torch, torchrisk as tr\n"
@@ -44,6 +45,7 @@ def test_without_a_compiler_it_warns_and_goes_on(tmp_path):
     assert printed.count("runs uncompiled") == 1 and "solved True" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["xla", "inductor"])
 def test_a_subclass_of_rollout_keeps_its_own_forward(engine, request):
     if engine == "inductor":

@@ -146,6 +146,7 @@ def test_frozen_and_unused_parameters_stay(method):
     assert moved == ["net.bias"]
 
 
+@pytest.mark.slow
 @every_stage
 @pytest.mark.parametrize(
     "noise",

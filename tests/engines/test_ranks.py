@@ -16,6 +16,7 @@ def two_ranks(folder, phase, codes):
     return [torch.load(folder / f"{phase}{rank}.pt") for rank in (0, 1)]
 
 
+@pytest.mark.slow
 def test_two_gloo_processes(tmp_path):
     first, second = two_ranks(tmp_path, "start", (0, -signal.SIGKILL))
     for case in CASES:

@@ -87,6 +87,7 @@ def test_batch_norm_after_an_interruption():
     assert plain_risk(cost.eval(), p, MEAN) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"compile": True}, {"workers": 2, "chunk_size": 50}], ids=str
 )

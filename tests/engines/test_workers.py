@@ -140,6 +140,7 @@ print(multiprocessing.active_children())
 """
 
 
+@pytest.mark.slow
 def test_a_class_without_a_file_with_and_without_forking():
     assert output(python("-c", NOTEBOOK)).split() == ["mine", "mine", "[]"]
 
@@ -364,6 +365,7 @@ class Capped(Forgetful):
         return torch.tensor([(x - min(seed, 22 * self.goal)) ** 2 for seed in seeds.tolist()])
 
 
+@pytest.mark.slow
 def test_a_difference_that_shows_only_in_the_tail(pool):
     def runs(workers):
         cost = Capped()

@@ -27,6 +27,7 @@ from .toys import MEAN, Cue, Ledge, Line, Remembering, line, network, plain_cost
 RISK = tr.CVaR(0.9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "units",
     [{}, {"seen": (3e4, 500), "moved": (200, 50), "paid": (-3e-4, 1e-4)}, {"seen": (0, 1e-4)}],
@@ -38,6 +39,7 @@ def test_the_trained_controller_works_on_raw_observations_in_any_units(units):
     assert np.mean([plain_cost(cost.controller, plain, seed) for seed in range(30)]) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "risk", [RISK, tr.VaR(0.8), tr.MeanCVaR(0.9), tr.Entropic(2), tr.WorstCase()], ids=repr
 )
@@ -46,6 +48,7 @@ def test_every_risk(risk):
     assert result.value < 0.1 * result.history[0].best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("risk", "short"), [(MEAN, 5), (RISK, 0)], ids=repr)
 def test_the_risk_decides_between_two_roads(risk, short):
     cost = Episodes(network(6, 2), TwoRoads)
@@ -53,6 +56,7 @@ def test_the_risk_decides_between_two_roads(risk, short):
     assert cost.controller(torch.eye(6)[:5]).argmax(1).sum() == short
 
 
+@pytest.mark.slow
 def test_hardening_leaves_the_plateau_of_the_means_policy():
     cost = Episodes(network(6, 2), TwoRoads)
     with torch.no_grad():
@@ -60,6 +64,7 @@ def test_hardening_leaves_the_plateau_of_the_means_policy():
     assert train(cost, 50, RISK, episodes=200, n_scenarios=500).value == 20
 
 
+@pytest.mark.slow
 def test_hardening_keeps_what_a_controller_can_do():
     def scenarios(n):
         return {"seed": seeds(n), "gain": 1 + torch.rand(n)}
@@ -98,6 +103,7 @@ class Mixed(gymnasium.Env):
         return self.wanted, -float(wrong + miss), True, False, {}
 
 
+@pytest.mark.slow
 def test_choices_and_numbers_together():
     assert train(Episodes(network(6, 6), Mixed), 30, episodes=128).value < 0.2
 
@@ -128,6 +134,7 @@ def test_nothing_counts_after_an_episode_is_cut_off(price, best):
     assert train(cost, 15).value == best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", [(tr.VaR(0.8), 0), (MEAN, 0.2)], ids=repr)
 def test_a_chance_limit_is_trained_for_and_certified(risk):
     cost = Episodes(network(1, 1), Ledge, outputs={"fell": lambda *step: step[3]["fell"]})
@@ -151,6 +158,7 @@ def test_observations_that_cannot_be_scaled_are_told():
         train(line(controller, partial(Line, seen=(0, 900))), 2)
 
 
+@pytest.mark.slow
 def test_without_a_budget_it_ends_by_itself():
     cost = Episodes(network(1, 2), partial(Quitting, 2))
     result = train(cost, None, episodes=6, n_scenarios=4)
@@ -179,6 +187,7 @@ def test_it_needs_episodes():
         tr.PolicyGradient(batch_size=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("remembers", [False, True])
 def test_a_checkpoint_resumes_exactly(remembers, tmp_path):
     def run(**options):
@@ -205,6 +214,7 @@ class Logged(Line):
         self.path.unlink()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["number", "threads", "dask"])
 def test_workers_give_the_same_run_and_close_their_environments(kind, tmp_path, request):
     workers = {"number": 2, "threads": ThreadPoolExecutor(2)}.get(kind)

@@ -63,6 +63,7 @@ def test_a_limit_that_cannot_be_kept():
     assert f"{risk.value:.6g}" in result.message
 
 
+@pytest.mark.slow
 def test_the_joint_chance_limit():
     z = limited.Joint.draw(10_000)
     result = limited.joint(z, method=tr.Descent(), seed=0)
@@ -71,6 +72,7 @@ def test_the_joint_chance_limit():
     assert result.limits[0].multiplier == pytest.approx(20.818 / 200, rel=0.05)
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("start", [0.1, 3.0], ids=["inside", "outside"])
 @pytest.mark.parametrize("risk", [tr.VaR(0.9), tr.CVaR(0.8), tr.WorstCase(), MEAN], ids=repr)
@@ -91,6 +93,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.1, 3.0], ids=["inside", "outside"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_chance_limit_on_an_output_that_is_flat_where_it_is_safe(shape, start):

@@ -39,6 +39,7 @@ def test_a_vars_bound_is_the_order_statistic_that_the_binomial_allows():
     assert bounded(CHANCE, torch.arange(59.0), None, 0.05, 0).high == 58
 
 
+@pytest.mark.slow
 def test_the_true_limit_holds_at_a_small_price():
     found = [loading(Loading.draw(4000), CHANCE, 0.95, **QUICK) for _ in range(10)]
     assert all(result.limits[0].holds and result.limits[0].estimate.high <= 1 for result in found)
@@ -46,6 +47,7 @@ def test_the_true_limit_holds_at_a_small_price():
     assert np.median([result.value for result in found]) < 0.97 * Loading.optimum(CHANCE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", [CHANCE, tr.CVaR(0.9)], ids=repr)
 @pytest.mark.parametrize("method", [None, tr.Descent(), tr.Evolution()], ids=str)
 def test_a_sampler_certifies_on_new_draws(risk, method):
@@ -95,6 +97,7 @@ def test_a_limit_that_fails_on_unseen_scenarios_is_not_said_to_hold():
     assert "could not be certified" in result.message
 
 
+@pytest.mark.slow
 def test_too_few_scenarios_and_how_many_would_do():
     result = loading(Loading.draw(100), tr.VaR(0.99), 0.95, **QUICK)
     assert result.status is tr.Status.INFEASIBLE and not result.limits[0].holds

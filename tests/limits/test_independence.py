@@ -58,6 +58,7 @@ DEPENDENT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEPENDENT)
 def test_dependent_rows_are_told_and_not_certified(name):
     run, words = DEPENDENT[name]

@@ -106,12 +106,14 @@ def test_bad_outputs_of_a_rollout(outputs):
         Rollout(nn.Linear(2, 1), abs, abs, horizon=2, initial_state=[0], outputs=outputs)
 
 
+@pytest.mark.slow
 def test_workers_and_chunks_give_the_same_answer(pool):
     method = tr.Descent(30)
     alone, shared = (run(method=method, chunk_size=1600, workers=n) for n in (None, pool))
     assert alone.value == shared.value == pytest.approx(run(method=method).value, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_compiled_controller_keeps_its_limit():
     cost, p = cart.walled_cart(), cart.scenarios(2000)
     options = {"limits": [tr.Limit("wall", tr.VaR(0.95), 0)], "method": tr.Descent(150), "seed": 0}
@@ -128,6 +130,7 @@ def summary(result):
     return result.parameters["x"].tolist(), result.status, result.message, limits, history
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [None, tr.Descent(), SHORT["hull"], tr.Evolution(8, 64, None, 60)]
 )
@@ -143,6 +146,7 @@ def test_stopping_and_resuming_changes_nothing(method, confidence, tmp_path):
     assert torch.load(tmp_path / "a")["value"] == whole.value
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_another_layout_goes_on_from_its_point(tmp_path, monkeypatch):
     stopped = run(checkpoint=tmp_path / "a", callback=stop_after(25))
     monkeypatch.setattr(_storage, "LAYOUT", 99)

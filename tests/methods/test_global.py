@@ -20,6 +20,7 @@ def rastrigin(x):
     return x.square() + 10 * (1 - torch.cos(2 * math.pi * x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_the_default_leaves_a_local_minimum(seed):
     cost, options = certain([3.0, -4.0, 2.0], rastrigin), {"bounds": (-5.12, 5.12), "seed": seed}

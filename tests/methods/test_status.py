@@ -15,12 +15,14 @@ from ..helpers import NOTHING, Cost, certain
 MEAN = tr.Expectation()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_a_slice_of_the_audit(seed):
     result, excess = Convex.random(seed, most=25).solve(method=tr.Descent() if seed % 3 else None)
     assert result.status is tr.Status.CONVERGED and -1e-6 < excess < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "constant"), [(0, 0), (1, -0.022541), (2, 1)])
 def test_a_narrow_valley_with_a_kink_for_its_floor(seed, constant):
     returns = daily_returns().to_numpy()[-2000:]
@@ -113,6 +115,7 @@ def test_a_callback_that_changes_the_cost(method, at):
         assert result.status is tr.Status.CONVERGED and result.value == pytest.approx(6, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_without_a_time_limit_a_network_is_not_put_to_thousands_of_passes():
     torch.manual_seed(0)
     cost, passes = cart.cart(), []

@@ -195,6 +195,7 @@ def test_bad_settings(settings):
         tr.StochasticDescent(**settings)
 
 
+@pytest.mark.slow
 def test_a_risk_that_falls_without_limit():
     cost = Cost([1.0, 1.0], lambda x, p: p[:, 0] - x[0] + (x[1] - 1) ** 2)
     assert train(cost, risk=tr.Expectation(), steps=10**5).status is tr.Status.UNBOUNDED

@@ -34,6 +34,7 @@ def same(a, b):
     )
 
 
+@pytest.mark.slow
 def test_killed_processes_resume_bit_for_bit(tmp_path):
     jobs = [f"{name}:{when}" for when in (5, 15, -2, 17, 14) for name in METHODS]
     jobs += ["default:40", "default:45"]
@@ -48,6 +49,7 @@ def test_killed_processes_resume_bit_for_bit(tmp_path):
         assert not list((tmp_path / name).glob("run-*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.parametrize(
     "options",
@@ -333,6 +335,7 @@ def tables(value):
             yield from tables(part)
 
 
+@pytest.mark.slow
 def test_any_missing_field_or_unknown_class_is_refused_at_once(tmp_path):
     path, options = tmp_path / "a", {"validation": scenarios(9)}
     run("default", checkpoint=path, callback=stop_after(30), **options)

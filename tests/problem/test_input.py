@@ -241,6 +241,7 @@ def refusing(kind):
     return Cost([0.0], costs)
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.filterwarnings("ignore:Cost cannot be batched")
 @pytest.mark.parametrize("kind", [ValueError, ZeroDivisionError, torch.linalg.LinAlgError])

@@ -94,6 +94,7 @@ def test_bad_scenarios(scenarios, words):
         tr.minimize(distance(), scenarios, tr.CVaR())
 
 
+@pytest.mark.slow
 def test_a_plain_run_imports_neither_pandas_nor_tensorboard():
     code = (
         "import sys, torch, torchrisk as tr\n"

@@ -11,6 +11,7 @@ from ..helpers import Cost, stop_after
 RARE = tr.VaR(1 - 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", [RARE, tr.CVaR(1 - 1e-6)])
 def test_near_the_known_optimum_and_true(risk):
     result = loading(Loading.draw, risk, 0.95, seed=0)
@@ -34,6 +35,7 @@ def test_two_sides_in_many_dimensions_beside_a_common_limit_on_the_same_output()
     assert spread > 0.9 / stats.norm.isf(5e-7) and result.limits[1].value < 0.2
 
 
+@pytest.mark.slow
 def test_it_resumes_bit_for_bit_and_logs(tmp_path):
     def run(steps, **options):
         given = {"callback": stop_after(steps), "method": tr.Descent(), "seed": 0}

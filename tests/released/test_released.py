@@ -200,6 +200,7 @@ def test_a_lambda_from_another_python_is_refused(monkeypatch):
         pickle.loads(pickled)
 
 
+@pytest.mark.slow
 def test_a_pickle_may_be_what_first_imports_torchrisk():
     code = "import pickle; print(pickle.loads(b'ctorchrisk._stages.descent\\nDescent\\n.')(7))"
     assert "Descent(max_iterations=7" in output(python("-c", code))

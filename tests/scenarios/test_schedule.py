@@ -112,6 +112,7 @@ def test_parts_may_come_in_any_order():
     assert cost.x.item() == pytest.approx(1, abs=0.03) and "dry" not in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [1, 20, 60])
 @pytest.mark.parametrize("began", [{"n_scenarios": "auto"}, {}], ids=["auto", "once"])
 def test_a_stored_run_keeps_its_sampling(began, steps, tmp_path):
@@ -140,6 +141,7 @@ def test_the_default_resumes_exactly_while_its_scenarios_grow(tmp_path):
     assert run(checkpoint=tmp_path / "a").value == unbroken.value
 
 
+@pytest.mark.slow
 def test_validation_ends_a_search_that_only_overfits():
     train, unseen = torch.randn(150, 101), torch.randn(2000, 101)
     train[:, 1:] *= (scale := torch.logspace(0, -2, 100))

@@ -39,6 +39,7 @@ def steps(result):
     return [(r.stage, r.best, r.evaluations, r.validation) for r in result.history]
 
 
+@pytest.mark.slow
 @settings(max_examples=50)
 @given(
     most=st.sampled_from([7, 60, 333, 1500, 4000, 12_000]),

@@ -55,6 +55,7 @@ class Recurrent(nn.Module):
         return self.out(second[0]), {"gru": first, "lstm": second, "step": memory["step"] + 1}
 
 
+@pytest.mark.slow
 def test_a_recurrent_rollout_with_dict_scenarios_that_change_with_time():
     def memory(p):
         zeros = p["wind"].new_zeros
@@ -97,6 +98,7 @@ class Looping(nn.Module):
         return path.square().mean(1) + torch.stack(actions[2:], 1).square().cumsum(1)[:, -1]
 
 
+@pytest.mark.slow
 def test_a_plain_modules_loop_is_compiled_as_one():
     short, long = (
         compared(Looping(steps).double(), torch.randn(40, steps).double()) for steps in (12, 90)

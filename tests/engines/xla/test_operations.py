@@ -45,6 +45,7 @@ GROUPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", GROUPS)
 def test_each_operation(group, monkeypatch):
     functions, dtype, special = GROUPS[group]
@@ -74,6 +75,7 @@ def test_views_that_are_called_apart_share_no_element(shape, gaps, offset):
     assert apart((5, 3), (9, 1), 6, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_random_programs(seed):
     programs = dict(random_program(4 * seed + i, 5) for i in range(4))

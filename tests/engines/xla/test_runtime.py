@@ -42,6 +42,7 @@ print(result.engine, result.value < 1e-20, "compiled", len(stored))
 """
 
 
+@pytest.mark.slow
 def test_it_changes_nothing_in_the_process_and_a_second_one_need_not_compile(tmp_path):
     def run():
         return output(python("-c", PROGRAM, env={"TORCHRISK_CACHE_DIR": str(tmp_path / "cache")}))

@@ -66,6 +66,7 @@ def noisy(m, x, u, t):
     return 0.8 * x + u + 0.1 * torch.randn_like(x)
 
 
+@pytest.mark.slow
 def test_each_kind_of_noise_is_pytorchs_own():
     engine = compared(Plant(draws, 6, generator=torch.Generator()), torch.randn(70, 2))
     assert any(isinstance(part, Loop) for part in engine._recording.program.forward)
@@ -164,12 +165,14 @@ class Remembering(nn.Module):
         return x.square().mean((1, 2)) + u[:, 1:].diff(dim=1).abs().sum((1, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reads", [lambda x, t: x[:, t], lambda x, t: x[:, -2:].mean(1)])
 def test_a_history_that_grows_is_compiled_as_one_loop(reads):
     engine = compared(Remembering(60, reads).double(), torch.randn(40, 2).double())
     assert type(engine._capture) is GrowingPass and size(engine) < 150
 
 
+@pytest.mark.slow
 def test_a_history_that_is_written_to_is_taken_as_it_is():
     def clipped(x, t):
         x[:, t].mul_(0.5)
@@ -197,6 +200,7 @@ class Looking(nn.Module):
         return self.encoder(self.eyes(p).mT, mask).sin().mean((1, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("training", [False, True])
 def test_a_convolution_and_a_transformer(training):
     cost = Looking()
