@@ -112,7 +112,7 @@ def _paired(names, methods, seeds):
 
 
 def tail(seeds=SEEDS):
-    _paired({"Pendulum": SECONDS, "Hopper": 100}, ("for the mean", "torchrisk"), seeds)
+    _paired({"Pendulum": SECONDS, "Hopper": 300}, ("for the mean", "torchrisk"), seeds)
 
 
 def hardening(seeds=SEEDS):

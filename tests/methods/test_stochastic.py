@@ -165,15 +165,17 @@ def test_the_default_opens_with_it_for_a_network_with_a_budget():
 
 
 @pytest.mark.parametrize(
-    ("width", "steps", "first"),
+    ("width", "steps", "gone", "first"),
     [
-        (16, 100, "Descent"),
-        (16, 900, "StochasticDescent"),
-        (200, 20, "Descent"),
-        (200, 100, "StochasticDescent"),
+        (16, 100, 0, "Descent"),
+        (16, 900, 0, "StochasticDescent"),
+        (200, 20, 0, "Descent"),
+        (200, 100, 0, "StochasticDescent"),
+        (200, 100, 0.7, "Descent"),
     ],
 )
-def test_a_network_needs_time_for_enough_steps(width, steps, first, monkeypatch):
+def test_a_network_needs_time_for_enough_steps(width, steps, gone, first, monkeypatch):
+    monkeypatch.setattr("torchrisk._budget.Budget.progress", gone)
     monkeypatch.setattr("torchrisk._scenarios.owner.Scenarios.gradients_in_time", lambda *_: steps)
     cost = Fit(nn.Sequential(nn.Linear(4, width), nn.Tanh(), nn.Linear(width, 1)))
     result = tr.minimize(cost, normal, RISK, time_limit=99, seed=0, callback=stop_after(1))

@@ -110,8 +110,10 @@ class StochasticRun(Contender):
         if not (super().suits(context) and network and context.budget.limited) or problem.limits:
             return False
         n = scenarios.batch_for_gradient(1)
-        steps = _STEPS_IF_LARGE if d >= _LARGE else _STEPS_IF_SMALL
-        return scenarios.gradients_in_time(n) >= steps and scenarios.plenty(n)
+        # Compiling may have taken much of the time.
+        steps = scenarios.gradients_in_time(n) * (1 - context.budget.progress)
+        needed = _STEPS_IF_LARGE if d >= _LARGE else _STEPS_IF_SMALL
+        return steps >= needed and scenarios.plenty(n)
 
     def positions(self) -> list[Position]:
         return [Position(self.settings._kind, self.x, self.steps)]
