@@ -75,7 +75,7 @@ def test_the_site_builds_with_every_public_name(tmp_path):
 def test_examples_run(arguments, words, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", list(map(str, arguments)))
-    runpy.run_path(ROOT / "examples" / f"{arguments[0]}.py", run_name="__main__")
+    runpy.run_path(str(ROOT / "examples" / f"{arguments[0]}.py"), run_name="__main__")
     assert words in capsys.readouterr().out
 
 
