@@ -281,7 +281,8 @@ def write(folder):
 
 
 if __name__ == "__main__":
-    from tests.released import cases  # So that the pickles do not name __main__.
+    from tests.released import cases, trainings  # So that the pickles do not name __main__.
 
     torch.set_num_threads(1)
     cases.write(Path(sys.argv[1]))
+    trainings.write(Path(sys.argv[1]))

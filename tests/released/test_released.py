@@ -15,10 +15,10 @@ from torchrisk.control import _pickling
 
 from ..helpers import ROOT, output, plain_risk, python
 from ..observers import resumable
-from . import cases
+from . import cases, trainings
 
 FIXTURES = ROOT / "tests" / "fixtures"
-RELEASES = [FIXTURES / commit for commit in ("1285254", "762d163")]
+RELEASES = [FIXTURES / commit for commit in ("1285254", "762d163", "df65e5b")]
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
 
@@ -74,6 +74,43 @@ def test_a_run_resumes_to_its_end(release, name, same_layout, tmp_path, monkeypa
         assert result.value == stored["value"] and len(result.history) == len(column)
         assert torch.equal(result.parameters["x"], stored["parameters"]["x"])
     assert cases.run(name, checkpoint=path).history == result.history
+
+
+@pytest.mark.parametrize("name", trainings.RUNS)
+@pytest.mark.parametrize("release", RELEASES[2:], ids=lambda folder: folder.name)
+def test_a_training_resumes_to_its_end(release, name, tmp_path):
+    path, cost = shutil.copy(release / f"{name}.pt", tmp_path), trainings.RUNS[name][0]()
+    stored = torch.load(path, weights_only=True)
+    result = trainings.run(name, cost, checkpoint=path)
+
+    for field, column in stored["history"].items():
+        assert [getattr(record, field) for record in result.history[: len(column)]] == column
+    assert stored["finished"] == (trainings.RUNS[name][2] is None)
+    assert result.status is not tr.Status.STOPPED and all(each.holds for each in result.limits)
+    torch.testing.assert_close(dict(cost.named_parameters()), result.parameters)
+    if stored["finished"]:
+        assert result.value == stored["value"] and len(result.history) == len(column)
+        torch.testing.assert_close(result.parameters, stored["parameters"], rtol=0, atol=0)
+    else:
+        first = result.history[0].best
+        assert len(result.history) > len(column) and result.value < first - abs(first) / 5
+
+
+@pytest.mark.parametrize("release", RELEASES[2:], ids=lambda folder: folder.name)
+def test_pickled_episodes_work_like_new_ones(release):
+    old, new = pickle.loads((release / "trained.pickle").read_bytes()), trainings.tracking()
+    torch.testing.assert_close(old["episodes"](torch.arange(5)), new(torch.arange(5)))
+    torch.testing.assert_close(old["episode"].rewards, new.trajectory(torch.arange(1))[0].rewards)
+    registered = control.Episodes(trainings.network(3), "Pendulum-v1")
+    torch.testing.assert_close(old["registered"](torch.arange(2)), registered(torch.arange(2)))
+    assert old["stages"] == [tr.StochasticDescent(7, 16, False), tr.PolicyGradient(3, 8)]
+    assert list(map(repr, old["limits"])) == list(
+        map(repr, [*trainings.RARE["limits"], *trainings.PUSH])
+    )
+    options = {"method": old["stages"][1], "limits": old["limits"][1:]}
+    trained = [trainings.run("policy", each, **options) for each in (old["episodes"], new)]
+    assert trained[0].value == trained[1].value
+    assert old["result"].limits[0].holds and old["result"].limits[0].estimate.high <= 1
 
 
 @pytest.mark.parametrize("name", ["default", "hull"])
