@@ -153,3 +153,29 @@ def test_a_plateau_in_one_variable_of_two(gradient):
 
     result = tr.minimize(Cost([0.0, 0.0], function), torch.linspace(20, 22, 20), MEAN, seed=0)
     assert result.value == pytest.approx(7 / 19, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Cost cannot be batched")
+@pytest.mark.parametrize("seed", [1, 4])
+def test_a_variable_that_has_wandered_far_along_its_plateau(seed):
+    cost = Cost([0.0, 0.0], lambda x, p: (x.detach().clamp(500, 2000) - p).square().sum(1) / 1e6)
+    p = 1200 + 20 * torch.randn(60, 2)
+    result = tr.minimize(cost, p, MEAN, seed=seed)
+    assert result.value == pytest.approx(p.var(0, correction=0).sum().item() / 1e6, rel=1e-2)
+
+
+# Each is 0 at its lowest, and level around 0.
+PLATEAUS = {
+    "far and narrow": (2, lambda x: (x.clamp(-30_010, -30_000) + 30_003) ** 2),
+    "many": (60, lambda x: (x.clamp(5, 35) - 21) ** 2),
+    "only together": (3, lambda x: (x.clamp(5, 35) - 21).square().max()),
+    "a well": (2, lambda x: (x - 3).square().clamp(max=1)),
+    "saturated": (2, lambda x: (x - 30).tanh() ** 2),
+}
+
+
+@pytest.mark.parametrize("name", PLATEAUS)
+def test_a_descent_leaves_a_plateau(name):
+    d, function = PLATEAUS[name]
+    cost = certain(torch.zeros(d + 1), lambda x: (x[0] - 1) ** 2 + function(x[1:]).sum())
+    assert tr.minimize(cost, NOTHING, MEAN, method=tr.Descent(), seed=0).value < 1e-3
