@@ -2,15 +2,19 @@
 
 import copy
 import io
+from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from PIL import Image
+from tensorboard.plugin_util import markdown_to_safe_html
 from tensorboard.plugins.hparams import metadata
 
 import torchrisk as tr
 from examples import cart
+from torchrisk._observers.markdown import literal
 from torchrisk.control import Episodes
 
 from ..helpers import Cost, distance, events
@@ -20,9 +24,18 @@ def draw(n):
     return torch.randn(n, 2)
 
 
+def rendered(markdown):
+    """The page that TensorBoard makes of it."""
+    html = markdown_to_safe_html(markdown).replace("<br>", "\n")
+    return ElementTree.fromstring(f"<page>{html}</page>")
+
+
+def shown(run, tag):
+    return rendered(run.Tensors(f"{tag}/text_summary")[-1].tensor_proto.string_val[0])
+
+
 def table(run, tag):
-    text = run.Tensors(f"{tag}/text_summary")[-1].tensor_proto.string_val[0].decode()
-    header, _, *rows = (line.strip("| ").split(" | ") for line in text.splitlines())
+    header, *rows = ([cell.text for cell in row] for row in shown(run, tag).iter("tr"))
     return header, rows
 
 
@@ -63,6 +76,27 @@ def test_seeds_are_exact_and_no_input_is_listed_twice(tmp_path):
     header, rows = table(run, "tail/worst_scenarios")
     assert int(rows[0][header.index("p['id']")]) == p["id"][wind.argmax()]
     assert [row[0] for row in table(run, "tail/inputs")[1]] == ["p['wind'][0]", "p['doors']"]
+
+
+NAMES = ["m*g*h", "![i](x.png)", "<b>x</b> &amp; <a@b.c>", "`a|b` \\| __c__", "one\n\n# two"]
+
+
+def test_names_stay_text(tmp_path):
+    p, output = pd.DataFrame(torch.randn(200, 5).numpy(), columns=NAMES), " ".join(NAMES)
+    cost = Cost(0.0, lambda x, p: {"cost": x**2 + p[:, 0], output: x**2 + p[:, 1]})
+    limits = [tr.Limit(output, tr.CVaR(0.9), -9)]
+    result = tr.minimize(
+        cost, p, tr.CVaR(0.9), limits=limits, method=tr.Descent(1), log_dir=tmp_path, seed=0
+    )
+    run = events(tmp_path)
+    assert {row[0] for row in table(run, "tail/inputs")[1]} == set(NAMES)
+    assert set(table(run, f"tail/{output}/worst_scenarios")[0]) == {"row", output, *NAMES}
+    assert "m*g*h" in result.message and shown(run, "message")[0].text == result.message
+
+
+@pytest.mark.parametrize("words", ["# a", "- a", "1. a", "    a", "---", "a\n===", "~~~\na\n~~~"])
+def test_a_message_opens_no_block(words):
+    assert [(part.tag, part.text) for part in rendered(literal(words))] == [("p", words)]
 
 
 @pytest.mark.parametrize("episodes", [False, True])

@@ -77,7 +77,7 @@ class EventFile:
         self._add(Summary(value=values), step)
 
     def write_text(self, step: int, tag: str, words: str) -> None:
-        """An entry for the Text tab."""
+        """An entry for the Text tab, in Markdown."""
         self._add(text(tag, words), step)
 
     def write_image(self, step: int, tag: str, png: bytes, height: int, width: int) -> None:

@@ -1,7 +1,6 @@
 """Why a tail is bad: its worst scenarios, and the inputs that set them apart from the rest."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from .._problem.sample import Sample
 from .._problem.scenarios import named_leaves
 from .._risk.tails import normalised, upper_tail
 from .._tensors import Array, host, wide
+from .markdown import table
 
 _WORST_SHOWN, _INPUTS_SHOWN, _COLUMNS_SHOWN = 10, 10, 5
 # The rest is stood for by evenly spaced scenarios that hold at most this many numbers, as does the
@@ -48,7 +48,7 @@ class Contrast:
         """The inputs that set the tail apart, in Markdown."""
         figures = np.stack([self.inside, self.outside, self.shift, self.spread], 1)[:_INPUTS_SHOWN]
         lines = [[name, *row] for name, row in zip(self.names, figures.tolist(), strict=False)]
-        return _table(["input", "mean in the tail", "in the rest", "shift", "spread"], lines)
+        return table(["input", "mean in the tail", "in the rest", "shift", "spread"], lines)
 
     def worst_table(self, output: str, numbered: bool) -> str:
         """The worst scenarios, in Markdown. If `numbered`, with their rows."""
@@ -57,7 +57,7 @@ class Contrast:
         inputs = zip(self.names[:_COLUMNS_SHOWN], self.inputs.T.tolist(), strict=False)
         columns = [*named.items(), (output, self.values), *inputs]
         lines = zip(*(column for _, column in columns), strict=True)
-        return _table([name for name, _ in columns], list(map(list, lines)))
+        return table([name for name, _ in columns], list(map(list, lines)))
 
 
 def contrast(
@@ -174,15 +174,3 @@ def _whole_numbers(
             columns = part[rows].reshape(len(rows), -1).T.tolist()
             found |= zip(_names(path, part, labels), columns, strict=True)
     return found
-
-
-def _table(header: list[str], lines: list[list[Any]]) -> str:
-    rows: list[list[Any]] = [header, ["---"] * len(header), *lines]
-    return "\n".join("| " + " | ".join(map(_cell, row)) + " |" for row in rows)
-
-
-def _cell(value: str | float) -> str:
-    if isinstance(value, str):
-        return value.replace("|", "/")
-    exact = isinstance(value, int) or (value.is_integer() and abs(value) < 2**53)
-    return str(int(value)) if exact else f"{value:.4g}"

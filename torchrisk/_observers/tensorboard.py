@@ -22,6 +22,7 @@ from .._search.stage import Report
 from .._tensors import host, wide
 from .events import EventFile
 from .fresh import Fresh
+from .markdown import literal
 from .paths import has_paths, paths
 from .picture import picture
 from .tail import contrast
@@ -224,7 +225,8 @@ class SearchBoard(Observer):
         ending = {"scenarios": self._search.problem.training.size, "status": status}
         self._events.write_settings(self._settings | ending, list(outcome))
         self._events.write(record.step, outcome)
-        self._events.write_text(record.step, "message", result.message if result else status)
+        message = literal(result.message if result else status)
+        self._events.write_text(record.step, "message", message)
 
 
 def _limit_names(limits: Sequence[Limit | LinearLimit]) -> list[str]:
