@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import sys
 import warnings
 
@@ -133,6 +134,55 @@ def test_a_cost_that_mixes_rows_is_scored_whole(name):
     with told("mixes rows"):
         result = tr.minimize(cost, p, risk, method=list(SHORT.values()), seed=0)
     assert result.value == pytest.approx(risk(cost(p)).item())
+
+
+def decayed(rate, tolerance):
+    """y(1) of y' = -rate * y from 1, by Heun's rule with one step size for the batch."""
+    y, t, h = torch.ones_like(rate), 0.0, 0.5
+    while t < 1:
+        h = min(h, 1 - t) if tolerance else 0.125
+        correction = (h * rate) ** 2 * y / 2
+        error = correction.square().mean().sqrt().item()
+        if not tolerance or error <= tolerance:
+            y, t = y - h * rate * y + correction, t + h
+        h *= min(0.9 * (tolerance / (error + 1e-12)) ** 0.5, 2)
+    return y
+
+
+@pytest.mark.filterwarnings("ignore:Cost cannot be batched")
+def test_an_adaptive_solver_is_told_its_cure():
+    def solved(tolerance):
+        return Cost(1.0, lambda x, p: decayed(x * p, tolerance))
+
+    p, cure = 5 * torch.rand(400) ** 2, "tighter tolerance .* or fixed steps"
+    limits = [tr.Limit("cost", tr.VaR(0.5), 2, confidence=0.9)]
+    with told(cure) as warned:
+        note = tr.evaluate(solved(0.03), p, MEAN).note
+        result = tr.minimize(
+            solved(0.03), p, MEAN, bounds=(1, 2), limits=limits, method=tr.Descent(1), seed=0
+        )
+    for words in note, result.message, str(warned[0].message):
+        assert re.search(cure, words) and "BatchNorm" not in words
+    for tolerance in 1e-5, 0:
+        found = tr.evaluate(solved(tolerance), p, MEAN)
+        assert not found.note and found.value == pytest.approx((-p).exp().mean().item(), rel=0.02)
+
+
+def test_the_advice_on_complex_parameters_works():
+    z, p = torch.zeros(3, dtype=torch.cfloat), torch.randn(50, 3, 2)
+    cost = Cost(1.0, lambda x, p: x**2 + (cost.z - torch.view_as_complex(p)).abs().square().sum(1))
+    cost.z = torch.nn.Parameter(z)
+    with pytest.raises(tr.InputError, match=r"z\.real\.clone.*torch\.complex\(real, imag\)"):
+        tr.minimize(cost, p, MEAN)
+
+    def joined(x, p):
+        z = torch.complex(cost.real, cost.imag)
+        return x**2 + (z - torch.view_as_complex(p)).abs().square().sum(1)
+
+    cost = Cost(1.0, joined)
+    cost.real, cost.imag = torch.nn.Parameter(z.real.clone()), torch.nn.Parameter(z.imag.clone())
+    tr.minimize(cost, p, MEAN, seed=0)
+    assert torch.allclose(torch.stack([cost.real, cost.imag], 1), p.mean(0), atol=1e-2)
 
 
 def test_chaos_is_not_taken_for_mixing():

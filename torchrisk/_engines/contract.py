@@ -30,8 +30,18 @@ class Breach(enum.Enum):
     )
     MIXES_ROWS = (
         "mixes rows: a scenario's cost depends on the others in its batch. So intervals do not "
-        "hold, and chunk_size or ranks change the result. If that is not meant, look for a sum, "
-        "mean or cumsum over dimension 0."
+        "hold, and chunk_size or ranks change the result."
+    )
+
+
+def cure_for_mixing(reads_values: bool) -> str:
+    """What to do about rows that mix. A solver that adapts its steps has to read its error."""
+    reduction = "look for a sum, mean or cumsum over dimension 0."
+    if not reads_values:
+        return f"If that is not meant, {reduction}"
+    return (
+        "If it has an adaptive solver, the batch shares its step size: give it a tighter tolerance "
+        f"(rtol and atol), or fixed steps. Otherwise {reduction}"
     )
 
 

@@ -14,7 +14,7 @@ from .._problem.outputs import COST, differentiable, logical, selected
 from .._problem.scenarios import Tree, count, leaves, take, tree_map
 from .._problem.variables import FlatParameters
 from .._random import SEEDING
-from .contract import NUMERICAL, Breach, breach
+from .contract import NUMERICAL, Breach, breach, cure_for_mixing
 from .episodes.episodic import plain_episodes
 from .guards import Guards
 from .isolation import Isolation
@@ -30,6 +30,7 @@ _SURVEY_SHARE, _SURVEY_SECONDS = 0.02, 0.1
 _CHECK_SHARE = 0.05
 # With this many operations, the time was most likely their fixed price, and more is risked.
 _MANY_OPERATIONS, _VECTORISED_SHARE = 200, 0.3
+_RUNNING = "Have its BatchNorm track running statistics, and call eval()."
 
 
 class CostModule:
@@ -139,8 +140,11 @@ class CostModule:
             self.variables.write(x)
             self.take_breach(breach(costs, take(scenarios, slice(n)), rows=self.separable))
         # Of episodes that do not repeat, their engine has more to say.
-        if self.breach is not None and not (self.episodic and self.breach is Breach.UNREPEATABLE):
+        if self.breach is Breach.UNREPEATABLE and not self.episodic:
             warn(f"{type(self.cost).__name__} {self.breach.value}")
+        if self.breach is Breach.MIXES_ROWS:
+            cure = cure_for_mixing(self.survey.reads_values)
+            warn(f"{type(self.cost).__name__} {self.breach.value} {cure}")
 
     def take_breach(self, found: Breach | None) -> None:
         """Take what a check has found wrong with it, if anything."""
@@ -194,10 +198,8 @@ class CostModule:
                 "independent. Draw it once for each scenario, as with torch.randn(len(p))."
             )
         if self.breach is Breach.MIXES_ROWS or self._by_batch:
-            return (
-                f"{name} mixes rows, so the scenarios' costs are not independent. Make each depend "
-                "on its own scenario alone, and call eval() if it has a BatchNorm."
-            )
+            cure = _RUNNING if self._by_batch else cure_for_mixing(self.survey.reads_values)
+            return f"{name} mixes rows, so the scenarios' costs are not independent. {cure}"
         return ""
 
     def forward(self, scenarios: Tree) -> Tensor:

@@ -16,6 +16,12 @@ class FlatParameters:
     """Reads and writes a list of parameters as a `(d,)` vector."""
 
     def __init__(self, name: str, parameters: Sequence[Tensor]) -> None:
+        if any(p.is_complex() for p in parameters):
+            raise InputError(
+                f"{name} has complex parameters, and the search needs real ones. Keep each z as "
+                "two, real = nn.Parameter(z.real.clone()) and imag = nn.Parameter(z.imag.clone()), "
+                "and compute with torch.complex(real, imag)."
+            )
         kinds = {(p.dtype, p.device) for p in parameters}
         if len(kinds) > 1:
             raise InputError(

@@ -235,7 +235,7 @@ class Xla(Compiled):
     def _build_from(self, kind: type[Capture], deadline: float) -> None:
         request, module = self._request, self.module
         if not module.independent:
-            raise Unsupported("it does not repeat, or mixes rows as batch statistics do")
+            raise Unsupported("it does not repeat, or mixes rows")
         if module.noisy_elsewhere:
             raise Unsupported("it draws noise from NumPy or Python", _OTHER_NOISE)
         if kind is OneStep:
