@@ -155,7 +155,7 @@ def test_a_full_disk_keeps_the_last_file_and_the_run(tmp_path, monkeypatch):
     with pytest.warns(tr.TorchriskWarning, match="No space") as caught:
         result = run("descent", checkpoint=tmp_path / "a")
     assert same(result, run("descent")) and len(caught) == 1
-    assert [file.read_bytes() for file in tmp_path.iterdir()] == [stored]
+    assert {f.name: f.read_bytes() for f in tmp_path.iterdir()} == {"a": stored, "a.lock": b""}
 
 
 def test_a_change_in_the_tail_alone_is_another_problem(tmp_path):
@@ -428,4 +428,4 @@ def test_a_second_live_run_is_refused_and_a_killed_one_leaves_no_lock(tmp_path):
         other.kill()
         other.join()
     assert same(run("descent", checkpoint=path), run("descent"))
-    assert {file.name for file in tmp_path.iterdir()} == {"a", "link"}
+    assert {file.name for file in tmp_path.iterdir()} == {"a", "a.lock", "link"}

@@ -8,7 +8,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from .._checkpoint import file, lock, version1
+from filelock import FileLock, Timeout
+
+from .._checkpoint import file, version1
 from .._checkpoint.fingerprint import Fingerprint, scores_alike
 from .._checkpoint.format import (
     FORMAT,
@@ -59,12 +61,14 @@ class Checkpoint(Observer):
         self._ranks = ranks
         if ranks.rank == 0 and self._path.name:
             try:
-                stack.enter_context(lock.locked(self._path))
-            except lock.Busy:
+                stack.enter_context(FileLock(f"{self._path}.lock", blocking=False))
+            except Timeout:
                 raise CheckpointError(
                     f"checkpoint {str(self._path)!r} is in use by another run. Wait for that to "
                     "end, or give another checkpoint path."
                 ) from None
+            except OSError:
+                pass  # A finished run opens from a read-only folder. `attach` refuses any other.
         self._stored = ranks.gather(self._read() if ranks.rank == 0 else None)[0]
         self.run_dir: str | None = None
         self._board: Any = None
