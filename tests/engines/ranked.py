@@ -27,6 +27,7 @@ CASES = {name: {"name": name, "scenarios": DATA} for name in METHODS} | {
         "weights": WEIGHTS,
         "validation": LARGE[:900],
     },
+    "mean": {"name": "descent", "scenarios": DATA, "weights": WEIGHTS, "risk": tr.Expectation()},
     "nominal": {"name": "hull", "scenarios": DATA, "method": tr.HullSearch(5, nominal=[0, 0, 0])},
     "limited": {
         "name": "descent",

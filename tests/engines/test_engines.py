@@ -92,9 +92,8 @@ def test_it_agrees_with_plain_calls(kind, make):
         weights = torch.rand(n, dtype=x.dtype)
         costs, pull_back = engine.differentiate(x[0], p)
         assert not costs.requires_grad
-        for found, wanted in zip(
-            (costs, pull_back(weights)), plain(cost, x[0], p, weights), strict=True
-        ):
+        both = costs, pull_back(weights), *engine.costs_and_gradient(x[0], p, 0, weights)
+        for found, wanted in zip(both, 2 * plain(cost, x[0], p, weights), strict=True):
             close(found, wanted)
 
     x, sets = points(cost, 4), take(scenarios, torch.arange(12).view(4, 3))
@@ -120,6 +119,9 @@ def test_several_outputs(kind):
     gradient = torch.autograd.grad((wanted * weights).sum(), list(cost.parameters()))
     close(engine.costs(x, p)[1], wanted.detach())
     close(engine.differentiate(x[1], p)[1](weights), parameters_to_vector(gradient))
+    fused = engine.costs_and_gradient(x[1], p, 0, weights)
+    close(fused[0], wanted.detach())
+    close(fused[1], parameters_to_vector(gradient))
     close(engine.paired_costs(x, p[:12].view(3, 4, -1))[1], wanted[4:8].detach())
     assert engine.name == {Inductor: "inductor", Xla: "xla"}.get(kind, "eager")
 

@@ -10,6 +10,7 @@ import torchrisk as tr
 from scripts.benchmarks.common import prepared
 from torchrisk._engines.batched import Batched
 from torchrisk._engines.looped import Looped
+from torchrisk._engines.xla.runtime import Kernel
 from torchrisk._problem.sample import Shuffle
 
 from ..helpers import Cost, every_method, stop_after, unwrapped
@@ -52,6 +53,38 @@ def test_batched_chunked_and_looped_agree_with_plain_calls(
         assert values[i] == pytest.approx(risk(plain, weights).item())
     assert torch.allclose(gradient, derivative(risk(plain, weights)))
     assert torch.allclose(each[-1], derivative(plain[-1]))
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("chunk_size", [None, 16])
+def test_the_means_gradient_runs_each_scenario_once(chunk_size, weighted):
+    def function(x, p):
+        rows.append(len(p))
+        return (x - p) ** 2
+
+    rows, p, weights = [], torch.randn(50), torch.rand(50) if weighted else None
+    cost, other = Cost([3.0], function), torch.rand(50)
+    problem, objective = prepared(cost, p, tr.Expectation(), weights, chunk_size=chunk_size)
+    rows.clear()
+    gradient = objective.gradient(problem.start, problem.training)[1]
+    assert sum(rows) == 50 and torch.allclose(gradient, tr.Expectation()(2 * (3 - p), weights))
+    pull_back = objective.differentiate(problem.start, problem.training, torch.ones(50))[1]
+    assert torch.allclose(pull_back(other), other @ (2 * (3 - p)))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_means_compiled_gradient_is_one_call_for_each_chunk(dtype):
+    def function(x, p):
+        return (x * p).sin().sum(1).to(dtype) ** 2
+
+    cost, p, weights = Cost([0.5, 1.0], function), torch.randn(300, 2), torch.rand(300)
+    (wanted,) = torch.autograd.grad(tr.Expectation()(cost(p), weights), cost.x)
+    problem, objective = prepared(cost, p, tr.Expectation(), weights, compile=True, chunk_size=100)
+    with mock.patch.object(Kernel, "__call__", autospec=True, side_effect=Kernel.__call__) as call:
+        point, gradient = objective.gradient(problem.start, problem.training)
+    assert call.call_count == 3 and point.costs.dtype == dtype
+    assert torch.allclose(point.costs, cost(p), atol=1e-5)
+    assert torch.allclose(gradient, wanted, atol=1e-5)
 
 
 @every_method

@@ -115,6 +115,16 @@ class Engine(abc.ABC):
         """The gradient `(d,)` of `weights @ costs` at `(d,)`, where the costs are not wanted."""
         return self.differentiate(x, scenarios, noise)[1](weights)
 
+    def costs_and_gradient(
+        self, x: Tensor, scenarios: Tree, noise: int, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Costs `(n,)` at `(d,)` and the gradient `(d,)` of `weights @ costs`, from one pass.
+
+        Where that gradient is not finite, `pull_back` may still find one.
+        """
+        costs, pull_back = self.differentiate(x, scenarios, noise)
+        return costs, pull_back(weights)
+
     def paired_costs(self, x: Tensor, scenarios: Tree, check: Check = no_check) -> Tensor:
         """Costs `(K, n)` of candidates `(K, d)`, each on its own of `(K, n, ...)` scenarios."""
         rows = [self.costs(x[i : i + 1], row(scenarios, i), 0, check) for i in range(len(x))]

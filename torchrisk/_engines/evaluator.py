@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -166,13 +166,21 @@ class Evaluator:
         return self._joined(local[:, : count(sample.local)], sample)
 
     def differentiate(
-        self, x: Tensor, sample: Sample, check: Check = no_check
+        self, x: Tensor, sample: Sample, check: Check = no_check, weights: Tensor | None = None
     ) -> tuple[Tensor, PullBack]:
         """Costs `(n,)` at `(d,)` and their pull-back, which is zero where it is not finite.
 
         It is all NaN if the backward pass raised an error that counts as a diverged trial.
+
+        Args:
+            weights: Those `(n,)` that will be pulled back, if they are known. One pass then gives
+                the costs and that gradient. Any other weights take a second sweep.
         """
         n = count(sample.local)
+        # Workers share out the costs of many chunks, but no gradient.
+        if weights is not None and n and self.module.has_any_gradient and not self.engine.remote:
+            with suppress(*NUMERICAL):  # The passes below find out whose fault that is.
+                return self._fused(x, sample, check, weights)
         if not 0 < n <= self.chunk_size:
             costs = self.own_costs(x[None], sample, check)[0]
             return costs, partial(self._pull_back, x, sample, check, None)
@@ -237,10 +245,35 @@ class Evaluator:
         rows = [wide(part.cpu()).reshape(len(part), part.shape[1:].numel()) for part in parts]
         return self.ranks.join(torch.cat(rows, 1).T, sample.places).T
 
+    def _fused(
+        self, x: Tensor, sample: Sample, check: Check, weights: Tensor
+    ) -> tuple[Tensor, PullBack]:
+        """As `differentiate`, with each chunk's gradient for `(n,)` weights taken in its pass."""
+        x, known = x.to(self.module.device), sample.own(weights).to(self.module.dtype, copy=True)
+        parts, total = [], torch.zeros_like(x)
+        for start, block in self._blocks(sample.local, 1):
+            check()
+            shares = _pad(known[start : start + count(block)], count(block)).to(x.device)
+            with self._threads(count(block)):
+                costs, own = self.engine.costs_and_gradient(x, block, _noise(sample, start), shares)
+            parts.append(costs)
+            total += own
+
+        def first(asked: Tensor) -> Tensor | None:
+            return total.cpu() if torch.equal(asked.to(known), known) else None
+
+        costs = self._joined(_cat(parts, 0)[None, : len(known)], sample)[0]
+        return costs, partial(self._pull_back, x, sample, check, first)
+
     def _pull_back(
-        self, x: Tensor, sample: Sample, check: Check, first: PullBack | None, weights: Tensor
+        self,
+        x: Tensor,
+        sample: Sample,
+        check: Check,
+        first: Callable[[Tensor], Tensor | None] | None,
+        weights: Tensor,
     ) -> Tensor:
-        """Through the `first` pass's graph if there is one, and otherwise by a second sweep."""
+        """From the `first` pass if that has the gradient, and otherwise by a second sweep."""
         weights = sample.own(weights)
         sweep = partial(self._sweep, sample=sample, weights=weights, check=check)
         try:

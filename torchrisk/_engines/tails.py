@@ -79,10 +79,10 @@ class WithTails(Evaluator):
         return self._filled(self.own_costs(x, sample, check), self._outputs(x, check))
 
     def differentiate(
-        self, x: Tensor, sample: Sample, check: Check = no_check
+        self, x: Tensor, sample: Sample, check: Check = no_check, weights: Tensor | None = None
     ) -> tuple[Tensor, PullBack]:
         outputs = self._outputs(x[None], check)
-        costs, pull_back = super().differentiate(x, sample, check)
+        costs, pull_back = super().differentiate(x, sample, check, weights)
 
         def pulled(weights: Tensor) -> Tensor:
             own, totals = weights.clone(), {i: float(weights[:, i].sum()) for i in outputs}

@@ -129,7 +129,12 @@ class Objective:
 
     def gradient(self, x: Tensor, sample: Sample) -> tuple[Point, Tensor]:
         """The point `(d,)` scored, and its gradient `(d,)`: zero where none is finite."""
-        costs, pull_back = self.differentiate(x, sample)
+        known = None
+        # The mean's slopes do not depend on the costs, so one pass can give its gradient too.
+        if type(sample.risk) is Expectation and self.penalty is None:
+            zeros = torch.zeros(sample.size, dtype=self._evaluator.module.dtype, device="cpu")
+            known = risk_and_slopes(sample.risk, zeros, sample.weights)[1]
+        costs, pull_back = self.differentiate(x, sample, known)
         value, weights, linear = self.slopes(x, costs, sample)
         if weights is None or value == math.inf:
             return Point(x, value, costs), torch.zeros_like(x)
@@ -162,10 +167,15 @@ class Objective:
 
         return pull_back
 
-    def differentiate(self, x: Tensor, sample: Sample) -> tuple[Tensor, PullBack]:
-        """Costs `(n,)` at `(d,)`, and their pull-back, to be called once and before other work."""
+    def differentiate(
+        self, x: Tensor, sample: Sample, weights: Tensor | None = None
+    ) -> tuple[Tensor, PullBack]:
+        """Costs `(n,)` at `(d,)`, and their pull-back, to be called once and before other work.
+
+        That takes no pass of its own for any `(n,)` weights that are given here.
+        """
         self._pay(sample.size + self._evaluator.beside)
-        costs, pull_back = self._evaluator.differentiate(x, sample, self.budget.check)
+        costs, pull_back = self._evaluator.differentiate(x, sample, self.budget.check, weights)
 
         def charged(weights: Tensor) -> Tensor:
             price = self._evaluator.profile.price

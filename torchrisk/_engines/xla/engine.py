@@ -105,19 +105,36 @@ class Xla(Compiled):
             shares = weights.numpy()
             (rows,) = np.nonzero(shares if shares.ndim == 1 else shares.any(1))
             parts = [part[rows] for part in self._arrays(scenarios, noise, False)]
-            found = _finite(self._executor.gradients(x.numpy()[None], parts, shares[rows], False))
+            found = _finite(
+                self._executor.costs_and_gradients(x.numpy()[None], parts, shares[rows], False)
+            )
         return (
             Looped.differentiate(self, x, scenarios, noise)[1](weights)
             if found is None
             else found[0]
         )
 
+    def costs_and_gradient(
+        self, x: Tensor, scenarios: Tree, noise: int, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        both = None
+        if self._request.gradient and self._takes(len(weights), scenarios):
+            self.passes += 1
+            parts, shares = self._arrays(scenarios, noise, False), weights.numpy()
+            both = self._executor.costs_and_gradients(x.numpy()[None], parts, shares, False)
+        if both is not None:
+            costs, gradients = map(torch.from_numpy, both)
+            finite = np.isfinite(both[0]).all()
+            if finite or self._confirm_infinite(x[None], scenarios, costs, noise):
+                return costs[0], gradients[0]
+        return super().costs_and_gradient(x, scenarios, noise, weights)
+
     def paired_gradients(self, x: Tensor, scenarios: Tree) -> Tensor:
         found = None
         if self._request.gradient and self._takes(len(x), scenarios):
             parts = self._arrays(scenarios, 0, True)
             shares = np.full(parts[0].shape[1], 1 / parts[0].shape[1])
-            found = _finite(self._executor.gradients(x.numpy(), parts, shares, True))
+            found = _finite(self._executor.costs_and_gradients(x.numpy(), parts, shares, True))
         return super().paired_gradients(x, scenarios) if found is None else found
 
     def refresh(self, *, thorough: bool) -> None:
@@ -357,13 +374,9 @@ def _compile_in_time(sizes: "dict[Kernel, int]", deadline: float) -> None:
         slowness = (time.perf_counter() - before) / seconds
 
 
-def _finite(gradients: Array | None) -> Tensor | None:
+def _finite(both: tuple[Array, Array] | None) -> Tensor | None:
     """Autograd skips what does not reach the cost, where a loop multiplies it by zero.
 
     That differs only if something is infinite, and such a gradient is left to autograd.
     """
-    return (
-        torch.from_numpy(gradients)
-        if gradients is not None and np.isfinite(gradients).all()
-        else None
-    )
+    return torch.from_numpy(both[1]) if both is not None and np.isfinite(both[1]).all() else None

@@ -33,7 +33,7 @@ class Executor:
     """The kernels of a recording, and the buffers that they read.
 
     Attributes:
-        kernels: For the costs and, if it was recorded, for the gradient.
+        kernels: For the costs and, if it was recorded, for the gradient with them.
     """
 
     def __init__(self, recording: Recording) -> None:
@@ -68,32 +68,43 @@ class Executor:
         Args:
             scenarios: Their parts, each `(n, ...)`, or `(K, n, ...)` if `paired`.
         """
-        n, outputs = scenarios[0].shape[paired], self.program.outputs
-        costs = np.empty((len(x), n, *outputs), self._weights.dtype)
-        size = self._block * math.prod(outputs)
+        costs = self._empty_costs(x, scenarios, paired)
         for candidates, rows, work in self._loaded(x, scenarios, paired, None):
             results = self._run(False, *work)
             if results is None:
                 return None
-            flat = np.concatenate([part[a * size : b * size] for part, a, b in results])
-            target = costs[candidates, rows]
-            target[:] = flat.reshape(len(target), -1, *outputs)[:, : target.shape[1]]
+            self._read_costs(costs[candidates, rows], results, 0)
         return costs
 
-    def gradients(
+    def costs_and_gradients(
         self, x: Array, scenarios: list[Array], weights: Array, paired: bool
-    ) -> Array | None:
-        """Gradients `(K, d)` of `weights @ costs`, for `(n,)` weights. Otherwise as `costs`."""
-        gradients = np.zeros_like(x)
-        for candidates, _, work in self._loaded(x, scenarios, paired, weights):
+    ) -> tuple[Array, Array] | None:
+        """As `costs`, with the gradients `(K, d)` of `weights @ costs` for `(n,)` weights.
+
+        There is one candidate, unless they are `paired`.
+        """
+        costs, gradients = self._empty_costs(x, scenarios, paired), np.zeros_like(x)
+        for candidates, rows, work in self._loaded(x, scenarios, paired, weights):
             results = self._run(True, *work)
             if results is None:
                 return None
+            self._read_costs(costs[candidates, rows], results, self._candidates.size)
             target = gradients[candidates]
             with np.errstate(all="ignore"):
                 for part, _, _ in results:
                     target += part[: target.size].reshape(target.shape)
-        return gradients
+        return costs, gradients
+
+    def _empty_costs(self, x: Array, scenarios: list[Array], paired: bool) -> Array:
+        shape = len(x), scenarios[0].shape[paired], *self.program.outputs
+        return np.empty(shape, self._weights.dtype)
+
+    def _read_costs(self, target: Array, results: list[tuple[Array, int, int]], at: int) -> None:
+        """Fill `(k, n)` costs from the threads' results, in which they begin `at` that place."""
+        outputs = self.program.outputs
+        size = self._block * math.prod(outputs)
+        flat = np.concatenate([part[at + a * size : at + b * size] for part, a, b in results])
+        target[:] = flat.reshape(len(target), -1, *outputs)[:, : target.shape[1]]
 
     def _loaded(
         self, x: Array, scenarios: list[Array], paired: bool, weights: Array | None

@@ -50,7 +50,7 @@ def signature(
 
 
 def kernel(program: Program, capacity: Capacity, gradient: bool) -> Callable[..., Array]:
-    """A function that gives each job's costs, or each candidate's gradient, in one flat array.
+    """A function that gives each job's costs, after any candidates' gradients, in a flat array.
 
     It takes the first job, the end, the blocks of a candidate and the rows from one candidate's
     scenarios to the next's; the floats and the integers; the candidates; the scenarios' parts;
@@ -59,6 +59,7 @@ def kernel(program: Program, capacity: Capacity, gradient: bool) -> Callable[...
     """
     block, dtype = program.block, program.costs[1][1]
     size = math.prod(program.costs[1][0])
+    jobs = capacity.rows // block if gradient else capacity.jobs
 
     def run(work: Array, floats: Array, integers: Array, candidates: Array, *rest: Array) -> Array:
         scenarios, constants = rest[: len(program.scenarios)], rest[len(program.scenarios) :]
@@ -67,7 +68,8 @@ def kernel(program: Program, capacity: Capacity, gradient: bool) -> Callable[...
             value: part.T for (value, _), part in zip(program.constants, constants, strict=False)
         }
 
-        def job(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def job(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            gradients, costs, held = state
             k = lax.div(j, work[2])
             start = lax.rem(j, work[2]) * block + k * work[3]
             values = shared | _parameters(program, _taken(candidates, k, 1)[0])
@@ -78,19 +80,20 @@ def kernel(program: Program, capacity: Capacity, gradient: bool) -> Callable[...
                 if gradient:
                     values[program.weights] = _taken(rest[-1], start, block).T
                     runner.run(program.backward, values)
-            result, at = values[program.costs[0]].T.ravel(), j * size
-            if gradient:
-                at = k * candidates.shape[1]
-                result = _taken(state[0], at, candidates.shape[1]) + _gradient(program, values)
-            return lax.dynamic_update_slice(
-                state[0], result, [at], allow_negative_indices=False
-            ), _all(state[1], conditions)
+                    at = k * candidates.shape[1]
+                    total = _taken(gradients, at, candidates.shape[1]) + _gradient(program, values)
+                    gradients = _put(gradients, total, at)
+            costs = _put(costs, values[program.costs[0]].T.ravel(), j * size)
+            return gradients, costs, _all(held, conditions)
 
+        empty = (
+            jnp.zeros(candidates.size * gradient, candidates.dtype),
+            jnp.zeros(jobs * size + 2, numpy_dtype(dtype)),
+        )
+        gradients, results, held = lax.fori_loop(work[0], work[1], job, (*empty, np.True_))
         if gradient:
-            empty = jnp.zeros(candidates.size + 2, candidates.dtype)
-        else:
-            empty = jnp.zeros(capacity.jobs * size + 2, numpy_dtype(dtype))
-        results, held = lax.fori_loop(work[0], work[1], job, (empty, np.True_))
+            wide = np.promote_types(gradients.dtype, results.dtype)
+            results = jnp.concatenate([gradients, results], dtype=wide)
         return lax.dynamic_update_slice(
             results, held.astype(results.dtype)[None], [len(results) - 1]
         )
@@ -100,6 +103,10 @@ def kernel(program: Program, capacity: Capacity, gradient: bool) -> Callable[...
 
 def _taken(array: Array, start: Array, size: int) -> Array:
     return lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
+
+
+def _put(array: Array, part: Array, start: Array) -> Array:
+    return lax.dynamic_update_slice(array, part, [start], allow_negative_indices=False)
 
 
 def _parameters(program: Program, x: Array) -> _Values:
