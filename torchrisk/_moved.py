@@ -9,6 +9,7 @@ from ._methods.descent.stage import Descent, QuickDescent
 from ._methods.evolution.stage import Evolution
 from ._methods.hull.stage import HullSearch
 from ._risk.measures import CVaR, Entropic, Expectation, MeanCVaR, RiskMeasure, VaR, WorstCase
+from .control._simulation import Trajectory
 
 # Each module that a release wrote into pickles, and the classes that have since left it.
 _MOVED: dict[str, tuple[type, ...]] = {
@@ -17,6 +18,7 @@ _MOVED: dict[str, tuple[type, ...]] = {
     "torchrisk._stages.descent": (Descent, QuickDescent),
     "torchrisk._stages.evolution": (Evolution,),
     "torchrisk._stages.hull": (HullSearch,),
+    "torchrisk.control._rollout": (Trajectory,),
 }
 
 

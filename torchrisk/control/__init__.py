@@ -7,7 +7,8 @@ the next states, and `stage_cost(state, action, p)` and `terminal_cost(state, p)
 from ._episodes import Episode, Episodes
 from ._estimator import MovingHorizonEstimator
 from ._mpc import StochasticMPC
-from ._rollout import Rollout, Trajectory, runge_kutta
+from ._rollout import Rollout, runge_kutta
+from ._simulation import Trajectory
 
 __all__ = [
     "Episode",

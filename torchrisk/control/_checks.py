@@ -32,18 +32,6 @@ def check_outputs(outputs: Any) -> dict[str, Any]:
     return dict(outputs)
 
 
-def peaks(
-    outputs: Mapping[str, Any], highest: dict[str, Tensor], state: Tensor, action: Tensor, p: Any
-) -> dict[str, Tensor]:
-    """Each output's highest values `(N,)` so far, once this state and action are counted."""
-    return {
-        name: highest[name].maximum(
-            check_shape(f"outputs[{name!r}]", function(state, action, p), highest[name].shape)
-        )
-        for name, function in outputs.items()
-    }
-
-
 def check_shape(name: str, value: Any, shape: torch.Size | tuple[int, ...]) -> Tensor:
     """What the function `name` returned, if it has this shape. `(N, 1)` passes for `(N,)`."""
     if isinstance(value, Tensor) and value.shape == shape:

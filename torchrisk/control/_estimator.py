@@ -27,7 +27,7 @@ from ._checks import check_functions, vector
 from ._evidence import Evidence
 from ._kalman import Gaussian, Linear
 from ._receding import ADVICE, Receding
-from ._rollout import Dynamics
+from ._simulation import Dynamics
 from ._window import Fit, Model, Window, WindowCost
 
 # An error in the states shows in the cost only as its square.

@@ -29,7 +29,7 @@ from ._plan import PlanCost
 from ._rates import Rates, check_rate_limit
 from ._receding import ADVICE, Receding
 from ._replan import Experience, Replan
-from ._rollout import Dynamics, Trajectory
+from ._simulation import Dynamics, Trajectory
 
 # A plan is solved again at the next step, so smaller gains than this are not worth the time.
 _TOLERANCE = 2e-4

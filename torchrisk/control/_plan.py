@@ -7,16 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._engines.stepped import Reused, Stepped
+from .._engines.stepped import Reused
 from .._problem.outputs import COST
 from .._problem.scenarios import Tree, count, repeated
 from .._tensors import nudged
-from ._checks import check_shape
 from ._rates import Rates
-from ._rollout import Trajectory
+from ._simulation import Given, Simulation
 
 
-class PlanCost(Stepped, Reused):
+class PlanCost(Simulation, Reused):
     """The cost of following one plan `(horizon, nu)` in every scenario, and the limited outputs.
 
     Args:
@@ -37,7 +36,9 @@ class PlanCost(Stepped, Reused):
     ) -> None:
         super().__init__()
         self.plan, self.horizon, self.rates = nn.Parameter(plan), len(plan), rates
-        self._task, self._levels, self.state = task, levels, state.clone()
+        self._plant, self.state = task, state.clone()
+        self._outputs = {name: function for name, (function, _) in levels.items()}
+        self._levels = {name: level for name, (_, level) in levels.items()}
         self._reference: Tensor | None = None
         self.last, self._has_last = plan.new_zeros(plan.shape[1]), plan.new_zeros(())
         self._recovering = plan.new_zeros(())
@@ -79,42 +80,28 @@ class PlanCost(Stepped, Reused):
     def at_present(self, p: Tree, action: Tensor, *, nudge: bool = False) -> dict[str, Tensor]:
         """The limited outputs `(N,)` at the present state, or just beside it, under an action."""
         n, eps = count(p), nudge * torch.finfo(self.state.dtype).eps
-        return self._outputs(
-            nudged(self.state, eps).repeat(n, 1), action.expand(n, -1), self._own(p, 0)
+        return self._values(
+            nudged(self.state, eps).repeat(n, 1), action.expand(n, -1), self._at_step(p, 0)
         )
 
     def actions(self, variables: Tensor) -> Tensor:
         """The plan `(horizon, nu)` that values of the parameter stand for."""
         return variables if self.rates is None else self.rates.actions(variables, self.last)
 
-    def trajectory(self, p: Tree) -> Trajectory:
-        """What the parameter's plan leads to in N scenarios."""
-        (carry, rows), actions = self.begin(p), self.actions(self.plan.detach())
-        states = [carry[0]]
-        for t, row in enumerate(rows):
-            carry = self.advance(carry, row, self.inputs(p, t))
-            states.append(carry[0])
-        costs = self._total(carry[0], carry[1], p)
-        return Trajectory(torch.stack(states, 1), actions.repeat(count(p), 1, 1), costs)
-
     def written_in_place(self) -> list[Tensor]:
         own = [self.state, self.last, self._has_last, self._recovering]
         table = None if self.rates is None else self.rates.table
         return [part for part in (*own, self._reference, table) if part is not None]
 
-    def untrained(self) -> list[nn.Module]:
-        parts = [*vars(self._task).values(), *(function for function, _ in self._levels.values())]
-        return [part for part in parts if isinstance(part, nn.Module)]
-
     def begin(self, p: Tree) -> tuple[Tree, Tensor]:
-        """The carry is the state, the cost so far, the last action, and outputs."""
+        """The memory is the last action `(nu,)`."""
         state = self.state.repeat(count(p), 1)
         zeros = state.new_zeros(len(state))
         watched = {name: (zeros - math.inf, zeros.clone()) for name in self._levels}
         before = torch.where(self._has_last > 0, self.last, self.plan[0])
         return (state, zeros, before, watched), self.plan
 
-    def inputs(self, p: Tree, t: int) -> tuple[Tree, dict[str, Tensor]]:
+    def inputs(self, p: Tree, t: int) -> tuple[Tree, Given]:
         found = {}
         if self._reference is not None:
             found["reference"] = self._reference[t]
@@ -122,36 +109,22 @@ class PlanCost(Stepped, Reused):
             found["masks"] = self._masks[t]
         if self.rates is not None:
             found["rates"] = self.rates.table[t]
-        return self._own(p, t), found
-
-    def advance(self, carry: Tree, row: Tensor | None, inputs: Any) -> Tree:
-        assert row is not None
-        (state, total, before, watched), (p, inputs) = carry, inputs
-        row = row if self.rates is None else self.rates.action(row, before, inputs["rates"])
-        action = row.expand(state.shape[0], -1)
-        target = (inputs["reference"],) if "reference" in inputs else ()
-        charged = self._task.stage_cost(state, action, p, *target)
-        total = total + check_shape("stage_cost", charged, total.shape)
-        watched = {
-            name: self._watch(name, watched[name], (values + inputs["masks"][i])[None])
-            for i, (name, values) in enumerate(self._outputs(state, action, p).items())
-        }
-        return self._moved(state, action, p), self._charge(total, row - before), row, watched
+        return self._at_step(p, t), found
 
     def end(self, carry: Tree, p: Tree) -> Tree:
-        state, total, action, watched = carry
-        total = self._total(state, total, p)
+        total = self._total(carry, p)
         if not self._levels:
             return total
-        found, own = {COST: total}, self._own(p, self.horizon - 1)
-        for name, values in self._outputs(state, action.expand(len(total), -1), own).items():
-            highest, excess = self._watch(name, watched[name], values[None])
+        state, _, action, watched = carry
+        found, own = {COST: total}, self._at_step(p, self.horizon - 1)
+        for name, values in self._values(state, action.expand(len(total), -1), own).items():
+            highest, excess = self._counted(name, watched[name], values[None])
             found[name] = highest + self._recovering * excess
         return found
 
     def uncompiled(self, p: Tree) -> Tree:
         """Where all steps are charged alike, one call of `stage_cost` charges them all."""
-        task, n, reference = self._task, count(p), self._reference
+        task, n, reference = self._plant, count(p), self._reference
         if task.at_step is not None or (
             reference is not None and (reference != reference[0]).any()
         ):
@@ -161,41 +134,42 @@ class PlanCost(Stepped, Reused):
         for action in actions.unbind():
             states.append(self._moved(states[-1], action, p))
         rows = torch.cat(states[:-1]), actions.flatten(0, 1), repeated(p, self.horizon)
-        costs = task.stage_cost(*rows, *(() if reference is None else (reference[0],)))
-        total = check_shape("stage_cost", costs, (self.horizon * n,)).view(-1, n).sum(0)
+        costs = self._stage_cost(*rows, *(() if reference is None else (reference[0],)))
+        total = costs.view(-1, n).sum(0)
         watched = {
-            name: self._watch(name, watched[name], values.reshape(-1, n) + self._masks[:, i, None])
-            for i, (name, values) in enumerate(self._outputs(*rows).items())
+            name: self._counted(name, watched[name], new.reshape(-1, n) + self._masks[:, i, None])
+            for i, (name, new) in enumerate(self._values(*rows).items())
         }
         if task.move_penalty is not None:
             total = self._charge(total, plan.diff(dim=0, prepend=before[None]))
         return self.end((states[-1], total, plan[-1], watched), p)
 
-    def _own(self, p: Tree, t: int) -> Tree:
-        return p if self._task.at_step is None else self._task.at_step(p, t)
+    def _step(self, carry: Tree, row: Tensor | None, p: Tree, given: Given) -> tuple[Tree, Tensor]:
+        (state, total, last, watched), action = super()._step(carry, row, p, given)
+        return (state, self._charge(total, last - carry[2]), last, watched), action
 
-    def _moved(self, state: Tensor, action: Tensor, p: Tree) -> Tensor:
-        # A copy, so that the dynamics may update it in place.
-        return check_shape("dynamics", self._task.dynamics(state.clone(), action, p), state.shape)
+    def _act(
+        self, state: Tensor, memory: Tree, row: Tensor | None, p: Tree, given: Given
+    ) -> tuple[Tensor, Tree]:
+        assert row is not None
+        row = row if self.rates is None else self.rates.action(row, memory, given["rates"])
+        return row.expand(state.shape[0], -1), row
 
     def _charge(self, so_far: Tensor, moves: Tensor) -> Tensor:
-        weights = self._task.move_penalty
+        weights = self._plant.move_penalty
         return so_far if weights is None else so_far + (weights.to(moves) * moves.square()).sum()
 
-    def _total(self, state: Tensor, total: Tensor, p: Tree) -> Tensor:
-        if self._task.terminal_cost is None:
-            return total
-        last = () if self._reference is None else (self._reference[-1],)
-        charged = self._task.terminal_cost(state, p, *last)
-        return total + check_shape("terminal_cost", charged, total.shape)
+    def _total(self, carry: Tree, p: Tree, *target: Tensor) -> Tensor:
+        last = target if self._reference is None else (self._reference[-1],)
+        return super()._total(carry, p, *last)
 
-    def _outputs(self, state: Tensor, action: Tensor, p: Tree) -> dict[str, Tensor]:
+    def _watch(self, watched: Tree, values: Given, action: Tensor, given: Given) -> Tree:
         return {
-            name: check_shape(f"outputs[{name!r}]", function(state, action, p), state.shape[:1])
-            for name, (function, _) in self._levels.items()
+            name: self._counted(name, watched[name], (new + given["masks"][i])[None])
+            for i, (name, new) in enumerate(values.items())
         }
 
-    def _watch(self, name: str, so_far: Any, values: Tensor) -> tuple[Tensor, Tensor]:
+    def _counted(self, name: str, so_far: Any, values: Tensor) -> tuple[Tensor, Tensor]:
         """The highest value `(N,)` and the summed excess, with `(T, N)` more values counted."""
-        excess = (values - self._levels[name][1]).relu().sum(0)
+        excess = (values - self._levels[name]).relu().sum(0)
         return so_far[0].maximum(values.amax(0)), so_far[1] + excess

@@ -3,31 +3,21 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from types import MappingProxyType, SimpleNamespace
-from typing import Any, NamedTuple, Self
+from types import SimpleNamespace
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._engines.stepped import Stepped
 from .._errors import InputError, check_count, check_positive
 from .._problem.outputs import COST
 from .._problem.scenarios import Tree, count
 from .._tensors import to_tensor
-from ._checks import check_functions, check_outputs, check_shape, peaks
-
-Dynamics = Callable[[Tensor, Tensor, Any], Tensor]
-
-
-class Trajectory(NamedTuple):
-    """States `(N, horizon + 1, nx)`, actions `(N, horizon, nu)` and total costs `(N,)`."""
-
-    states: Tensor
-    actions: Tensor
-    costs: Tensor
+from ._checks import check_functions, check_outputs
+from ._simulation import Dynamics, Given, Simulation
 
 
-class Rollout(Stepped):
+class Rollout(Simulation):
     """The total cost of running `controller` for `horizon` steps in each scenario.
 
     Only the controller's parameters are trained, even if the dynamics are a module too.
@@ -54,8 +44,6 @@ class Rollout(Stepped):
         "A Rollout's functions get batches, and all of p. If p has a value for each time step, "
         "give at_step to pick it."
     )
-    # One that was pickled before there were outputs has none.
-    _outputs: Mapping[str, Dynamics] = MappingProxyType({})
 
     def __init__(
         self,
@@ -85,19 +73,8 @@ class Rollout(Stepped):
         self.horizon = check_count("horizon", horizon)
         if not callable(initial_state):
             initial_state = torch.atleast_1d(to_tensor("initial_state", initial_state)).clone()
-        # Out of the module's sight, so that a learnt model is not trained along.
         self._plant = SimpleNamespace(initial_state=initial_state, **functions)
         self._outputs = check_outputs(outputs)
-
-    def trajectory(self, p: Tree) -> Trajectory:
-        """The states, actions and costs of N scenarios, given as tensors."""
-        carry, _ = self.begin(p)
-        states, actions = [carry[0]], []
-        for t in range(self.horizon):
-            carry, action = self._step(carry, *self.inputs(p, t))
-            states.append(carry[0])
-            actions.append(action)
-        return Trajectory(torch.stack(states, 1), torch.stack(actions, 1), self._total(carry, p))
 
     def begin(self, p: Tree) -> tuple[Tree, None]:
         plant, n = self._plant, count(p)
@@ -123,42 +100,25 @@ class Rollout(Stepped):
         if watched:
             # One more call shows the action's shape. Only a controller without state gets here.
             with torch.no_grad():
-                action = torch.zeros_like(self._act(state, memory, *self.inputs(p, 0))[0])
+                action = torch.zeros_like(self._act(state, memory, None, *self.inputs(p, 0))[0])
             watched = action, watched[1]
         return (state, total, memory, watched), None
 
-    def inputs(self, p: Tree, t: int) -> tuple[Tree]:
-        return (p if self._plant.at_step is None else self._plant.at_step(p, t),)
-
-    def advance(self, carry: Tree, row: Tensor | None, inputs: Any) -> Tree:
-        return self._step(carry, *inputs)[0]
-
     def end(self, carry: Tree, p: Tree) -> Tree:
+        total = self._total(carry, p)
         if not self._outputs:
-            return self._total(carry, p)
-        state, _, _, (action, highest) = carry
-        last = self.inputs(p, self.horizon - 1)[0]
-        return {COST: self._total(carry, p), **peaks(self._outputs, highest, state, action, last)}
-
-    def _total(self, carry: Tree, p: Tree) -> Tensor:
-        state, total, *_ = carry
-        if self._plant.terminal_cost is None:
             return total
-        return total + check_shape(
-            "terminal_cost", self._plant.terminal_cost(state, p), total.shape
-        )
+        state, _, _, watched = carry
+        values = self._values(state, watched[0], self._at_step(p, self.horizon - 1))
+        return {COST: total, **self._watch(watched, values, watched[0], {})[1]}
 
-    def _step(self, carry: Tree, p: Tree) -> tuple[Tree, Tensor]:
-        plant, (state, total, memory, watched) = self._plant, carry
-        action, memory = self._act(state, memory, p)
-        total = total + check_shape("stage_cost", plant.stage_cost(state, action, p), total.shape)
-        if watched:
-            watched = action, peaks(self._outputs, watched[1], state, action, p)
-        # A copy, so that the dynamics may update it in place.
-        state = check_shape("dynamics", plant.dynamics(state.clone(), action, p), state.shape)
-        return (state, total, memory, watched), action
+    def _watch(self, watched: Tree, values: Given, action: Tensor, given: Given) -> Tree:
+        """The last action, and each output's highest values `(N,)`."""
+        return action, {name: watched[1][name].maximum(new) for name, new in values.items()}
 
-    def _act(self, state: Tensor, memory: Tree, p: Tree) -> tuple[Tensor, Tree]:
+    def _act(
+        self, state: Tensor, memory: Tree, row: Tensor | None, p: Tree, given: Given
+    ) -> tuple[Tensor, Tree]:
         plant = self._plant
         seen = state if plant.observe is None else plant.observe(state, p)
         if plant.initial_memory is not None:
@@ -170,10 +130,6 @@ class Rollout(Stepped):
                 "initial_memory."
             )
         return action, memory
-
-    def untrained(self) -> list[nn.Module]:
-        parts = [*vars(self._plant).values(), *self._outputs.values()]
-        return [part for part in parts if isinstance(part, nn.Module)]
 
     def train(self, mode: bool = True) -> Self:
         """Set the training mode, of the plant's modules too."""
