@@ -63,6 +63,11 @@ def unwrapped(x):
     return unwrapped(functorch.get_unwrapped(x)) if functorch.is_functorch_wrapped_tensor(x) else x
 
 
+def drawing_plainly():
+    """Whether a sampler's random calls are its own just now, and not being steered."""
+    return not torch._C._len_torch_dispatch_stack()
+
+
 def stop_after(steps):
     return lambda record: record.step >= steps
 

@@ -16,6 +16,7 @@ from ._problem.sample import Sample
 from ._problem.scenarios import Tree, count
 from ._problem.variables import Variables
 from ._result import Estimate
+from ._risk.intervals import ALLOWED_FOR
 from ._risk.measures import RiskMeasure
 from ._setup import own_modes, set_up
 
@@ -45,9 +46,10 @@ class Measured:
         return replace(own, local=scenarios, size=count(scenarios), weights=None, noise=noise)
 
     def told(self, found: Estimate) -> Estimate:
-        """The estimate, after a warning if it has a note."""
+        """The estimate, after a warning if its note tells of an interval that cannot be had."""
         # Of rows that mix, the owner has been warned, or has asked for it by training mode.
-        if found.note and (self.evaluator.module.separable or self.evaluator.module.noisy):
+        module = self.evaluator.module
+        if found.note not in ("", *ALLOWED_FOR) and (module.separable or module.noisy):
             warn(found.note)
         return found
 

@@ -24,7 +24,7 @@ from ._problem.limits import Limits, check_limits
 from ._problem.outputs import COST
 from ._problem.problem import Problem
 from ._problem.sample import UNSEEN_NOISE, Sample, Shuffle
-from ._problem.sources import check_order
+from ._problem.sources import check_order, is_sampler
 from ._problem.variables import Variables
 from ._risk.bounds import worth
 from ._risk.measures import RiskMeasure, check_risk, warn_of_level
@@ -101,6 +101,7 @@ def set_up(
         warn_of_level(risk)
         for limited in limits.risks if limits else ():
             warn_of_level(limited.risk)
+    drawn_from = validation if is_sampler(validation) else None
     if validation is not None:
         stream += _VALIDATION_STREAM
         data, _ = forms.load("validation", validation, model, n_scenarios, stream, labels)
@@ -109,6 +110,7 @@ def set_up(
         validation = replace(validation, noise=UNSEEN_NOISE)
     box, start = _box_and_start(variables, bounds, ranks)
     problem = Problem(variables, box, start, training, validation, seed, labels=labels)
+    problem = replace(problem, validation_sampler=drawn_from)
     if limits is not None:
         problem = _limited(problem, limits, sampler is not None)
     for stage in stages:

@@ -103,7 +103,10 @@ SUITES = {
     ),
     "rare": ("chances and limits near 1e-6, paired comparisons, and logging", rare.PARTS),
     "audit": ("statuses and answers on random convex problems", {"problems": audit.run}),
-    "intervals": ("the coverage of evaluate's confidence intervals", {"coverage": intervals.run}),
+    "intervals": (
+        "the coverage of confidence intervals, on sound and on hard inputs",
+        intervals.PARTS,
+    ),
 }
 
 

@@ -14,7 +14,7 @@ from scripts.benchmarks.limited import Loading, loading
 from torchrisk._risk.binomial import allowed
 from torchrisk._risk.bounds import bounded
 
-from ..helpers import Cost, stop_after
+from ..helpers import Cost, drawing_plainly, stop_after
 
 CHANCE, MEAN, QUICK = tr.VaR(0.95), tr.Expectation(), {"method": tr.Descent(), "seed": 0}
 
@@ -54,8 +54,9 @@ def test_a_sampler_certifies_on_new_draws(risk, method):
     drawn = []
 
     def draw(n):
-        drawn.append(Loading.draw(n))
-        return drawn[-1]
+        rows = Loading.draw(n)
+        drawn.extend([rows] * drawing_plainly())
+        return rows
 
     result = loading(draw, risk, 0.999, method=method, seed=0)
     (limit,), x = result.limits, result.parameters["x"]

@@ -34,7 +34,8 @@ def test_both_get_the_same_noise_and_the_same_draws_of_a_source_that_never_repea
 
     rng = np.random.default_rng(0)
     found = tr.compare(noisy(1, 1), noisy(0, 512), lambda n: rng.normal(size=n), tr.CVaR())
-    assert (found.low, found.high) == pytest.approx((1, 1), abs=1e-4)
+    # Differences that all tie say nothing of a rare one.
+    assert (found.low, found.value, found.high) == pytest.approx((-math.inf, 1, math.inf), abs=1e-5)
 
 
 def test_what_has_no_interval():

@@ -8,20 +8,21 @@ import torch
 import torchrisk as tr
 from examples import crater
 
-from ..helpers import Cost, distance, plain_risk, stop_after
+from ..helpers import Cost, distance, drawing_plainly, plain_risk, stop_after
 
 RISK = tr.CVaR(0.9)
 
 
 class Sampler:
-    """Standard normal rows, and a record of them."""
+    """Standard normal rows, and a record of the plain ones."""
 
     def __init__(self, width=2):
         self.width, self.given = width, []
 
     def __call__(self, n):
-        self.given.append(torch.randn(n, self.width))
-        return self.given[-1]
+        rows = torch.randn(n, self.width)
+        self.given += [rows] * drawing_plainly()
+        return rows
 
 
 def regression(d):

@@ -61,11 +61,17 @@ def identify(problem: Problem, stages: Sequence[Stage], ranks: Ranks) -> dict[st
 def difference(
     stored: dict[str, Any], present: dict[str, Any], stages: Sequence[Stage]
 ) -> str | None:
-    """The first argument that differs, if any."""
+    """The first argument that differs, if any. The limits' `ranges` do not count."""
+    stored, present = _without_ranges(stored), _without_ranges(present)
     if len(stored["method"]) == len(stages):
         pairs = zip(stored["method"], present["method"], stages, strict=True)
         stored = {**stored, "method": [_with_new_settings(*entries) for entries in pairs]}
     return next((name for name in present if stored[name] != present[name]), None)
+
+
+def ranges(identity: dict[str, Any]) -> list[Any]:
+    """Each limit's `between`. A run may go on under others, until it has tested a certificate."""
+    return [limit.get("between") for limit in identity["limits"]]
 
 
 def digest(tensors: Iterable[Tensor]) -> str:
@@ -75,6 +81,11 @@ def digest(tensors: Iterable[Tensor]) -> str:
         total.update(f"{tuple(tensor.shape)}{tensor.dtype}".encode())
         total.update(host(tensor.contiguous()).data)
     return total.hexdigest()
+
+
+def _without_ranges(identity: dict[str, Any]) -> dict[str, Any]:
+    limits = [{k: v for k, v in limit.items() if k != "between"} for limit in identity["limits"]]
+    return {**identity, "limits": limits}
 
 
 def _with_new_settings(stored: dict[str, Any], present: dict[str, Any], stage: Stage) -> Any:
@@ -101,7 +112,8 @@ def _limit(limit: Limit | LinearLimit) -> dict[str, Any]:
             "rows": digest(map(torch.from_numpy, limit._arrays())),
         }
     sides = {"at_most": limit.at_most, "confidence": limit.confidence}
-    return {"output": limit.output, "risk": _risk(limit.risk), **sides}
+    between = {"between": list(limit.between)} if limit.between else {}
+    return {"output": limit.output, "risk": _risk(limit.risk), **sides, **between}
 
 
 def _risk(risk: RiskMeasure) -> dict[str, Any]:

@@ -99,7 +99,7 @@ class CostModule:
             self.timings.append((n, time.perf_counter() - before))
             costs = self.checked(returned, few)
             self.dtype, self.shape = costs.dtype, costs.shape[1:]
-            self.logical = logical(returned, outputs)
+            self.logical = logical(returned, outputs, self.survey.is_cast_event)
             if self.episodic:
                 self.logical = [name in self.episodic._events for name in outputs]
             tracked = differentiable(returned, outputs)

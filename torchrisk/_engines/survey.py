@@ -39,6 +39,9 @@ _READS = {
     "__int__",
     "__index__",
 }
+_MASKING = {"__getitem__", "__setitem__", "masked_select", "masked_scatter", "masked_scatter_"}
+_MASKING |= {"index_put", "index_put_", "argwhere"}
+_CASTS = {"to", "type", "type_as", "float", "double", "half", "int", "long"}
 _RANDOM = re.compile(
     r"^rand|dropout|^(normal|bernoulli|multinomial|poisson|binomial|rrelu|gumbel_softmax)_?$"
     r"|^(uniform|exponential|cauchy|geometric|log_normal)_$|^_standard_gamma|^_sample_dirichlet"
@@ -95,7 +98,9 @@ class Survey(TorchFunctionMode):
         self._unseen = 0.0
         self.seen: set[int] = set()
         self.differentiates = self.reads_values = self.draws = self.drops_out = self.joins = False
-        self._drawn = 0
+        self._drawn: list[torch.Size] = []
+        self._masked: set[int] = set()
+        self._events: dict[int, tuple[Tensor, int]] = {}
         self.on_cpu, self.singles, self._large = True, False, False
         self._joined: set[torch.Size] = set()
         self.examples: dict[Any, tuple[Any, Any, Any]] = {}
@@ -116,7 +121,12 @@ class Survey(TorchFunctionMode):
             self._measure(*layer[:2])
         if _is_random(name):
             self.draws, self.drops_out = True, self.drops_out or "dropout" in name
-            self._drawn += output.numel() if isinstance(output, Tensor) else 0
+            self._drawn += [output.shape] if isinstance(output, Tensor) else []
+        if name in _MASKING or (name == "where" and len(args) == 1):
+            self._count_masks(args)
+        cast = name in _CASTS and args and isinstance(output, Tensor) and not output.is_inference()
+        if cast and args[0].dtype == torch.bool:
+            self._events[id(output)] = output, output._version
         for arg in args:
             for part in arg if isinstance(arg, list | tuple) else [arg]:
                 self.seen.add(id(part))
@@ -141,6 +151,16 @@ class Survey(TorchFunctionMode):
         """The root mean squares `(n,)` of a first layer's inputs, if its weights are those."""
         squares = self._squares.get(id(weights))
         return torch.stack(squares).mean(0).sqrt().nan_to_num(1, 1) if squares else None
+
+    def is_cast_event(self, tensor: Tensor) -> bool:
+        """Whether it is a true-or-false tensor as numbers, and so can only ever be 0 or 1."""
+        return id(tensor) in self._events and self._events[id(tensor)][1] == tensor._version
+
+    def _count_masks(self, args: Any) -> None:
+        for part in (part for arg in args for part in (arg if type(arg) is tuple else [arg])):
+            if isinstance(part, Tensor) and part.dtype == torch.bool:
+                with suppress(RuntimeError):  # Inside the cost's own vmap, values cannot be read.
+                    self._masked.add(int(part.sum()))
 
     def _keep_example(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> None:
         index = args[1] if name in ("__getitem__", "__setitem__") else ()
@@ -176,8 +196,9 @@ class Survey(TorchFunctionMode):
 
     @property
     def shares_draws(self) -> bool:
-        """Whether its random numbers cannot be so many for each scenario."""
-        return self._drawn % self.scenarios > 0 and not self.reads_values
+        """Whether its random numbers cannot be so many for each scenario, or each under a mask."""
+        drawn = sum(shape.numel() for shape in self._drawn if self._masked.isdisjoint(shape))
+        return drawn % self.scenarios > 0 and not self.reads_values
 
     def gains_from_threads(self, pairs: int) -> bool:
         """Whether a pass over that many may. The survey cannot tell of work outside PyTorch."""

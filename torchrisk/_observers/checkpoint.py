@@ -21,7 +21,7 @@ from .._checkpoint.format import (
     decode_treatment,
     encode,
 )
-from .._checkpoint.identity import difference, identify
+from .._checkpoint.identity import difference, identify, ranges
 from .._engines.normalization import Treatment
 from .._engines.ranks import Ranks
 from .._errors import CheckpointError, InputError, RankError, check_count, check_local, warn
@@ -172,6 +172,9 @@ class Checkpoint(Observer):
             content = decode(stored, search.problem)
             if content.snapshot.stage not in range(len(search.stages) + 1):
                 raise ValueError("its stage is not one of the method's")
+        limited = content.snapshot.limited
+        if limited and limited.verdict and ranges(stored["problem"]) != ranges(self._identity):
+            raise self._unusable("is from another problem: limits differs")
         search.context.scenarios.schedule.adopt(content.snapshot.sizes)
         if search.problem.training.size != len(content.snapshot.best.costs):
             raise self._unusable("is from another problem: scenarios differs")

@@ -10,14 +10,25 @@ import numpy as np
 import torch
 
 from .._errors import InputError, check_level, check_name, check_number
-from .._risk.measures import CVaR, Expectation, RiskMeasure, VaR, WorstCase, check_risk, tail_mass
+from .._risk.measures import (
+    BUILT_IN,
+    CVaR,
+    Expectation,
+    RiskMeasure,
+    VaR,
+    WorstCase,
+    check_risk,
+    tail_mass,
+)
+from .._risk.ranged import check_inside, check_range
 from .._tensors import Array, host, to_tensor
-from .outputs import COST
+from .outputs import COST, column
 from .polytope import Rows
 from .variables import Variables
 
 # Plain draws cannot certify a tail that is rarer than this.
 _RARE = 5e-5
+_KEPT = "The module holds what was learnt, and a checkpoint goes on under another between."
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,8 @@ class Limit:
         output: A key of the dict that the cost returns. A plain tensor is the "cost".
         confidence: None limits the risk on the training scenarios. With a level such as 0.95, it
             is the distribution's risk that is limited, and certified on scenarios set apart.
+        between: A range `(low, high)` that the output never leaves. A mean or a CVaR is then
+            certified by a bound that holds for any law. A value outside is an error.
     """
 
     output: str
@@ -38,6 +51,7 @@ class Limit:
     at_most: float
     _: KW_ONLY
     confidence: float | None = None
+    between: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         check_name("output", self.output)
@@ -51,6 +65,12 @@ class Limit:
         object.__setattr__(self, "at_most", check_number("at_most", self.at_most))
         if not math.isfinite(self.at_most):
             raise InputError(f"at_most must be finite, got {self.at_most}. Leave the limit out.")
+        object.__setattr__(self, "between", check_range(self.between))
+        if self.between and self.at_most < self.between[0] and type(self.risk) in BUILT_IN:
+            raise InputError(
+                f"at_most={self.at_most:g} is under between={self.between}, so nothing can keep "
+                "that limit. Give a higher one, or the range that the output really has."
+            )
         if self.confidence is None:
             return
         object.__setattr__(self, "confidence", check_level("confidence", self.confidence))
@@ -174,6 +194,13 @@ class Limits:
     def counted(self) -> list[int]:
         """Those of them that are certified on plain draws."""
         return [i for i in self.certified if i not in self.rare]
+
+    def check_ranges(self, costs: torch.Tensor, *, trained: bool) -> None:
+        """Refuse a point's costs `(n,)` if an output leaves its `between`."""
+        for i, limit in enumerate(self.risks):
+            if i not in self.rare:
+                own = column(costs, self.columns[i])
+                check_inside(own, limit.between, limit.output, _KEPT * trained)
 
     def named(self, i: int) -> Limit:
         """That row of `risks`, as it was given."""

@@ -6,7 +6,7 @@ costs, that last dimension may follow.
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -53,10 +53,10 @@ def differentiable(returned: Any, names: tuple[str, ...]) -> list[bool]:
     return [part.requires_grad for part in parts]
 
 
-def logical(returned: Any, names: tuple[str, ...]) -> list[bool]:
-    """Which of those outputs are true or false."""
+def logical(returned: Any, names: tuple[str, ...], cast: Callable[[Tensor], bool]) -> list[bool]:
+    """Which of those outputs are true or false, or have been `cast` from that."""
     parts = [returned[name] for name in names] if isinstance(returned, Mapping) else [returned]
-    return [part.dtype == torch.bool for part in parts]
+    return [part.dtype == torch.bool or cast(part) for part in parts]
 
 
 def column(costs: Tensor, i: int = 0) -> Tensor:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,6 +33,7 @@ class Problem:
         reserved: Scenarios that choose nothing, and only certify the limits, if any.
         split: Whether it is a share of the given scenarios that is to do that.
         labels: Those that the scenarios were given with.
+        validation_sampler: What the validation or the reserved scenarios were drawn from, if any.
     """
 
     variables: Variables
@@ -45,6 +47,7 @@ class Problem:
     reserved: Sample | None = None
     split: bool = False
     labels: Labels = field(default_factory=Labels)
+    validation_sampler: Any = None
 
     @cached_property
     def eps(self) -> float:

@@ -1,4 +1,4 @@
-"""Upper confidence bounds on a true risk. Those on a chance are exact."""
+"""Upper confidence bounds on a true risk, for certificates. Those on a chance are exact."""
 
 import math
 from dataclasses import replace
@@ -7,26 +7,43 @@ from torch import Tensor
 
 from .._result import Estimate
 from .._tensors import wide
+from . import ranged
 from .binomial import allowed, highest_chance
-from .intervals import estimate, is_binary
+from .events import is_binary
+from .intervals import IN_TIME_ORDER, Inflate, estimate
 from .measures import Expectation, RiskMeasure, VaR, tail_mass
+from .ranged import Range
 from .tails import mean, quantile
 
-# An interval from the normal law is believed with this many scenarios in the tail, and this many
-# that do not tie with most of the others.
-_LEAST_TAIL, _LEAST_UNTIED = 30, 10
+# An interval from the normal law is believed with this many scenarios in the tail. It takes as
+# many to believe that an output is never anything but 0 or 1.
+_LEAST_TAIL = 30
 
 
-def fewest(risk: RiskMeasure, error: float, chance: float | None = None) -> int:
+def fewest(
+    risk: RiskMeasure,
+    error: float,
+    at_most: float = math.inf,
+    *,
+    event: bool = False,
+    between: Range | None = None,
+) -> int:
     """The least number of scenarios that give a bound which is wrong with the chance `error`.
 
     Args:
-        chance: For the mean of an event, the bound that is wanted.
+        at_most: The bound that is wanted.
+        event, between: As for `bounded`.
     """
-    chance = 1 - risk.alpha if type(risk) is VaR else chance
-    if chance is not None and 0 < chance < 1:
-        return math.ceil(math.log(error) / math.log1p(-chance))
-    return math.ceil(round(_LEAST_TAIL / tail_mass(risk), 6))
+    usual = math.ceil(round(_LEAST_TAIL / tail_mass(risk), 6))
+    if type(risk) is VaR:
+        return math.ceil(math.log(error) / math.log(risk.alpha))
+    if event and type(risk) is Expectation and 0 < at_most < 1:
+        return max(math.ceil(math.log(error) / math.log1p(-at_most)), usual)
+    if between is None or not is_capped(risk, between):
+        return usual
+    room = at_most - between[0]
+    gap = ranged.least_gap(risk, between, error)
+    return max(math.ceil(gap / room), 2) if 0 < room < math.inf else 2
 
 
 def worth(n: int, weights: Tensor | None) -> float:
@@ -46,6 +63,8 @@ def bounded(
     seed: int,
     *,
     event: bool = False,
+    between: Range | None = None,
+    inflate: Inflate | None = None,
 ) -> Estimate:
     """The risk of `(N,)` costs, with a `high` that the true risk exceeds with that chance.
 
@@ -54,16 +73,28 @@ def bounded(
 
     Args:
         event: Whether the costs are known to be 0 or 1. A sample of zeros does not show that.
+        between, inflate: As for `estimate`.
     """
-    found = estimate(risk, costs, weights, 1 - 2 * error, seed)
+    event = event and type(risk) is Expectation and is_binary(costs)
+    between = None if event and between and between[1] <= 1 else between
+    found = estimate(
+        risk, costs, weights, 1 - 2 * error, seed, between=between, event=event, inflate=inflate
+    )
+    if between and is_capped(risk, between):
+        return found
     n, high = math.floor(worth(len(costs), weights) + 1e-6), found.high
-    if event and type(risk) is Expectation and is_binary(costs):
+    if n < fewest(risk, error):
+        high = math.inf
+    elif event:
         bad = math.ceil(n * float(mean(wide(costs), weights)) - 1e-6)
         high = highest_chance(n, bad, error)
-    elif n < fewest(risk, error):
-        high = math.inf
     elif type(risk) is VaR:
         high = float(quantile(costs, weights, 1 - allowed(n, 1 - risk.alpha, error) / n))
-    elif int((costs != costs.median()).sum()) < _LEAST_UNTIED:
-        high = math.inf  # The rare scenarios decide it, and these say nothing of their size.
-    return replace(found, high=high)
+    # Those counts are exact only for independent rows.
+    high = max(high, found.high) if found.note == IN_TIME_ORDER else high
+    return replace(found, high=min(high, between[1]) if between and type(risk) is VaR else high)
+
+
+def is_capped(risk: RiskMeasure, between: Range) -> bool:
+    """Whether that range gives it an upper bound for any law."""
+    return between[1] < math.inf and ranged.has_bounds(risk)

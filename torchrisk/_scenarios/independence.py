@@ -67,6 +67,15 @@ def of_costs(costs: Tensor) -> str:
     return _CLUSTERED if are_clustered(host(costs), batch_size(len(costs))) else ""
 
 
+def of_calls(costs: Tensor) -> str:
+    """From the costs `(n,)` of a sampler's blocks: whether each block shares a draw.
+
+    Unlike in a time series, which an interval can allow for, the rows within one are unrelated.
+    """
+    doubt = of_costs(costs)
+    return "" if doubt and any(map(of_costs, costs.split(BLOCK))) else doubt
+
+
 def of_noise(score: Callable[[Sample], Tensor], sample: Sample, opaque: bool) -> str:
     """From one point's costs `(n,)` on a few rows: whether every batch has the same noise."""
     n = min(sample.size, _SIMULATED_ROWS if opaque else _ROWS)

@@ -67,6 +67,11 @@ class Sampler:
         drawn = load("scenarios", self._source, self._model, n, self._seed + _APART, self.labels)[0]
         return check_alike("a later draw", drawn, self.first)
 
+    @property
+    def source(self) -> Any:
+        """The distribution or the function."""
+        return self._source
+
     def _timed(self, n: int, seed: int) -> Tree:
         before = time.perf_counter()
         drawn, labels = load("scenarios", self._source, self._model, n, seed, self.labels)

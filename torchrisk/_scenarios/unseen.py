@@ -1,14 +1,22 @@
 """Scenarios that chose nothing, for the final estimate and for certificates."""
 
-from collections.abc import Iterator
-from functools import partial
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+from torch import Tensor
 
 from .._budget import Budget
 from .._engines.episodes.lockstep import SLOTS
 from .._engines.evaluator import Evaluator
-from .._problem.sample import Sample
-from .._risk.intervals import is_resampled
+from .._problem.outputs import column
+from .._problem.sample import Sample, Shuffle
+from .._problem.scenarios import Tree, count
+from .._result import Estimate
+from .._risk.intervals import CONFIDENCE, estimate, is_resampled
 from . import independence
+from .inflated import Inflation, Lookout
 from .sampler import BLOCK
 from .schedule import LAST_MOMENT, MOST_UNSEEN, Schedule
 from .source import Source
@@ -17,6 +25,8 @@ from .source import Source
 _SLOW_DRAW = 0.01
 # The final estimate may take this share of the work.
 _SHARE = 1 / 32
+# The bootstrap is slow on more than this.
+MOST_RESAMPLED = 4000
 
 
 class Unseen:
@@ -56,6 +66,91 @@ class Unseen:
         piece = min(evaluator.at_once, size // 2) if slow else wanted
         piece = max(piece, SLOTS) if evaluator.profile.episodic else piece
         return self._source.unseen(wanted, piece, self.late)
+
+    @cached_property
+    def inflation(self) -> Inflation | None:
+        """The inflated draws of the sampler that they are from, if they are from one."""
+        given, sampler = self._source.given, self._source.sampler
+        source = sampler.source if sampler and not (given.validation or given.reserved) else None
+        source = source if given.validation_sampler is None else given.validation_sampler
+        if source is None:
+            return None
+        return Inflation(source, given.variables.model, given.labels, given.seed)
+
+    def in_given_order(self, costs: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Their costs `(n,)` and weights in the order of the user's rows, which a cut loses."""
+        given = self._source.given
+        whole = given.reserved or given.validation
+        if whole is None or len(costs) >= whole.size:
+            return costs, weights
+        order = Shuffle(whole, given.seed).order[: len(costs)].argsort()
+        return costs[order], None if weights is None else weights[order]
+
+    def estimates(
+        self,
+        x: Tensor,
+        costs: Tensor,
+        weights: Tensor | None,
+        places: Iterable[int],
+        allowed: float | None = None,
+    ) -> list[Estimate]:
+        """Those of the problem's `risks` at `(d,)`, from its costs `(n,)`. See `looking`."""
+        problem, events = self._schedule.problem, self._evaluator.module.logical
+        limits, (costs, weights) = problem.limits, self.in_given_order(costs, weights)
+
+        def of(place: int, lookout: Lookout) -> Estimate:
+            risk, i, between = problem.risks[place], 0, None
+            if limits and place:
+                i, between = limits.columns[place - 1], limits.risks[place - 1].between
+                if place - 1 in limits.rare:
+                    return Estimate(math.nan, -math.inf, math.inf)  # Its column holds no output.
+            rows = slice(MOST_RESAMPLED if is_resampled(risk) else None)
+            return estimate(
+                risk,
+                column(costs, i)[rows],
+                None if weights is None else weights[rows],
+                CONFIDENCE,
+                problem.seed,
+                between=between,
+                event=events[i],
+                inflate=lookout.of(slice(i, i + 1)),
+            )
+
+        return self.looking(
+            x, len(costs), lambda lookout: [of(i, lookout) for i in places], allowed
+        )
+
+    def looking(
+        self,
+        x: Tensor,
+        plain: int,
+        estimates: Callable[[Lookout], list[Estimate]],
+        allowed: float | None = None,
+    ) -> list[Estimate]:
+        """Those estimates from so many plain draws, with a lookout for runaways at `(d,)`.
+
+        Args:
+            allowed: The evaluations that it may take from the budget. None leaves them uncounted.
+        """
+        evaluator, ranks, clock = self._evaluator, self._evaluator.ranks, self._budget.clock
+
+        def score(scenarios: Tree, noise: int) -> Tensor:
+            n, risk = count(scenarios), self._source.given.training.risk
+            sample = Sample(scenarios, n, None, risk, [], ranks.rank, noise)
+            return evaluator.own_costs(x[None], sample)[0].reshape(n, -1).T
+
+        def late() -> bool:
+            return clock.seconds > LAST_MOMENT * clock.limit
+
+        # Each rank looks by itself, since its sampler may be its own.
+        share = (math.inf if allowed is None else allowed) / ranks.size
+        lookout = Lookout(self.inflation, score, plain, evaluator.profile, share, late)
+        found, spent = zip(*ranks.gather((estimates(lookout), lookout.spent)), strict=True)
+        self._budget.charge(0 if allowed is None else sum(spent), 0)
+        return [
+            replace(max(each, key=lambda one: one.high), low=min(one.low for one in each))
+            for each in zip(*found, strict=True)
+        ]
 
     def doubt(self, sample: Sample | None) -> str:
         """Why those scenarios are not independent draws that chose nothing, or nothing."""

@@ -8,7 +8,8 @@ from .._problem.outputs import column
 from .._problem.point import Point, gain_scale
 from .._problem.problem import Problem
 from .._result import Estimate, Progress, Status
-from .._risk.intervals import CONFIDENCE, effective_size, estimate
+from .._risk.approximate import effective_size
+from .._risk.intervals import CONFIDENCE, estimate
 from .._risk.measures import tail_mass
 from .context import Context
 from .stage import Outcome

@@ -15,7 +15,7 @@ from .._problem.outputs import column
 from .._problem.point import Point
 from .._problem.sample import Sample
 from .._result import Estimate, LimitResult, Progress, Result, Status
-from .._risk.intervals import CONFIDENCE, doubted, estimate, thin_tail_note
+from .._risk.intervals import IN_TIME_ORDER, TIED, doubted, thin_tail_note
 from .._risk.measures import RiskMeasure, WorstCase
 from .._scenarios import independence
 from . import endings, message
@@ -25,6 +25,8 @@ from .stage import Outcome
 
 _CHOSE = "The answer was picked on these scenarios, so its true risk may be a little higher."
 _TOO_FEW = "The scenarios were too few to bound it. Call evaluate with more."
+# These notes are about the interval alone, and say nothing against the answer.
+_NO_ADVICE = _CHOSE, _TOO_FEW, TIED, IN_TIME_ORDER
 _FAILURES = Status.INFEASIBLE, Status.FAILED, Status.UNBOUNDED
 
 
@@ -55,6 +57,8 @@ class Findings:
         evaluator, problem, limits = self._evaluator, self._context.problem, self._answer.limits
         x, sample, budget = self._point.x, problem.training, self._context.budget
         in_service = service.as_in_service(evaluator.module, x, sample, evaluator.chunk_size)
+        if problem.limits and self._judged:
+            problem.limits.check_ranges(self._point.costs, trained=True)
         with nullcontext(False) if limits else in_service as self._changed:
             if self._changed:
                 costs = evaluator.costs(x[None], sample)
@@ -100,7 +104,7 @@ class Findings:
             )
             in_use.append("" if self._changed else service.mode_advice(module))
             in_use += [service.difference(module, point.x, sample), service.saving_advice(module)]
-        doubt = "" if unseen is None or unseen.note in (_CHOSE, _TOO_FEW) else unseen.note
+        doubt = "" if unseen is None or unseen.note in _NO_ADVICE else unseen.note
         thin, more = thin_tail_note(sample.risk, sample.size, sample.weights)
         if schedule.auto and unseen is not None:
             thin = more = ""  # The user did not choose the number, and is shown the fresh risk.
@@ -138,14 +142,10 @@ class Findings:
         else:
             return []
         choices = {record.validation for record in self._history} - {None}
-        note, columns = (
-            _CHOSE * (len(choices) > 1),
-            problem.limits.columns if problem.limits else (),
-        )
-        found = (
-            estimate(risk, column(costs, i), None, CONFIDENCE, problem.seed)
-            for risk, i in zip(problem.risks, (0, *columns), strict=True)
-        )
+        if problem.limits:
+            problem.limits.check_ranges(costs, trained=True)
+        note, unseen = _CHOSE * (len(choices) > 1), self._context.scenarios.unseen
+        found = unseen.estimates(self._point.x, costs, None, range(len(problem.risks)))
         pairs = zip(found, problem.risks, strict=True)
         return [
             doubted(replace(each, note=each.note or _why_open(each, risk) or note), doubt)
@@ -170,7 +170,7 @@ class Findings:
         if not parts:
             return None
         costs = torch.cat(parts)
-        return costs, doubt or independence.of_costs(column(costs))
+        return costs, doubt or independence.of_calls(column(costs))
 
     def _confirmed(self, sample: Sample, costs: Tensor | None = None) -> Tensor:
         """The point's costs `(n,)`, which may be known. PyTorch's own if compiled ones differ."""

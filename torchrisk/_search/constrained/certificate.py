@@ -20,10 +20,13 @@ from ..._problem.outputs import column
 from ..._problem.point import Point
 from ..._problem.sample import Sample
 from ..._result import Estimate
-from ..._risk.bounds import bounded, fewest, worth
-from ..._risk.intervals import CONFIDENCE, doubted, estimate, is_binary, is_resampled
-from ..._risk.measures import Expectation, tail_mass
+from ..._risk.bounds import bounded, fewest, is_capped, worth
+from ..._risk.events import is_binary
+from ..._risk.intervals import doubted, is_resampled
+from ..._risk.measures import Expectation, VaR, tail_mass
 from ..._scenarios import independence
+from ..._scenarios.inflated import Lookout, how_many
+from ..._scenarios.unseen import MOST_RESAMPLED
 from ..._storage import Storable
 from ..._tensors import Array
 from ..context import Context
@@ -39,11 +42,11 @@ SHARE, _MOST_SHARE = 0.12, 0.3
 _CANDIDATES, _TRIED = 16, 1.2
 # At most this many of those that pass are scored on the training scenarios.
 _CHOICES = 4
-# A sampler is asked for enough to put this many in the tail, within these bounds. A measure that
-# needs the bootstrap gets the last.
-_IN_THE_TAIL, _LEAST, _MOST, _MOST_RESAMPLED = 2000, 20_000, 200_000, 4000
+# A sampler is asked for enough to put this many in the tail, within these bounds.
+_IN_THE_TAIL, _LEAST, _MOST = 2000, 20_000, 200_000
 # With less than this multiple of the fewest that could do, a limit is tightened by much.
 ROOMY = 10
+_UNKNOWN = Estimate(math.nan, -math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -107,13 +110,14 @@ class Certificate(Storable):
         context, limits = self._context, self._limits
         risks, reserved = [limits.risks[i].risk for i in limits.counted], context.problem.reserved
         mass = min(map(tail_mass, risks), default=1)
-        wanted = min(max(round(_IN_THE_TAIL / mass), _LEAST), _MOST) if risks else _MOST_RESAMPLED
-        wanted = _MOST_RESAMPLED if any(map(is_resampled, risks)) else wanted
+        wanted = min(max(round(_IN_THE_TAIL / mass), _LEAST), _MOST) if risks else MOST_RESAMPLED
+        wanted = MOST_RESAMPLED if any(map(is_resampled, risks)) else wanted
         passes, least = _CANDIDATES / 2, ROOMY * self.needed()
         if context.budget.limited:
             pairs = context.scenarios.schedule.sizing.pairs()
             afforded = max(SHARE * pairs / passes, min(least, _MOST_SHARE * pairs))
-            afforded = min(afforded, context.budget.left - self._beside)
+            room = context.budget.left - self._beside
+            afforded = min(afforded, room - self._inflated(room))
         else:
             afforded = math.inf if reserved else max(context.budget.work / passes, least)
         return max(int(min(reserved.size if reserved else max(wanted, least), afforded)), 2)
@@ -129,7 +133,8 @@ class Certificate(Storable):
     def least_evaluations(self, rare: Rare | None) -> int:
         """Those of a test that has one candidate."""
         steered = rare.evaluations(self._chains(rare)) if rare else 0
-        return (self._sample.size if self._sample else self.size()) + self._beside + steered
+        size = self._sample.size if self._sample else self.size()
+        return size + self._inflated(size) + self._beside + steered
 
     def reopen(self) -> None:
         """The cost has changed, so that no earlier try was of this one."""
@@ -168,7 +173,7 @@ class Certificate(Storable):
             self.tries = len(_SHARES)
             return Verdict(False, verdict.scenarios, [])
         self.tries = len(_SHARES) if verdict.doubt else self.tries
-        return verdict
+        return self._completed(x, verdict, sample) if verdict.estimates else verdict
 
     def _along(
         self,
@@ -186,13 +191,14 @@ class Certificate(Storable):
         judge = partial(self._verdict, sample=sample, share=share, rare=rare, chains=chains)
         found = [(safe, judge(safe, doubt=doubt))]
         timely = schedule.sizing.fitting(context.budget.clock.seconds - before, schedule.size)
-        afforded = (context.budget.left - self._beside) / (
-            sample.size + (rare.evaluations(chains) if rare else 0)
-        )
+        each = sample.size + self._inflated(sample.size) + (rare.evaluations(chains) if rare else 0)
+        afforded = (context.budget.left - self._beside) / each
         count = int(min(_TRIED * timely, afforded, _CANDIDATES))
         for i in range(1, count + 1):
             if not found[0][1].passed or torch.equal(safe, bold) or context.scenarios.unseen.late():
                 break
+            if context.budget.left - self._beside < each:
+                break  # Following runaways has taken the rest.
             x = inside(context, safe.lerp(bold, i / count))
             verdict = judge(x)
             if not verdict.passed:
@@ -217,6 +223,16 @@ class Certificate(Storable):
         problem, noisy = self._context.problem, not self._context.profile.separable
         return _CHOICES * problem.training.size + noisy * independence.NOISE_EVALUATIONS
 
+    def _inflated(self, plain: float) -> int:
+        """The inflated draws that a candidate gets beside so many plain ones."""
+        limits, context = self._limits, self._context
+        exact = (
+            type(limit.risk) is VaR or (limit.between and is_capped(limit.risk, limit.between))
+            for limit in (limits.risks[i] for i in limits.counted)
+        )
+        looks = context.scenarios.unseen.inflation is not None and not all(exact)
+        return how_many(plain, context.profile) if looks else 0
+
     def _chains(self, rare: Rare) -> int:
         """Those of each candidate's steered draws."""
         budget = self._context.budget
@@ -237,33 +253,59 @@ class Certificate(Storable):
         chains: int,
         doubt: str = "",
     ) -> Verdict:
-        limits, seed = self._limits, self._context.problem.seed
-        parts = [sample] if self._context.profile.separable else independence.batches(sample)
-        with self._context.budget.free():
+        """Its `estimates` are still unknown but for the limits that have a confidence."""
+        context, limits, unseen = self._context, self._limits, self._context.scenarios.unseen
+        parts = [sample] if context.profile.separable else independence.batches(sample)
+        with context.budget.free():
             costs = torch.cat([self._costs(x, part) for part in parts])
+        limits.check_ranges(costs, trained=True)
+        ordered, weights = unseen.in_given_order(costs, sample.weights)
         for i in limits.counted:
-            doubt = doubt or independence.of_costs(column(costs, limits.columns[i]))
-        estimates, passed = [], not doubt
-        for row, (limit, i) in enumerate(zip(limits.risks, limits.columns, strict=True)):
-            if limit.confidence is None:
-                found = estimate(limit.risk, column(costs, i), sample.weights, CONFIDENCE, seed)
-            else:
-                error = share * (1 - limit.confidence)
-                if rare and row in limits.rare:
-                    with self._context.budget.free():
-                        found = rare.bounded(row, x, chains, error)
-                else:
-                    own, event = column(costs, i), self.tops[row] == 1
-                    found = bounded(limit.risk, own, sample.weights, error, seed, event=event)
-                passed &= found.high <= limit.at_most
-            estimates.append(found)
-        own = column(costs)[: _MOST_RESAMPLED if is_resampled(sample.risk) else None]
-        weights = None if sample.weights is None else sample.weights[: len(own)]
-        first = estimate(sample.risk, own, weights, CONFIDENCE, seed)
-        estimates = [doubted(each, doubt) for each in (first, *estimates)]
+            doubt = doubt or independence.of_costs(column(ordered, limits.columns[i]))
+        errors = {i: share * (1 - (limits.risks[i].confidence or 0)) for i in limits.certified}
+
+        def bound(row: int, lookout: Lookout) -> Estimate:
+            limit, i = limits.risks[row], limits.columns[row]
+            return bounded(
+                limit.risk,
+                column(ordered, i),
+                weights,
+                errors[row],
+                context.problem.seed,
+                event=self.tops[row] == 1 and limit.at_most < 1,
+                between=limit.between,
+                inflate=lookout.of(slice(i, i + 1)),
+            )
+
+        steered = rare.evaluations(chains) if rare else 0
+        counted = unseen.looking(
+            x,
+            sample.size,
+            lambda lookout: [bound(row, lookout) for row in limits.counted],
+            context.budget.left - self._beside - steered,
+        )
+        found = dict(zip(limits.counted, counted, strict=True))
+        for row in limits.rare if rare else ():
+            assert rare is not None
+            with context.budget.free():
+                found[row] = rare.bounded(row, x, chains, errors[row])
+        passed = not doubt and all(e.high <= limits.risks[i].at_most for i, e in found.items())
+        rows = range(-1, len(limits.risks))
+        estimates = [doubted(found.get(row, _UNKNOWN), doubt) for row in rows]
         return Verdict(
             passed, math.floor(worth(sample.size, sample.weights)), estimates, doubt, costs
         )
+
+    def _completed(self, x: Tensor, verdict: Verdict, sample: Sample) -> Verdict:
+        """With the estimates that decide nothing, which only the chosen point `(d,)` needs."""
+        context, estimates = self._context, list(verdict.estimates)
+        places = [i for i in range(len(estimates)) if i - 1 not in self._limits.certified]
+        found = context.scenarios.unseen.estimates(
+            x, verdict.costs, sample.weights, places, context.budget.left
+        )
+        for i, each in zip(places, found, strict=True):
+            estimates[i] = doubted(each, verdict.doubt)
+        return replace(verdict, estimates=estimates)
 
     def _choose(
         self, feasible: Feasible, found: list[tuple[Tensor, Verdict]]
@@ -289,7 +331,7 @@ def needed(limits: Limits, share: float = 1, events: Array | None = None) -> int
 
     def of(i: int) -> int:
         limit, event = limits.risks[i], events is not None and events[i]
-        chance = limit.at_most if event and type(limit.risk) is Expectation else None
-        return fewest(limit.risk, share * (1 - (limit.confidence or 0)), chance)
+        error = share * (1 - (limit.confidence or 0))
+        return fewest(limit.risk, error, limit.at_most, event=bool(event), between=limit.between)
 
     return max(map(of, limits.counted), default=1)

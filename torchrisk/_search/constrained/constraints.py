@@ -89,6 +89,7 @@ class Constraints:
 
     def begin(self) -> None:
         """The start has been scored."""
+        self._limits.check_ranges(self._context.incumbent.best.costs, trained=False)
         self._certificate.watch(self._context.incumbent.best)
         self._steering.feasible.choose(self._context.incumbent.best)
 

@@ -100,6 +100,7 @@ def uncertified(problem: Problem, verdict: Verdict, least: int, budget: str, aut
         none = given if problem.split and not problem.reserved else "there were none"
         had = f"there were {n:,}" if n else none
         why = f"That needs at least {least:,} unseen scenarios, and {had}."
+        why = f"The scenarios were too few. {why}" if n else why
     elif verdict.estimates:
         rows = [i for i in rows if not verdict.estimates[1 + i].high <= limits.risks[i].at_most]
         found, at_most = verdict.estimates[1 + rows[0]], limits.risks[rows[0]].at_most
@@ -111,7 +112,7 @@ def uncertified(problem: Problem, verdict: Verdict, least: int, budget: str, aut
         elif rows[0] in limits.rare:
             cure = f"Give a larger {budget}."
         elif found.high == math.inf > found.value:
-            cure = "Nearly all of them tie, which bounds nothing. Limit a VaR of that output."
+            cure = "They bound nothing. Give between=(low, high), or limit a VaR of that output."
         elif found.value < at_most:
             # An interval narrows as the root of the scenarios, and luck must be allowed for again.
             ratio = (found.high - found.value) / (at_most - found.value)

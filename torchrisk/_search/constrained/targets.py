@@ -12,9 +12,12 @@ from ..._problem.limits import Limits
 from ..._problem.outputs import column
 from ..._problem.point import Point
 from ..._problem.problem import Problem
+from ..._risk.approximate import effective_size
 from ..._risk.binomial import allowed
-from ..._risk.intervals import effective_size, rough_error
+from ..._risk.bounds import is_capped
+from ..._risk.intervals import rough_error
 from ..._risk.measures import RiskMeasure, SmoothedVaR, StandIn, VaR
+from ..._risk.ranged import least_gap
 from ..._risk.tails import mean
 from ..._storage import Storable
 from ..._tensors import Array, wide
@@ -22,6 +25,8 @@ from ..penalty import risks_of
 
 # The safe end of a certificate's path lies this many standard errors inside what would pass.
 _STANDARD_ERRORS = 2.5
+# It leaves some of the room between a limit and the low end of its output's range.
+_MOST_ROOM = 0.95
 # A chance is cut by at most the first factor at first, and by the second at each further try.
 _MOST_CUT, _CUT = 5, 4
 # Overfitting is taken to add this share of a scenario to the tail for each variable, up to the
@@ -77,6 +82,12 @@ class Targets(Storable):
                 errors = NormalDist().inv_cdf(1 - error) * math.sqrt(ratio)
                 errors += _STANDARD_ERRORS * math.sqrt(1 + ratio)
                 margins[i] = errors * own * (1 + tries) ** 2
+                if limit.between and is_capped(limit.risk, limit.between):
+                    # A bound for any law is further out, and has a gap even without any spread.
+                    wider = math.sqrt(-2 * math.log(error)) - NormalDist().inv_cdf(1 - error)
+                    margins[i] += wider * math.sqrt(ratio) * own
+                    margins[i] += least_gap(limit.risk, limit.between, error) / certifying
+                    margins[i] = min(margins[i], _MOST_ROOM * (limit.at_most - limit.between[0]))
                 continue
             safe = allowed(certifying, chance, error) / certifying
             safe -= _STANDARD_ERRORS * math.sqrt(chance * (1 - chance) * (1 / n + 1 / certifying))
