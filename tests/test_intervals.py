@@ -52,7 +52,8 @@ def test_ties_leave_the_sides_open_that_they_hide():
 
 def test_only_twins_are_known_to_be_equal():
     cost, p = distance(), torch.randn(100, 2)
-    assert tr.compare(cost, copy.deepcopy(cost), p, TAIL) == tr.Estimate(0, 0, 0)
+    for risk in MEAN, TAIL, tr.VaR(0.9):
+        assert tr.compare(cost, copy.deepcopy(cost), p, risk) == tr.Estimate(0, 0, 0)
     other = Cost(cost.x.data, lambda x, p: cost.function(x, p) + 400 * (p[:, 0] > 9))
     assert tr.compare(cost, other, p, TAIL) == tr.Estimate(0, -math.inf, math.inf)
 

@@ -15,7 +15,7 @@ from ._problem.sources import check_order, is_dataset, is_sampler
 from ._random import choose_seed
 from ._result import Estimate
 from ._risk.intervals import TIED, doubted, estimate
-from ._risk.measures import RiskMeasure
+from ._risk.measures import RiskMeasure, VaR
 from ._risk.ranged import Range, check_inside, check_range
 from ._scenarios.inflated import Inflation, Lookout
 from ._setup import own_modes
@@ -121,7 +121,9 @@ def compare(
         for each in first, second:
             each.evaluator.resize(chunk_size)
         found = _estimated([first, second], source, confidence, known)
-    if found.note == TIED and found.value == 0 and are_twins(cost, other):
+    # Equal costs on a sample leave room for a rare difference, unless the modules are the same.
+    tied = found.value == 0 and (found.note == TIED or type(risk) is VaR)
+    if tied and are_twins(cost, other):
         return Estimate(0.0, 0.0, 0.0)
     return found
 
