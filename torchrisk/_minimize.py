@@ -13,6 +13,7 @@ from ._budget import Budget, Clock, check_max_evaluations, check_time_limit
 from ._engines.episodes.episodic import plain_episodes
 from ._engines.ranks import Ranks
 from ._engines.service import as_in_service
+from ._engines.steering.calls import Unsteerable
 from ._errors import InputError, NonFiniteCostError, check_count, warn
 from ._methods.race.stage import Default
 from ._observers.checkpoint import Checkpoint
@@ -25,10 +26,12 @@ from ._result import Progress, Result
 from ._risk.measures import RiskMeasure
 from ._scenarios.sampler import BLOCK, Sampler
 from ._scenarios.source import Source
-from ._scenarios.steered import Steered, Unsteerable
+from ._scenarios.steered import Steered
 from ._search.loop import Observer, Search
 from ._search.stage import Stage, check_method
 from ._setup import own_modes, set_up, stream_of
+
+_TOO_RARE = "limits has a chance so small that plain draws will hardly certify it."
 
 
 def minimize(
@@ -149,6 +152,10 @@ def minimize(
             steered=steered is not None,
         )
         stack.callback(evaluator.engine.close)
+        if steered:
+            steered.include(evaluator.module, problem.start)
+            if steered.unsteered:
+                warn(f"{_TOO_RARE} Steered ones would not, since {steered.unsteered}")
         source = Source(problem, ranks, sampler, auto, steered)
         search = Search(problem, evaluator, stages, budget, source=source)
         stack.callback(_leave_best, search, variables.read())
@@ -187,10 +194,13 @@ def _steered(
     why = "Episodes are too slow to steer in training." if plain_episodes(cost) else why
     try:
         if not why:
-            return Steered(scenarios, variables.model, sampler.labels if sampler else None)
+            steered = Steered(scenarios, variables.model, sampler.labels if sampler else None)
+            if not steered.unsteered:
+                return steered
+            why = f"Steered ones would not, since {steered.unsteered}"
     except Unsteerable as reason:
         why = f"The sampler cannot be steered. {reason}"
-    warn(f"limits has a chance so small that plain draws will hardly certify it. {why}")
+    warn(f"{_TOO_RARE} {why}")
     return None
 
 

@@ -65,6 +65,27 @@ def numpy_stream(generator: np.random.Generator) -> Stream:
     return Stream(lambda: bits.state, restore, lambda seed: restore(type(bits)(seed).state))
 
 
+def stream_of(value: Any) -> Stream | None:
+    """That of a generator of PyTorch, NumPy or Python. None for anything else."""
+    kind = type(value)
+    if issubclass(kind, torch.Generator):
+        return torch_stream(value)
+    if issubclass(kind, np.random.Generator):
+        return numpy_stream(value)
+    if issubclass(kind, np.random.RandomState):
+        return Stream(value.get_state, value.set_state, value.seed)
+    return Stream(value.getstate, value.setstate, value.seed) if kind is random.Random else None
+
+
+def same_state(a: Any, b: Any) -> bool:
+    """Whether two saved states of a stream are."""
+    if isinstance(a, Tensor):
+        return torch.equal(a, b)
+    if isinstance(a, tuple) and isinstance(a[1], np.ndarray):
+        return a[2:] == b[2:] and np.array_equal(a[1], b[1])
+    return bool(repr(a) == repr(b) if isinstance(a, dict) else a == b)
+
+
 GLOBAL_STREAMS = (
     torch_stream(torch.default_generator),
     Stream(np.random.get_state, np.random.set_state, np.random.seed),

@@ -2,6 +2,7 @@
 
 import statistics
 import tempfile
+import warnings
 
 import numpy as np
 import torch
@@ -11,14 +12,15 @@ from examples import cart
 
 from .common import FRESH_SEED, header, row, summary, timed
 from .limited import Loading, loading
+from .suite.causes import LIMITED, OTBENCHMARK, REFERENCE, SEVERAL, carry
 from .suite.rare import EVENTS, PAIRS, Output, exact_difference, pair_scenarios
 
-EVALUATIONS, RUNS, PEER_RUNS = 70_000, 200, 30
+EVALUATIONS, RUNS, PEER_RUNS = 100_000, 200, 10
 RARE = tr.VaR(1 - 1e-6)
 
 
 def _openturns(event, seed):
-    """Its subset sampling, with 10,000 draws a level, on a formula of its own."""
+    """Its subset sampling, with a seventh of the evaluations a level, on its own formula."""
     import openturns as ot
 
     ot.RandomGenerator.SetSeed(seed)
@@ -34,7 +36,8 @@ def _openturns(event, seed):
 
 def _ours(event, seed):
     cost, options = Output(event.output), {"n_scenarios": EVALUATIONS, "seed": seed}
-    return tr.probability(cost, event.sampler, above=event.above, **options)
+    with warnings.catch_warnings(action="ignore", category=tr.TorchriskWarning):
+        return tr.probability(cost, event.sampler, above=event.above, **options)
 
 
 def _error(values, exact):
@@ -42,20 +45,46 @@ def _error(values, exact):
 
 
 def estimates():
-    header("Event", "Chance", "Error", "Covered", "OpenTURNS's error", "Its time / ours")
-    for name, event in EVENTS.items():
-        # In turn, so that a drift in the machine's speed falls on both alike.
-        runs = PEER_RUNS if len(event.law) < 100 else PEER_RUNS // 3
-        pairs = [(timed(_ours, event, s), timed(_openturns, event, s)) for s in range(runs)]
-        found = [ours[1] for ours, _ in pairs] + [_ours(event, s) for s in range(runs, RUNS)]
+    header("Event", "Chance", "Error", "Covered", "With a note")
+    for name, event in {**EVENTS, **REFERENCE, **SEVERAL, **OTBENCHMARK}.items():
+        found = [_ours(event, seed) for seed in range(RUNS)]
         row(
             name,
             f"{event.chance:.1e}",
             _error([each.value for each in found], event.chance),
             f"{np.mean([each.low <= event.chance <= each.high for each in found]):.1%}",
+            sum(bool(each.note) for each in found),
+        )
+
+
+def peer():
+    header("Event", "Error", "OpenTURNS's error", "Its time / ours")
+    for name, event in EVENTS.items():
+        # In turn, so that a drift in the machine's speed falls on both alike.
+        pairs = [(timed(_ours, event, s), timed(_openturns, event, s)) for s in range(PEER_RUNS)]
+        row(
+            name,
+            _error([ours[1].value for ours, _ in pairs], event.chance),
             _error([theirs[1] for _, theirs in pairs], event.chance),
             f"{statistics.median(theirs[0] / ours[0] for ours, theirs in pairs):.1f}",
         )
+
+
+def limits(runs=50):
+    header(
+        f"A limit at 1e-6, {runs} runs",
+        "Certified",
+        "Falsely",
+        "Short of the optimum, %",
+        "Within 3%",
+    )
+    for name, problem in LIMITED.items():
+        with warnings.catch_warnings(action="ignore", category=tr.TorchriskWarning):
+            results = [carry(problem, seed) for seed in range(runs)]
+        held = np.array([-result.value for result in results if result.limits[0].holds])
+        prices = 100 * (1 - held / problem.optimum)
+        false = sum(problem.chance(x) > 1e-6 for x in held)
+        row(name, len(held), false, summary(prices, 2) if len(held) else "", (prices <= 3).sum())
 
 
 def comparisons(n=1000, runs=1000):
@@ -119,4 +148,6 @@ def logging(seconds=10):
         row(name, f"{sum(spent) / total:.1%}")
 
 
-PARTS = {part.__name__: part for part in (estimates, comparisons, optimum, carts, logging)}
+PARTS = {
+    part.__name__: part for part in (estimates, peer, limits, comparisons, optimum, carts, logging)
+}

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +7,7 @@ from scipy import stats
 
 import torchrisk as tr
 from scripts.benchmarks.limited import Loading, loading
+from scripts.benchmarks.suite.causes import LIMITED, carry
 
 from ..helpers import Cost, stop_after
 
@@ -53,12 +56,46 @@ def test_too_small_a_budget_certifies_nothing(budget):
     assert result.limits[0].holds != (result.status is tr.Status.INFEASIBLE)
 
 
-def test_a_flat_output_in_many_dimensions_is_not_certified():
+def test_a_flat_output_in_many_dimensions_is_judged_by_its_chance():
     cost = Cost([0.21], lambda x, z: {"cost": -x.expand(len(z)), "hit": (x * z[:, 0] - 1).relu()})
     options = {"bounds": (0.2, 0.22), "max_evaluations": 300_000, "seed": 0}
     limit = tr.Limit("hit", RARE, 0, confidence=0.95)
     result = tr.minimize(cost, lambda n: torch.randn(n, 50), tr.CVaR(), limits=[limit], **options)
-    assert result.status is tr.Status.INFEASIBLE and "flat" in result.message
+    assert result.limits[0].holds and stats.norm.sf(1 / cost.x.item()) <= 1e-6
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name != "a dropout in the sampler"))
+        for name, problem in LIMITED.items()
+        if problem.steerable
+    ],
+)
+def test_each_cause_is_trained_for(name):
+    result = carry(problem := LIMITED[name], seed=0)
+    assert result.limits[0].holds and 0.93 * problem.optimum < -result.value <= problem.optimum
+
+
+@pytest.mark.parametrize("where", ["sampler", "forward"])
+def test_a_dropout_that_is_not_steered_is_not_certified(where):
+    problem = LIMITED["a dropout from NumPy"]
+    if where == "forward":
+        load, draw = problem.load, problem.sampler
+        problem = problem._replace(
+            load=lambda x, z: load(x, (z, draw(len(z))[1])), sampler=lambda n: torch.randn(n, 10)
+        )
+    with pytest.warns(tr.TorchriskWarning, match="not PyTorch's"):
+        result = carry(problem, seed=0, max_evaluations=150_000, method=tr.Descent())
+    assert result.status is tr.Status.INFEASIBLE and not result.limits[0].holds
+
+
+def test_a_sampler_that_rejects_draws_only_far_out_gives_a_result():
+    def draw(n):
+        return torch.nn.init.trunc_normal_(torch.empty(n, 3), 1, 0.3, -0.35, 2.35)
+
+    with warnings.catch_warnings(action="ignore"):
+        assert loading(draw, RARE, 0.95, max_evaluations=150_000, seed=0).value < 0
 
 
 def test_a_sampler_that_cannot_be_steered_is_told():

@@ -1,28 +1,17 @@
 """Keeps a cost's side effects in: its random draws, and the state that it updates."""
 
-import random
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._random import GLOBAL_STREAMS, Stream, device_streams, numpy_stream, seeded, torch_stream
+from .._random import GLOBAL_STREAMS, Stream, device_streams, same_state, seeded, stream_of
 from .normalization import Normalization, Swap
 from .state import ABSENT, ModuleState, assign
 from .survey import Survey
-
-
-def _same_state(a: Any, b: Any) -> bool:
-    if isinstance(a, Tensor):
-        return torch.equal(a, b)
-    if isinstance(a, tuple) and isinstance(a[1], np.ndarray):
-        return a[2:] == b[2:] and np.array_equal(a[1], b[1])
-    return bool(repr(a) == repr(b) if isinstance(a, dict) else a == b)
-
 
 # Sets a cost's noise apart from the stream that drew its scenarios under the same seed.
 _NOISE = 0x5BD1E995
@@ -42,15 +31,8 @@ class Isolation:
         self._resets = True
         self._compiled = [swap for part in modules for swap in _without_compiling(part)]
         self._streams = [*GLOBAL_STREAMS, *device_streams(device)]
-        for value in (value for part in modules for value in vars(part).values()):
-            if isinstance(value, torch.Generator):
-                self._streams.append(torch_stream(value))
-            elif isinstance(value, np.random.Generator):
-                self._streams.append(numpy_stream(value))
-            elif isinstance(value, np.random.RandomState):
-                self._streams.append(Stream(value.get_state, value.set_state, value.seed))
-            elif type(value) is random.Random:
-                self._streams.append(Stream(value.getstate, value.setstate, value.seed))
+        held = (stream_of(value) for part in modules for value in vars(part).values())
+        self._streams += filter(None, held)
         self._used: list[Stream] = []
         self._seeded: list[Stream] = []
         self._doubts = 0
@@ -81,7 +63,7 @@ class Isolation:
         finally:
             self.state.learn(survey.scenarios)
         pairs = zip(self._streams, before, strict=True)
-        moved = [(stream, old) for stream, old in pairs if not _same_state(old, stream.save())]
+        moved = [(stream, old) for stream, old in pairs if not same_state(old, stream.save())]
         if moved and threading.active_count() > 1 and not survey.draws:
             # It may be another thread that drew.
             first, second = (self._guarded(again) for _ in range(2))

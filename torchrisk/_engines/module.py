@@ -19,6 +19,7 @@ from .episodes.episodic import plain_episodes
 from .guards import Guards
 from .isolation import Isolation
 from .normalization import Normalization, Treatment
+from .steering.calls import WithNoise
 from .stepped import all_modules
 from .survey import Survey
 
@@ -204,6 +205,9 @@ class CostModule:
 
     def forward(self, scenarios: Tree) -> Tensor:
         """The checked costs `(n,)`, with whatever parameters the module holds."""
+        if isinstance(scenarios, WithNoise):
+            with scenarios.answering():
+                return self.forward(scenarios.scenarios)
         if self.writes_scenarios:
             scenarios = tree_map(torch.clone, scenarios)
         return self.checked(self.cost(scenarios), scenarios)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._problem.outputs import column, columns
 from .._problem.sample import Sample
-from .._risk.subset import tail_risk, tail_shares
+from .._risk.rare.weighted import tail_risk, tail_shares
 from .._tensors import Array, host, like
 from .agreement import Agreement
 from .base import Check, PullBack, no_check
@@ -24,19 +24,17 @@ class Tail:
     Attributes:
         chances: The probabilities `(n,)` that they stand for.
         mass, band: As for `tail_shares`.
-        offset: Added to the risk.
     """
 
     sample: Sample
     chances: Array
     mass: float
     band: float | None
-    offset: float = 0.0
 
     def risk(self, outputs: Tensor, share: float = 1) -> Array:
         """That `(...)` of `(..., n)` outputs, for that share of its mass."""
         outputs = outputs.double()
-        return tail_risk(host(outputs), self.chances, share * self.mass, self.band) + self.offset
+        return tail_risk(host(outputs), self.chances, share * self.mass, self.band)
 
 
 class WithTails(Evaluator):

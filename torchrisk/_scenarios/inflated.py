@@ -8,13 +8,14 @@ import numpy as np
 from torch import Tensor
 
 from .._engines.profile import Profile
+from .._engines.steering.calls import Unsteerable
 from .._problem.labels import Labels
 from .._problem.scenarios import Tree, joined
 from .._risk.intervals import Inflate
 from .._risk.runaways import MOST_EVALUATIONS, SCALES, USUAL_EVALUATIONS, Inflated
 from .._tensors import Array, host
 from .sampler import BLOCK
-from .steered import Steered, Unsteerable
+from .steered import Steered
 
 # From scenarios, and a number to add to the seed of any noise, to the costs `(K, n)` of K outputs.
 Score = Callable[[Tree, int], Tensor]

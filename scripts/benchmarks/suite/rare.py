@@ -33,8 +33,8 @@ class Event(NamedTuple):
     sampler: Any
     above: float
     chance: float
-    law: list[tuple]
-    formula: str
+    law: list[tuple] | None = None
+    formula: str = ""
 
 
 def _normals(d):

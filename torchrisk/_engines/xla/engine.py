@@ -20,6 +20,7 @@ from ..guards import Guards
 from ..looped import Looped
 from ..module import CostModule
 from ..state import same_content
+from ..steering.calls import WithNoise
 from ..stepped import plain_steps, written_in_place
 from . import effort
 from .agreement import require_agreement
@@ -162,11 +163,18 @@ class Xla(Compiled):
         if self._working and _forked():
             self.give_up(_FORKED)
         # Fractions may follow whole numbers, which the kernels would round them to.
-        alike = [part.dtype for part in leaves(scenarios)] == self._dtypes
+        own = scenarios.scenarios if isinstance(scenarios, WithNoise) else scenarios
+        alike = [part.dtype for part in leaves(own)] == self._dtypes
+        # A recording restates this draw as others, which its numbers would not answer alike.
+        alike &= own is scenarios or not scenarios.categorical
         return self._working and pairs <= self._most_pairs and alike
 
     def _arrays(self, scenarios: Tree, noise: int, paired: bool) -> list[Array]:
         """The scenarios' parts, and after them the noise that PyTorch's pass would draw."""
+        if isinstance(scenarios, WithNoise):
+            with scenarios.answering():
+                tables = self._capture.draws.again(count(scenarios))
+            return [part.numpy() for part in (*leaves(scenarios.scenarios), *tables)]
         parts, draws = [part.numpy() for part in leaves(scenarios)], self._capture.draws
         if not draws:
             return parts

@@ -132,7 +132,7 @@ class Certificate(Storable):
 
     def least_evaluations(self, rare: Rare | None) -> int:
         """Those of a test that has one candidate."""
-        steered = rare.evaluations(self._chains(rare)) if rare else 0
+        steered = rare.least_testing if rare else 0
         size = self._sample.size if self._sample else self.size()
         return size + self._inflated(size) + self._beside + steered
 
@@ -186,12 +186,15 @@ class Certificate(Storable):
     ) -> list[tuple[Tensor, Verdict]]:
         """The safe point `(d,)`, and those that pass after it on the way to the bold one."""
         context, schedule = self._context, self._context.scenarios.schedule
+        steered, each = self._steered(rare) if rare else 0, 0
+        if rare:
+            with context.budget.free():
+                each = rare.survey([safe] if torch.equal(safe, bold) else [bold, safe], steered)
         before = context.budget.clock.seconds
-        chains = self._chains(rare) if rare else 0
-        judge = partial(self._verdict, sample=sample, share=share, rare=rare, chains=chains)
+        judge = partial(self._verdict, sample=sample, share=share, rare=rare, steered=steered)
         found = [(safe, judge(safe, doubt=doubt))]
         timely = schedule.sizing.fitting(context.budget.clock.seconds - before, schedule.size)
-        each = sample.size + self._inflated(sample.size) + (rare.evaluations(chains) if rare else 0)
+        each += sample.size + self._inflated(sample.size) + (rare.rows if rare else 0)
         afforded = (context.budget.left - self._beside) / each
         count = int(min(_TRIED * timely, afforded, _CANDIDATES))
         for i in range(1, count + 1):
@@ -199,7 +202,8 @@ class Certificate(Storable):
                 break
             if context.budget.left - self._beside < each:
                 break  # Following runaways has taken the rest.
-            x = inside(context, safe.lerp(bold, i / count))
+            # Few tests of a rare limit can be afforded, so they crowd where it is likely to bind.
+            x = inside(context, safe.lerp(bold, 1 - (1 - i / count) ** (2 if rare else 1)))
             verdict = judge(x)
             if not verdict.passed:
                 break
@@ -233,13 +237,11 @@ class Certificate(Storable):
         looks = context.scenarios.unseen.inflation is not None and not all(exact)
         return how_many(plain, context.profile) if looks else 0
 
-    def _chains(self, rare: Rare) -> int:
-        """Those of each candidate's steered draws."""
+    def _steered(self, rare: Rare) -> int:
+        """The evaluations of a search for the causes of a rare limit."""
         budget = self._context.budget
         evaluations = min(SHARE * budget.max_evaluations, budget.left)
-        return rare.chains(
-            *(2 * each / _CANDIDATES for each in (evaluations, SHARE * budget.clock.limit))
-        )
+        return rare.testing(evaluations, SHARE * budget.clock.limit)
 
     def _costs(self, x: Tensor, sample: Sample) -> Tensor:
         return self._context.objective.costs(x[None], sample)[0]
@@ -250,7 +252,7 @@ class Certificate(Storable):
         sample: Sample,
         share: float,
         rare: Rare | None,
-        chains: int,
+        steered: int,
         doubt: str = "",
     ) -> Verdict:
         """Its `estimates` are still unknown but for the limits that have a confidence."""
@@ -277,7 +279,7 @@ class Certificate(Storable):
                 inflate=lookout.of(slice(i, i + 1)),
             )
 
-        steered = rare.evaluations(chains) if rare else 0
+        steered = rare.evaluations(steered) if rare else 0
         counted = unseen.looking(
             x,
             sample.size,
@@ -288,7 +290,7 @@ class Certificate(Storable):
         for row in limits.rare if rare else ():
             assert rare is not None
             with context.budget.free():
-                found[row] = rare.bounded(row, x, chains, errors[row])
+                found[row] = rare.bounded(row, x, steered, errors[row])
         passed = not doubt and all(e.high <= limits.risks[i].at_most for i, e in found.items())
         rows = range(-1, len(limits.risks))
         estimates = [doubted(found.get(row, _UNKNOWN), doubt) for row in rows]

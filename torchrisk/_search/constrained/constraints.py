@@ -31,6 +31,8 @@ _OVERDUE = 4
 # Under them, the steps after this share of the budget are towards the safe point. It is in the end
 # to have this share of the margin that they aimed at.
 _BOLD, _ENOUGH_MARGIN = 0.75, 0.6
+# Their test may take up to this share of a small budget.
+_MOST_RARE_SHARE = 0.4
 # A gap of this fraction of the risk is too wide for the answer to be called a minimum.
 _WIDE_GAP = 0.01
 
@@ -52,7 +54,10 @@ class Constraints:
         self._earlier: Prices | None = None
         self._steering.attach()
         context.incumbent.tell(self._see)
-        context.budget.set_aside(SHARE if limits.certified else 0)
+        least = 2 * rare.least_testing / context.budget.max_evaluations if rare else 0
+        context.budget.set_aside(
+            max(SHARE, min(least, _MOST_RARE_SHARE)) if limits.certified else 0
+        )
 
     @property
     def leading(self) -> Point:
@@ -259,7 +264,8 @@ class Constraints:
     def _aim(self, share: float = 1) -> None:
         """Tighten the targets for the next test, and those of rare limits by that share."""
         certificate, steering, context = self._certificate, self._steering, self._context
-        certificate.aim(self.leading.x, steering.prices)
+        # Each new tail may put the best point just outside, and leave only a far safer one within.
+        certificate.aim((context.incumbent.best if self._rare else self.leading).x, steering.prices)
         size, tries, margins = certificate.size(), certificate.tries, dict[int, float]()
         with context.budget.optional():
             margins = self._rare.margins(self.leading.x, tries) if self._rare else {}
@@ -271,9 +277,12 @@ class Constraints:
         assert self._rare is not None
         context = self._context
         scorings = 3 * context.problem.training.size
-        context.budget.require(2 * self._rare.evaluations() + scorings)
+        context.budget.require(self._rare.evaluations() + 4 * self._rare.rows + scorings)
         surprised = self._rare.renew(x)
         self._score_again(rescore)
+        if rescore:
+            here = self._steering.feasible.judged(context.incumbent.best)
+            self._steering.restore(here, _LAST_TRIES)
         return surprised
 
     def _score_again(self, aimed: bool) -> None:

@@ -1,9 +1,9 @@
 """Limits on chances that plain draws cannot see: trained on steered draws, and tested on new ones.
 
-Now and then, subset simulation and a wider law find the tail of the point that the search has come
-to. The last few tails are kept together, so that the search cannot mend one region of failure at
-the price of another. Each scenario is weighed by all the draws that might have given it (Veach and
-Guibas, 1995).
+Now and then, the estimator finds the tail of the point that the search has come to, with all its
+causes. The last few tails are kept together, so that the search cannot mend one cause at the price
+of another. Each scenario is weighed by all the draws that might have given it (Veach and Guibas,
+1995).
 """
 
 import math
@@ -13,41 +13,52 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._budget import Budget
+from ..._engines.steering.calls import Unsteerable
 from ..._engines.tails import Tail, WithTails
 from ..._problem.limits import Limit
 from ..._problem.outputs import columns
 from ..._problem.sample import Sample
 from ..._problem.scenarios import Tree, count, joined, take
 from ..._result import Estimate
+from ..._risk.bounds import bounded
 from ..._risk.measures import VaR, tail_mass
-from ..._risk.subset import LENGTH, Outputs, Subsets, tail_risk
-from ..._risk.widened import Widened, likelihoods, width_of
+from ..._risk.rare.estimator import again, of_a_chance
+from ..._risk.rare.found import Found
+from ..._risk.rare.outputs import Outputs
+from ..._risk.rare.proposal import Proposal
+from ..._risk.rare.weighted import Weighted
 from ..._scenarios.steered import Steered
 from ..._storage import Storable
 from ..._tensors import Array, host
 from ..context import Context
 
-# So many tails are kept, each with this many scenarios from each of its last few levels.
-_ROUNDS, _ROWS, _LEVELS = 8, 30, 3
-# A level has the first number of chains for training. For a test it has one between the others.
-_CHAINS, _FEWEST_CHAINS, _MOST_CHAINS = 50, 200, 2000
-# A tail has this many draws from the wider law. A test needs no others if they are worth the second
-# number of plain draws in the tail.
-_WIDE_DRAWS, _WORTH = 2000, 20
+# So many tails are kept. Each has this many scenarios from beyond each of these multiples of the
+# limit's chance.
+_ROUNDS = 8
+_ROWS = 40
+_MULTIPLES = (100, 10, 1.5)
+_DIRECT = 80
+# The evaluations and about the passes that find a tail for training: by a search for its causes,
+# and from those that are known. Every so many tails have a search in any case.
+_SEARCH = 20_000, 200
+_RERUN = 4000, 2
+_SEARCH_EVERY = 6
+# The least and the most evaluations of a search for a test, and the share of those for a rerun.
+_LEAST_TESTING = 20_000
+_MOST_TESTING = 100_000
+_RERUN_SHARE = 0.2
+# A test may take as much as so many searches.
+_SEARCHES = 5
 # In training, a VaR is averaged over the chances within this factor of its own.
-_BAND, _EXACT = 2.5, 1 + 1e-9
-# A new tail is due when the work has grown by this many times its price, and by this share:
+_BAND = 1.4
+# A new tail is due when the search has spent its price again, and has grown by this share:
 # without a budget, and with one.
-_PRICES, _GROWTH = 2, (0.3, 0.03)
+_GROWTH = 0.3, 0.03
 # An ended run goes on, at most so often, if a new tail shows this many times the chance.
 _MOST_REOPENINGS, _SURPRISE = 30, 1.5
 # A safe point aims at the chance over this, and at each further try over this again.
-_SAFER = 4
-_FLAT = (
-    "That output is flat, so draws cannot be steered towards its limit. Limit one that rises as "
-    "failure comes nearer, such as a distance."
-)
-_FEW = "The steered draws were too few to bound it. Give a larger budget."
+_SAFER = 3
 
 
 @dataclass(frozen=True)
@@ -59,26 +70,41 @@ class Round(Storable):
         outputs: Theirs `(n,)` when they were drawn.
         floors, densities: For each level `(L,)`, what its outputs were over, and its number of
             scenarios over its chance.
-        wide: The least and the most output of those from the wider law, and how many draws they
-            stand for.
+        proposal: If outputs tie, as true or false does, they do not show which scenarios nearly
+            fail. Some are then drawn directly from this law.
     """
+
+    _dropped = ("wide",)
 
     x: Tensor
     normals: Array
     outputs: Array
     floors: Array
     densities: Array
-    wide: tuple[float, float, float]
+    proposal: Proposal | None = None
 
-    def density(self, outputs: Array, likelihoods: Array) -> Array:
-        """How many times likelier `(n,)` it was to draw some scenarios than one plain draw is.
+    @classmethod
+    def of(cls, x: Tensor, found: Found, mass: float, rng: np.random.Generator) -> "Round":
+        """From a tail that has that chance. The outputs of any direct draws are left as NaN."""
+        draws, levels = found.draws, list[Weighted]()
+        floors = np.unique([draws.floor(multiple * mass) for multiple in _MULTIPLES])
+        for floor in floors:
+            over = draws.over(floor) if floor > -math.inf else draws
+            places = (np.arange(_ROWS) + rng.random()) / _ROWS * over.total
+            rows = np.searchsorted(over.chances.cumsum()[:-1], places)
+            levels.append(over.rows(rows)._replace(chances=np.full(_ROWS, over.total / _ROWS)))
+        normals, outputs = Weighted.joined(levels)[:2]
+        densities = np.array([_ROWS / level.total for level in levels])
+        if len(floors) == len(_MULTIPLES):
+            return cls(x, normals, outputs, floors, densities)
+        normals = np.vstack([normals, found.proposal.draw(_DIRECT, rng)])
+        outputs = np.append(outputs, np.full(_DIRECT, math.nan))
+        return cls(x, normals, outputs, floors, densities, found.proposal)
 
-        Args:
-            outputs, likelihoods: Theirs `(n,)` at `x`, and under the wider law.
-        """
-        low, high, draws = self.wide
+    def density(self, normals: Array, outputs: Array) -> Array:
+        """How many times likelier `(n,)` it was to draw scenarios with those outputs at `x`."""
         levels = ((outputs[:, None] > self.floors) | np.isneginf(self.floors)) @ self.densities
-        return levels + np.where((low <= outputs) & (outputs <= high), draws * likelihoods, 0)
+        return levels + _DIRECT / self.proposal.weights(normals) if self.proposal else levels
 
 
 @dataclass(frozen=True)
@@ -87,27 +113,33 @@ class Rounds(Storable):
 
     Attributes:
         densities: That of each round `(R, n)`, at the scenarios of all.
-        offset: As in `Tail`.
+        proposal: That of the last, if it holds all the causes that were found.
     """
+
+    _dropped = ("offset",)
 
     kept: list[Round]
     densities: Array
-    offset: float
+    proposal: Proposal | None = None
 
 
 class Renewals(Storable):
-    """The `rounds` of each rare limit by its row, and the `work` by when they were last renewed."""
+    """The `rounds` of each rare limit by its row, and the counts at their last renewal."""
 
     rounds: dict[int, Rounds]
     work: float
     reopenings: int
+    evaluations: int = 0
+    count: int = 0
 
     def __init__(self) -> None:
         self.rounds, self.work, self.reopenings = {}, -math.inf, 0
 
-    def renewed(self, row: int, rounds: Rounds, work: float) -> None:
+    def renewed(self, row: int, rounds: Rounds, budget: Budget) -> None:
         """That limit has had a new tail."""
-        self.rounds, self.work = {**self.rounds, row: rounds}, work
+        self.rounds = {**self.rounds, row: rounds}
+        self.work, self.evaluations = budget.work, budget.evaluations
+        self.count += row == min(self.rounds)
 
     def reopens(self) -> bool:
         """Whether a run that has ended may go on once more."""
@@ -123,41 +155,67 @@ class Rare:
         assert limits is not None
         self._context, self._evaluator, self._sampler = context, evaluator, sampler
         self._limits = {row: (limit, limits.columns[row]) for row, limit in limits.rare.items()}
-        self.renewals, self._seconds = Renewals(), 1e-3
+        self.renewals, self._seconds, self._unsteered = Renewals(), 1e-3, sampler.unsteered
+        self._surveyed: dict[int, Proposal | None] = {}
 
     def due(self, times: float = 1) -> bool:
         """Whether it is time for new tails, so many times over."""
-        since = self._context.budget.work - self.renewals.work
-        levels = sum(_levels(limit) for limit, _ in self._limits.values())
-        price = self._context.profile.price(levels * LENGTH * _CHAINS, levels * LENGTH)
-        growth = _GROWTH[self._context.budget.limited] * self._context.budget.work
-        return since >= times * max(_PRICES * price, growth)
+        budget, renewals = self._context.budget, self.renewals
+        prices = [_SEARCH if self._searches(row) else _RERUN for row in self._limits]
+        if budget.max_evaluations < math.inf:
+            gap = max(sum(each for each, _ in prices), _GROWTH[True] * budget.evaluations)
+            return budget.evaluations - renewals.evaluations >= times * gap
+        price = sum(self._context.profile.price(*each) for each in prices)
+        return budget.work - renewals.work >= times * max(
+            price, _GROWTH[budget.limited] * budget.work
+        )
 
-    def evaluations(self, chains: int = _CHAINS) -> int:
-        """About those of a test that has so many chains."""
-        return sum((_levels(limit) + 1) * LENGTH * chains for limit, _ in self._limits.values())
+    def evaluations(self, each: int = _SEARCH[0]) -> int:
+        """The most that new tails take, or a search that has so many for each limit."""
+        return len(self._limits) * each
 
-    def chains(self, evaluations: float, seconds: float) -> int:
-        """Those that a test has, if it may take so many evaluations and so long."""
-        most = min(evaluations / self.evaluations(1), _CHAINS * seconds / self._seconds)
-        return int(min(max(most, _FEWEST_CHAINS), _MOST_CHAINS))
+    def testing(self, evaluations: float, seconds: float) -> int:
+        """Those of a search for each limit, in a test that may take so many and so long."""
+        most = min(evaluations, _SEARCH[0] * seconds / self._seconds) / len(self._limits)
+        return int(min(max(most / _SEARCHES, _LEAST_TESTING), _MOST_TESTING))
+
+    @property
+    def least_testing(self) -> int:
+        """The evaluations of a test that has one candidate."""
+        return self.evaluations((_SEARCHES - 2) * _LEAST_TESTING) + self.rows
+
+    @property
+    def rows(self) -> int:
+        """The scenarios of the tails, which every pass is also run on."""
+        return self._evaluator.beside
+
+    def survey(self, ends: list[Tensor], evaluations: int) -> int:
+        """Search for the causes at the ends `(d,)` of a line. Gives what each test then takes."""
+        for row in self._limits:
+            rounds = self.renewals.rounds.get(row)
+            known, found = rounds.proposal if rounds else None, list[Proposal]()
+            for x in ends if known else ():
+                each = self._found(row, x, evaluations, known, search=True)
+                if not (known := each.proposal if each and each.fits else None):
+                    break
+                found.append(known)
+            self._surveyed[row] = known and known.beside(found[:-1])
+        reruns = sum(map(bool, self._surveyed.values())) * (1 - _RERUN_SHARE)
+        return math.ceil((len(self._limits) - reruns) * evaluations)
 
     def resume(self, renewals: Renewals) -> None:
         """Go on with stored tails."""
         self.renewals = renewals
         for row, rounds in renewals.rounds.items():
-            normals = np.concatenate([each.normals for each in rounds.kept])
-            self._put(row, rounds, self._sampler.scenarios(normals))
+            self._put(row, rounds, self._sampler.scenarios(self._normals(rounds.kept)))
 
     def renew(self, x: Tensor) -> bool:
         """Add the tails of `(d,)`. Says whether one is clearly worse than was thought."""
-        clock, surprised = self._context.budget.clock, False
-        began = clock.seconds
-        found = {row: self._with_new_tail(row, x) for row in self._limits}
-        self._seconds = max(clock.seconds - began, 1e-3)
+        surprised = False
+        found = {row: new for row in self._limits if (new := self._with_new_tail(row, x))}
         # Only now, since the budget may cut that short, and every point must then stay as scored.
         for row, (rounds, scenarios, before, outputs) in found.items():
-            self.renewals.renewed(row, rounds, self._context.budget.work)
+            self.renewals.renewed(row, rounds, self._context.budget)
             tail = self._put(row, rounds, scenarios)
             surprised |= not tail.risk(outputs, _SURPRISE) <= before
         return surprised
@@ -173,50 +231,51 @@ class Rare:
             if tail := self._evaluator.tails[i]:
                 outputs = self._outputs(x[None], tail.sample, i)[0]
                 with np.errstate(invalid="ignore"):
-                    gap = tail.risk(outputs, 1 / _SAFER) - tail.risk(outputs)
-                found[row] = float(np.nan_to_num(gap, posinf=0)) * (1 + tries) ** 2
+                    # The risk falls by this much if every chance is so many times smaller.
+                    gap = tail.risk(outputs) - tail.risk(outputs, _SAFER ** (1 + tries))
+                found[row] = float(np.nan_to_num(gap, posinf=0))
         return found
 
-    def bounded(self, row: int, x: Tensor, chains: int, error: float) -> Estimate:
+    def bounded(self, row: int, x: Tensor, evaluations: int, error: float) -> Estimate:
         """That row's risk at `(d,)` on new draws, with a `high` that is wrong with that chance."""
         limit, i = self._limits[row]
-        mass, band = tail_mass(limit.risk), _EXACT if type(limit.risk) is VaR else None
+        known = self._surveyed.get(row)
+        share = _RERUN_SHARE if known else 1
+        found = None
+        if not self._unsteered:
+            found = self._found(row, x, int(share * evaluations), known, search=not known)
+        if found is None:
+            return self._plainly_bounded(limit, i, x, evaluations, error)
+        risk = found.risk(tail_mass(limit.risk), type(limit.risk) is not VaR, error)
+        return replace(risk, note=risk.note and f"It has no bound, since {risk.note}")
 
-        def estimate(run: Subsets | Widened) -> Estimate:
-            outputs, chances = run.tail()
-            factors = run.factors(float(tail_risk(outputs, chances, mass, _EXACT)), error)
-            value = float(tail_risk(outputs, chances, mass, band))
-            if factors[1] == math.inf:
-                return Estimate(value, -math.inf, math.inf, _FLAT if np.ptp(outputs) == 0 else _FEW)
-            low, high = (float(tail_risk(outputs, chances * f, mass, band)) for f in factors)
-            return Estimate(value, low, high)
+    def _plainly_bounded(
+        self, limit: Limit, i: int, x: Tensor, evaluations: int, error: float
+    ) -> Estimate:
+        note = f"Only plain draws can bound it, since {self._unsteered}"
+        if (sample := self._context.scenarios.unseen.sample(evaluations)) is None:
+            return Estimate(math.nan, -math.inf, math.inf, note)
+        outputs = self._outputs(x[None], sample, i)[0]
+        found = bounded(limit.risk, outputs, None, error, self._context.problem.seed)
+        return replace(found, note=note) if found.high == math.inf else found
 
-        other = None
-        if (wide := self._widened(x, i)) and len(wide.draw(_levels(limit) * LENGTH * chains // 2)):
-            if wide.worth(float(tail_risk(*wide.tail(), mass, _EXACT))) >= _WORTH:
-                return estimate(wide)
-            other = estimate(wide)
-        found = estimate(self._run(x, i, chains // 2 if other else chains, 2 * mass, 0))
-        return (
-            other if other and (other.low > found.high or found.note) and not other.note else found
-        )
-
-    def _with_new_tail(self, row: int, x: Tensor) -> tuple[Rounds, Tree, float, Tensor]:
+    def _with_new_tail(self, row: int, x: Tensor) -> tuple[Rounds, Tree, float, Tensor] | None:
         """Its rounds and their scenarios, the risk at `(d,)` before, and its outputs on those."""
         (limit, i), old = self._limits[row], self.renewals.rounds.get(row)
         mass, tail = tail_mass(limit.risk), self._evaluator.tails[i]
-        run = self._run(x, i, _CHAINS, mass * 3, _ROWS)
-        levels, (normals, wide, draws) = run.levels[-_LEVELS:], self._wide_tail(x, i, mass)
-        new = Round(
-            x,
-            np.concatenate([*(level.normals[-_ROWS:] for level in levels), normals]),
-            np.concatenate([*(level.outputs[-_ROWS:] for level in levels), wide]),
-            np.array([level.floor for level in levels]),
-            np.array([_ROWS / level.chance for level in levels]),
-            draws,
-        )
-        scenarios, own = self._sampler.scenarios(new.normals), self._likelihoods([new])
-        kept, densities = [new], new.density(new.outputs, own)[None]
+        search, began = self._searches(row), self._context.budget.clock.seconds
+        size, last = (_SEARCH if search else _RERUN)[0], old.proposal if old else None
+        found = self._found(row, x, size, last, search=search)
+        if search:
+            self._seconds = max(self._context.budget.clock.seconds - began, 1e-3)
+        if found is None or not found.draws.total:
+            return None
+        new = Round.of(x, found, mass, np.random.default_rng(self._context.random.seed()))
+        scenarios, kept = self._sampler.scenarios(new.normals), [new]
+        if new.proposal:
+            outputs = self._outputs(x[None], self._sample(scenarios, 0), i)[0]
+            kept = [new := replace(new, outputs=host(outputs.double()))]
+        densities = new.density(new.normals, new.outputs)[None]
         outputs, before = torch.from_numpy(new.outputs), -math.inf
         if old and tail:
             known = self._outputs(x[None], tail.sample, i)[0]
@@ -224,45 +283,54 @@ class Rare:
             rows = slice(-sum(len(each.outputs) for each in kept[:-1]), None)
             points = torch.stack([each.x for each in kept[:-1]])
             theirs = host(self._outputs(points, self._sample(scenarios, 0), i))
-            earlier = np.stack(
-                [each.density(y, own) for each, y in zip(kept, theirs, strict=False)]
-            )
+            pairs = zip(kept, theirs, strict=False)
+            earlier = np.stack([each.density(new.normals, own) for each, own in pairs])
             outputs = torch.cat([known[rows].to(outputs), outputs])
-            densities = np.vstack(
-                [
-                    np.hstack([old.densities[1 - _ROUNDS :, rows], earlier]),
-                    new.density(host(outputs), self._likelihoods(kept)),
-                ]
-            )
+            stored = np.hstack([old.densities[1 - _ROUNDS :, rows], earlier])
+            densities = np.vstack([stored, new.density(self._normals(kept), host(outputs))])
             scenarios = joined([take(tail.sample.local, rows), scenarios])
-        rounds = Rounds(kept, densities, 0.0)
-        if self._context.profile.noisy:
-            # Its tail is partly that of the cost's own noise, which the scenarios do not hold.
-            tail = self._tail(limit, rounds, scenarios)
-            outputs = self._outputs(x[None], tail.sample, i)[0]
-            with np.errstate(invalid="ignore"):
-                gap = tail_risk(*run.tail(), mass, tail.band) - tail.risk(outputs)
-            rounds = Rounds(kept, densities, float(np.nan_to_num(gap, posinf=0, neginf=0)))
-        return rounds, scenarios, before, outputs
-
-    def _wide_tail(
-        self, x: Tensor, i: int, mass: float
-    ) -> tuple[Array, Array, tuple[float, float, float]]:
-        """The numbers and outputs of some draws from the wider law, and a `Round`'s `wide`."""
-        if (wide := self._widened(x, i)) is None or not len(normals := wide.draw(_WIDE_DRAWS)):
-            return np.empty((0, len(self._sampler.seeds)), np.float32), np.empty(0), (0, 0, 0)
-        low, high = (float(tail_risk(*wide.tail(), f * mass, _EXACT)) for f in (LENGTH, 1 / LENGTH))
-        (rows,) = np.nonzero((low <= wide.outputs) & (wide.outputs <= high))
-        kept = rows[: 2 * _ROWS]
         return (
-            normals[kept],
-            wide.outputs[kept],
-            (low, high, _WIDE_DRAWS * len(kept) / max(len(rows), 1)),
+            Rounds(kept, densities, found.proposal if found.fits else None),
+            scenarios,
+            before,
+            outputs,
         )
 
-    def _likelihoods(self, rounds: list[Round]) -> Array:
-        normals, seeds = np.concatenate([each.normals for each in rounds]), self._sampler.seeds
-        return likelihoods(normals, seeds, width_of(seeds) or 1)
+    def _normals(self, rounds: list[Round]) -> Array:
+        """Theirs `(n, m)`. Earlier versions stored none for the cost's own noise, so that is 0."""
+        pad = (((0, 0), (0, self._sampler.width - each.normals.shape[1])) for each in rounds)
+        return np.vstack([np.pad(each.normals, next(pad)) for each in rounds])
+
+    def _searches(self, row: int) -> bool:
+        """Whether its next tail is to have a search for causes."""
+        old = self.renewals.rounds.get(row)
+        return not (old and old.proposal and self.renewals.count % _SEARCH_EVERY != 1)
+
+    def _found(
+        self,
+        row: int,
+        x: Tensor,
+        evaluations: int,
+        known: Proposal | None,
+        *,
+        search: bool,
+    ) -> Found | None:
+        """The tail of that row at `(d,)`. None if its draws turn out not to be steerable."""
+        (limit, i), context = self._limits[row], self._context
+        rng, mass = np.random.default_rng(context.random.seed()), tail_mass(limit.risk)
+
+        def function(normals: Array) -> Array:
+            sample = self._sample(self._sampler.scenarios(normals), int(rng.integers(2**31)))
+            return host(self._outputs(x[None], sample, i)[0].double())
+
+        outputs = Outputs(function, self._sampler.cells, evaluations, context.scenarios.unseen.late)
+        try:
+            if known and not search:
+                return again(outputs, mass, known, rng)
+            return of_a_chance(outputs, mass, known, rng)
+        except Unsteerable as reason:
+            self._unsteered = f"the draws cannot be steered. {reason}"
+            return None
 
     def _put(self, row: int, rounds: Rounds, scenarios: Tree) -> Tail:
         limit, i = self._limits[row]
@@ -271,33 +339,7 @@ class Rare:
 
     def _tail(self, limit: Limit, rounds: Rounds, scenarios: Tree) -> Tail:
         band, chances = _BAND if type(limit.risk) is VaR else None, 1 / rounds.densities.sum(0)
-        return Tail(self._sample(scenarios, 0), chances, tail_mass(limit.risk), band, rounds.offset)
-
-    def _run(self, x: Tensor, i: int, chains: int, deepest: float, kept: int) -> Subsets:
-        """Subset simulation of column `i` at `(d,)`, until a level has at most that chance."""
-        sampler, (outputs, rng) = self._sampler, self._function(x, i)
-        normals = sampler.draw(LENGTH * chains, rng)
-        run = Subsets(outputs, normals, outputs(normals), sampler.seeds, rng, kept)
-        # Ties make levels that gain little.
-        for _ in range(2 * math.ceil(-math.log(deepest, LENGTH))):
-            late = self._context.scenarios.unseen.late()
-            if late or run.levels[-1].chance <= deepest or not run.climb(chains):
-                break
-        return run
-
-    def _widened(self, x: Tensor, i: int) -> Widened | None:
-        seeds, (outputs, rng) = self._sampler.seeds, self._function(x, i)
-        return Widened(outputs, seeds, width, rng) if (width := width_of(seeds)) else None
-
-    def _function(self, x: Tensor, i: int) -> tuple[Outputs, np.random.Generator]:
-        """Column `i` at `(d,)` as a function of normal numbers, and a generator to go with it."""
-        rng = np.random.default_rng(self._context.random.seed())
-
-        def outputs(normals: Array) -> Array:
-            sample = self._sample(self._sampler.scenarios(normals), int(rng.integers(2**31)))
-            return host(self._outputs(x[None], sample, i)[0].double())
-
-        return outputs, rng
+        return Tail(self._sample(scenarios, 0), chances, tail_mass(limit.risk), band)
 
     def _sample(self, scenarios: Tree, noise: int) -> Sample:
         own = self._context.problem.training
@@ -305,7 +347,3 @@ class Rare:
 
     def _outputs(self, x: Tensor, sample: Sample, i: int) -> Tensor:
         return columns(self._context.objective.own_costs(x, sample), i)
-
-
-def _levels(limit: Limit) -> int:
-    return math.ceil(-math.log(2 * tail_mass(limit.risk), LENGTH))

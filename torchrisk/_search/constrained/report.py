@@ -149,7 +149,7 @@ def certified(limits: Limits, verdict: Verdict, ended: Outcome) -> Outcome:
     if limits.rare:
         said.append(
             f"The limit on {names(limits.rare)} was certified on new steered draws. That is "
-            "approximate: it misses a failure that no rise in the output leads to."
+            "approximate, since no search finds every cause of failure."
         )
     return replace(ended, message=" ".join([*said, ended.message]))
 

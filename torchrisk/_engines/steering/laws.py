@@ -1,4 +1,4 @@
-"""PyTorch's random operations, each as a rising function of one standard normal number."""
+"""PyTorch's random operations, each as a function of one standard normal number."""
 
 import math
 from collections.abc import Callable
@@ -6,11 +6,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.special import gammainc, gammaincc, log_ndtr, ndtr
+from torch.special import gammainc, gammaincc, log_ndtr
 
 # From normal numbers in float64, and the operation's arguments by name, to its draws.
 Law = Callable[[Tensor, dict[str, Any]], Any]
-_BISECTIONS, _MOST_TRIALS = 40, 10_000
+_MOST_TRIALS = 10_000
+# Under this logarithm, a gamma law's distribution function is a plain power.
+_LOG_POWER = -30.0
 
 
 def whole_range(given: dict[str, Any]) -> tuple[int, int]:
@@ -18,8 +20,16 @@ def whole_range(given: dict[str, Any]) -> tuple[int, int]:
     low, high = given.get("low", given.get("from", 0)), given.get("high", given.get("to"))
     if high is None:
         dtype = given["self"].dtype
-        high = 2 / torch.finfo(dtype).eps if dtype.is_floating_point else torch.iinfo(dtype).max
+        if dtype.is_floating_point:
+            high = int(2 / torch.finfo(dtype).eps) + 1
+        else:
+            high = 2 if dtype is torch.bool else min(torch.iinfo(dtype).max + 1, 2**63 - 1)
     return low, int(high) - low
+
+
+def ndtr(z: Tensor) -> Tensor:
+    """The normal distribution function. PyTorch's own loses its digits in the lower tail."""
+    return (z / -math.sqrt(2)).erfc() / 2
 
 
 def _whole(z: Tensor, given: dict[str, Any]) -> Tensor:
@@ -28,18 +38,21 @@ def _whole(z: Tensor, given: dict[str, Any]) -> Tensor:
 
 
 def _uniform(z: Tensor, given: dict[str, Any]) -> Tensor:
+    if z.is_complex():
+        return torch.view_as_complex(_uniform(torch.view_as_real(z), given))
     low, high = given.get("from", 0), given.get("to", 1)
     # As PyTorch's own, it never rounds up to its upper end.
     return low + (high - low) * ndtr(z).clamp(max=1 - torch.finfo(given["result"]).eps / 2)
 
 
 def _normal(z: Tensor, given: dict[str, Any]) -> Tensor:
-    mean, deviation = (_wide(given.get(name, usual)) for name, usual in (("mean", 0), ("std", 1)))
-    return mean + deviation * z
+    # The two parts of a complex number share its variance.
+    z = z / math.sqrt(2) if z.is_complex() else z
+    return _wide(given["mean"]) + _wide(given["std"]) * z if "mean" in given else z
 
 
 def _bernoulli(z: Tensor, given: dict[str, Any]) -> Tensor:
-    return ndtr(-z) < _wide(given["p"] if "p" in given else given["self"])
+    return ndtr(z) < _wide(given["p"] if "p" in given else given["self"])
 
 
 def _categories(z: Tensor, given: dict[str, Any]) -> Tensor:
@@ -49,32 +62,38 @@ def _categories(z: Tensor, given: dict[str, Any]) -> Tensor:
     return torch.searchsorted(ends, (ndtr(z) * ends[..., -1:]).contiguous())
 
 
-def _inverse(z: Tensor, cdf: Callable[[Tensor], Tensor], tail: Any, low: Any, high: Any) -> Tensor:
+def _inverse(z: Tensor, cdf: Any, tail: Any, low: Any, high: Tensor, resolution: float) -> Tensor:
     """Where a rising `cdf` reaches the normal law's at z. Its `tail` keeps the digits near one."""
     low, high, chance, upper = low + 0 * z, high + 0 * z, ndtr(-z.abs()), z > 0
-    for _ in range(_BISECTIONS):
+    for _ in range(math.ceil(math.log2(float((high - low).max()) / resolution))):
         middle = (low + high) / 2
         short = torch.where(upper, tail(middle) > chance, cdf(middle) < chance)
         low, high = torch.where(short, middle, low), torch.where(short, high, middle)
     return high
 
 
-def _gamma(z: Tensor, given: dict[str, Any]) -> Tensor:
+def _log_gamma(z: Tensor, given: dict[str, Any]) -> Tensor:
+    """With a small shape, the draws themselves are often under the least float."""
     shape = _wide(given["self"])
-    least, most = math.log(torch.finfo(given["result"]).tiny), (2 * shape + 400).log()
     sides = (lambda x, f=f: f(shape, x.exp()) for f in (gammainc, gammaincc))
-    return _inverse(z, next(sides), next(sides), least, most).exp()
+    found = _inverse(z, next(sides), next(sides), _LOG_POWER, (2 * shape + 400).log(), 1e-9)
+    power = (log_ndtr(z) + (shape + 1).lgamma()) / shape
+    return torch.where(power < _LOG_POWER, power, found)
+
+
+def _gamma(z: Tensor, given: dict[str, Any]) -> Tensor:
+    return _log_gamma(z, given).exp().clamp(min=torch.finfo(given["result"]).tiny)
 
 
 def _dirichlet(z: Tensor, given: dict[str, Any]) -> Tensor:
-    parts, limits = _gamma(z, given), torch.finfo(given["result"])
-    return (parts / parts.sum(-1, keepdim=True)).clamp(limits.tiny, 1 - limits.eps / 2)
+    limits = torch.finfo(given["result"])
+    return _log_gamma(z, given).softmax(-1).clamp(limits.tiny, 1 - limits.eps / 2)
 
 
 def _poisson(z: Tensor, given: dict[str, Any]) -> Tensor:
     rate = _wide(given["self"])
     sides = (lambda x, f=f: f(x.floor() + 1, rate) for f in (gammaincc, gammainc))
-    return _inverse(z, next(sides), next(sides), 0, 2 * rate + 400).floor()
+    return _inverse(z, next(sides), next(sides), 0, 2 * rate + 100, 0.5).floor()
 
 
 def _binomial(z: Tensor, given: dict[str, Any]) -> Tensor:
@@ -97,10 +116,11 @@ def _wide(value: Any) -> Any:
 
 
 WHOLE = ("randint", "randint_like", "random_")
+UNIFORM = ("rand", "rand_like", "uniform_")
+NORMAL = ("randn", "randn_like", "normal", "normal_")
 LAWS: dict[str, Law] = {
-    **dict.fromkeys(("randn", "randn_like"), lambda z, _: z),
-    **dict.fromkeys(("normal", "normal_"), _normal),
-    **dict.fromkeys(("rand", "rand_like", "uniform_"), _uniform),
+    **dict.fromkeys(NORMAL, _normal),
+    **dict.fromkeys(UNIFORM, _uniform),
     **dict.fromkeys(("bernoulli", "bernoulli_"), _bernoulli),
     **dict.fromkeys(WHOLE, _whole),
     "exponential_": lambda z, given: -log_ndtr(-z) / given["lambd"],

@@ -1,0 +1,1 @@
+"""Rare chances of an output that is a function of standard normal numbers."""
