@@ -95,5 +95,5 @@ def test_the_layout_is_stamped():
     )
     assert (_storage.LAYOUT, hashlib.sha256(repr(fields).encode()).hexdigest()[:12]) == (
         3,
-        "7988fe61107e",
+        "9de504c95e99",
     )

@@ -102,7 +102,9 @@ class Search:
             others = [] if cycle else [self._single(proposal), self._inflated()]
             better = proposal.beside([fitted(groups, outputs.m), *others])
             better, last = self._refined(better, _ROUNDS // (1 + cycle))
-            if not (sloped or scaled):
+            # So many failures leave no room to overfit, and a small budget has better uses.
+            sure = outputs.budget < _AMPLE and last.worth > LENGTH * outputs.m
+            if sure or not (sloped or scaled):
                 return better, runs
             if outputs.left < 2 * sum(runs.spent):
                 # It has been fitted to these runs, so it seems to hold them even if it does not.
