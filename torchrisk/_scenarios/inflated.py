@@ -47,7 +47,7 @@ class Inflation:
     def sampler(self) -> Steered | None:
         """None if it cannot be inflated."""
         try:
-            return Steered(*self._arguments)
+            return Steered(*self._arguments, watched=False)
         except Unsteerable:
             return None
 

@@ -4,7 +4,7 @@ So draws can be moved towards failure, though the sampler has no density and no 
 """
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -41,6 +41,9 @@ _SEEDS = (
 class Steered:
     """Gives the scenarios of any normal numbers.
 
+    Args:
+        watched: Whether to look for other randomness, which takes some milliseconds.
+
     Attributes:
         unsteered: What else is random, with the cure, or nothing. It may cause failures that
             steered draws never show.
@@ -49,9 +52,17 @@ class Steered:
         Unsteerable: Its scenarios are no function of such numbers.
     """
 
-    def __init__(self, source: Any, model: Tensor | None, labels: Labels | None = None) -> None:
+    def __init__(
+        self,
+        source: Any,
+        model: Tensor | None,
+        labels: Labels | None = None,
+        *,
+        watched: bool = True,
+    ) -> None:
         self._source, self._model, self._labels = source, model, labels
         self._noise, self.unsteered = RandomCalls(), ""
+        self._watched = watched
         try:
             self._calls = RandomCalls.of(
                 lambda n, mode: self._loaded(partial(self._fetched, mode), n)
@@ -81,7 +92,7 @@ class Steered:
         numbers = torch.from_numpy(normals)
         n, source = len(normals), partial(self._fetched, self._calls.answering(numbers))
         # Seeding the generators takes longer than many a pass, and only other randomness needs it.
-        found = self._loaded(source if self.unsteered else source(n), n, seed)
+        found = self._loaded(source(n) if self._watched and not self.unsteered else source, n, seed)
         noise = {self._noise: numbers[:, self._calls.width :]}
         return WithNoise(found, noise) if self._noise.width else found
 
@@ -112,7 +123,7 @@ class Steered:
 
         def watched(normals: Array) -> Tree:
             def source(n: int) -> Any:
-                with watching(moved):
+                with watching(moved) if self._watched else nullcontext():
                     return self._fetched(self._calls.answering(torch.from_numpy(normals)), n)
 
             return self._loaded(source, len(normals))

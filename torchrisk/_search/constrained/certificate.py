@@ -279,12 +279,11 @@ class Certificate(Storable):
                 inflate=lookout.of(slice(i, i + 1)),
             )
 
-        steered = rare.evaluations(steered) if rare else 0
         counted = unseen.looking(
             x,
             sample.size,
             lambda lookout: [bound(row, lookout) for row in limits.counted],
-            context.budget.left - self._beside - steered,
+            context.budget.left - self._beside - (rare.evaluations(steered) if rare else 0),
         )
         found = dict(zip(limits.counted, counted, strict=True))
         for row in limits.rare if rare else ():
