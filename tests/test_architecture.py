@@ -4,7 +4,7 @@ import ast
 import hashlib
 
 from torchrisk import _storage
-from torchrisk._search.stage import Stage
+from torchrisk._stage import Stage
 
 from .helpers import ROOT
 
@@ -15,8 +15,9 @@ LAYERS = [
     ("_risk",),
     ("_problem",),
     ("_engines",),
-    ("_budget",),
-    ("_scenarios",),
+    ("_budget", "_stage"),
+    ("_cost", "_scenarios"),
+    ("_training",),
     ("_search",),
     ("_checkpoint",),
     ("_methods",),
@@ -45,6 +46,39 @@ def test_no_import_runs_upward():
         if node.level == len(parts):
             names = [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
             assert all(HEIGHTS[name] <= HEIGHTS[parts[0]] for name in names), (path, names)
+
+
+def imported(path, found):
+    """With all that the file imports, however indirectly."""
+    for node in ast.walk(SOURCES[path]):
+        if isinstance(node, ast.ImportFrom) and node.level and node.module:
+            target = path.parents[node.level - 1].joinpath(*node.module.split("."))
+            if (target := target.with_suffix(".py")) in SOURCES and target not in found:
+                imported(target, found.add(target) or found)
+    return found
+
+
+def test_training_imports_nothing_of_the_solver():
+    found = set()
+    for path in (PACKAGE / "_training").rglob("*.py"):
+        imported(path, found)
+    names = {path.relative_to(PACKAGE).as_posix() for path in found}
+    solver = "_search/", "_methods/", "_scenarios/schedule", "_scenarios/sizing", "_scenarios/owner"
+    assert "_cost.py" in names and not [name for name in names if name.startswith(solver)]
+
+
+def test_learners_read_no_clock():
+    def reads(path):
+        words = {
+            getattr(node, "attr", None) or getattr(node, "id", None) or getattr(node, "name", None)
+            for node in ast.walk(SOURCES[path])
+        }
+        return words & {"perf_counter", "monotonic", "datetime", "clock", "budget", "Budget"}
+
+    folder = PACKAGE / "_training"
+    assert [path.name for path in folder.rglob("*.py") if reads(path)] == ["loop.py"]
+    modules = {node.names[0].name for path, node in nodes(ast.Import) if folder in path.parents}
+    assert "math" in modules and "time" not in modules
 
 
 def test_no_object_assigns_to_anothers_attributes():
@@ -95,5 +129,5 @@ def test_the_layout_is_stamped():
     )
     assert (_storage.LAYOUT, hashlib.sha256(repr(fields).encode()).hexdigest()[:12]) == (
         3,
-        "9de504c95e99",
+        "1abd2d078b8d",
     )

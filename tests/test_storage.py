@@ -36,27 +36,6 @@ def through_a_file(packed):
     return unpack(torch.load(file, weights_only=True))
 
 
-class Learner(Storable):
-    width: int
-    critic: nn.Module
-    optimiser: torch.optim.Optimizer
-
-    def __init__(self, width):
-        self.width = width
-        self._build()
-
-    def _build(self):
-        self.critic = nn.Sequential(nn.Linear(2, self.width), nn.BatchNorm1d(self.width))
-        self.optimiser = torch.optim.Adam(self.critic.parameters(), 0.1)
-
-    def learn(self):
-        for _ in range(3):
-            self.optimiser.zero_grad()
-            self.critic(torch.eye(3, 2)).exp().sum().backward()
-            self.optimiser.step()
-        return {name: part.clone() for name, part in self.critic.state_dict().items()}
-
-
 class Holder(Storable):
     item: object
     added: int = 7
@@ -75,21 +54,12 @@ def test_arrays_keep_their_shape_and_type(array):
     np.testing.assert_array_equal(through_a_file(pack({"a": array}))["a"], array, strict=True)
 
 
-def test_a_module_and_its_optimiser_go_on_from_when_they_were_packed():
-    learner = Learner(4)
-    learner.learn()
-    packed = pack({"run": learner})
-    wanted = learner.learn()
-    for copy in (unpack(packed)["run"], unpack(packed)["run"], through_a_file(packed)["run"]):
-        torch.testing.assert_close(copy.learn(), wanted, rtol=0, atol=0)
-
-
 @pytest.mark.parametrize(
     ("holder", "words"),
     [
         (Holder({"a": [Fraction(1, 2)]}), "run.item.a is a Fraction"),
         (Holder(len), "run.item is a builtin"),
-        (Holder(nn.Linear(1, 1)), "run.item is a Linear that is not .* _build"),
+        (Holder(nn.Linear(1, 1)), "run.item is a Linear"),
         (Holder(np.array([1j])), "run.item is a ndarray"),
         (Holder(enum.IntEnum("Side", "LOW").LOW), "run.item is a Side"),
         (Holder({(0, 1): 2}), "a key that is no number or string"),

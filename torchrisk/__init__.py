@@ -14,13 +14,13 @@ from ._evaluate import compare, evaluate
 from ._methods.descent.stage import Descent
 from ._methods.evolution.stage import Evolution
 from ._methods.hull.stage import HullSearch
-from ._methods.policy.stage import PolicyGradient
-from ._methods.stochastic.stage import StochasticDescent
 from ._minimize import minimize
 from ._probability import probability
 from ._problem.limits import Limit, LinearLimit
 from ._result import Estimate, LimitResult, Progress, Result, Status
 from ._risk.measures import CVaR, Entropic, Expectation, MeanCVaR, RiskMeasure, VaR, WorstCase
+from ._training.descent.learner import StochasticDescent
+from ._training.policy.learner import PolicyGradient
 from ._worst import worst_cases
 
 _moved.register()

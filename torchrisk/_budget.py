@@ -198,6 +198,14 @@ class Budget:
         self.work = work
 
     @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """Count neither, as for the final estimate."""
+        counts = self.evaluations, self.work
+        with self.exempt():
+            yield
+        self.resume(*counts)
+
+    @contextmanager
     def _ruled(self, in_step: bool, kept: float) -> Iterator[None]:
         before, self._in_step, self._kept = (self._in_step, self._kept), in_step, kept
         try:

@@ -15,7 +15,7 @@ from ._engines.ranks import Ranks
 from ._engines.service import as_in_service
 from ._engines.steering.calls import Unsteerable
 from ._errors import InputError, NonFiniteCostError, check_count, warn
-from ._methods.race.stage import Default
+from ._methods.default import Default, is_trainable
 from ._observers.checkpoint import Checkpoint
 from ._observers.progress import Callback, ProgressBar
 from ._problem.limits import Limit, LinearLimit, described, is_rare, listed
@@ -28,8 +28,9 @@ from ._scenarios.sampler import BLOCK, Sampler
 from ._scenarios.source import Source
 from ._scenarios.steered import Steered
 from ._search.loop import Observer, Search
-from ._search.stage import Stage, check_method
 from ._setup import own_modes, set_up, stream_of
+from ._stage import Stage, check_method
+from ._training.learner import Trainer
 
 _TOO_RARE = "limits has a chance so small that plain draws will hardly certify it."
 
@@ -113,7 +114,7 @@ def minimize(
             validation=validation is None,
             checkpoint=checkpoint is None,
         )
-        stages = check_method(method) or [Default(patient=budget.limited)]
+        stages = check_method(method) or [Default()]
         hooks = [] if callback is None else [Callback(callback)]
         store = None if checkpoint is None else Checkpoint(checkpoint, ranks, stack)
         first_draws, auto = _check_draws(n_scenarios, scenarios, weights, budget)
@@ -156,7 +157,14 @@ def minimize(
             steered.include(evaluator.module, problem.start)
             if steered.unsteered:
                 warn(f"{_TOO_RARE} Steered ones would not, since {steered.unsteered}")
-        source = Source(problem, ranks, sampler, auto, steered)
+        # Training draws its minibatches as it goes, with a budget or without.
+        trains = evaluator.module.episodic or is_trainable(problem, evaluator.profile.has_gradient)
+        trains = any(isinstance(each, Trainer) for each in stages) or (trains and method is None)
+        streams = bool(trains) and n_scenarios is None and not budget.limited
+        streams = streams and (not store or store.auto(True))
+        source = Source(problem, ranks, sampler, auto or streams, steered)
+        if streams:
+            source.stop_drawing(problem.training.size)
         search = Search(problem, evaluator, stages, budget, source=source)
         stack.callback(_leave_best, search, variables.read())
         if store:
@@ -242,7 +250,7 @@ def _result(search: Search, board: Any) -> Result:
 
 
 def _leave_best(search: Search, original: torch.Tensor) -> None:
-    evaluator, x = search.evaluator, search.answer.returned.x
+    evaluator, x = search.evaluator, search.salvaged
     with ExitStack() as stack:
         # After an error in the cost, this pass may fail too, and must not hide that.
         with suppress(Exception):

@@ -9,6 +9,8 @@ from ._methods.descent.stage import Descent, QuickDescent
 from ._methods.evolution.stage import Evolution
 from ._methods.hull.stage import HullSearch
 from ._risk.measures import CVaR, Entropic, Expectation, MeanCVaR, RiskMeasure, VaR, WorstCase
+from ._training.descent.learner import StochasticDescent
+from ._training.policy.learner import PolicyGradient
 from .control._simulation import Trajectory
 
 # Each module that a release wrote into pickles, and the classes that have since left it.
@@ -18,6 +20,10 @@ _MOVED: dict[str, tuple[type, ...]] = {
     "torchrisk._stages.descent": (Descent, QuickDescent),
     "torchrisk._stages.evolution": (Evolution,),
     "torchrisk._stages.hull": (HullSearch,),
+    "torchrisk._methods.stochastic": (),
+    "torchrisk._methods.stochastic.stage": (StochasticDescent,),
+    "torchrisk._methods.policy": (),
+    "torchrisk._methods.policy.stage": (PolicyGradient,),
     "torchrisk.control._rollout": (Trajectory,),
 }
 

@@ -27,6 +27,25 @@ def choose_seed(seed: int | None) -> int:
     return check_count("seed", seed, 0) % 2**62
 
 
+class Draws:
+    """The one source of a search's random choices."""
+
+    def __init__(self, generator: torch.Generator, model: Tensor) -> None:
+        self.generator, self._model = generator, model
+
+    def seed(self) -> int:
+        """A seed, for something that has to be drawn again later."""
+        return int(torch.randint(2**31, (), generator=self.generator, device="cpu"))
+
+    def normal(self, *shape: int) -> Tensor:
+        """Standard normal draws."""
+        return torch.randn(shape, generator=self.generator, device="cpu").to(self._model)
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Draws from [0, 1)."""
+        return torch.rand(shape, generator=self.generator, device="cpu").to(self._model)
+
+
 class Stream(NamedTuple):
     """A source of random numbers that can be saved, restored and seeded."""
 

@@ -30,7 +30,7 @@ from ._risk.bounds import worth
 from ._risk.measures import RiskMeasure, check_risk, warn_of_level
 from ._scenarios.sampler import Sampler
 from ._search.constrained.certificate import needed
-from ._search.stage import Stage
+from ._stage import Stage
 
 # Added to the seed, these give each rank, and the validation scenarios, a stream of their own.
 _RANK_STREAM, _VALIDATION_STREAM = 1 << 33, 1 << 32

@@ -1,14 +1,12 @@
 """Turns working state into what `torch.load(weights_only=True)` reads, and back."""
 
-import copy
 import inspect
-from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ._result import Status
 
@@ -29,9 +27,9 @@ class Storable:
     """An object whose annotated public attributes are its whole state.
 
     Attributes that start with an underscore are caches or context, and are not stored. Tensors
-    are shared with the stored form, so they are replaced and never changed in place. A module or
-    an optimiser is stored as a copy of its state dict. An attribute with a value in the class
-    takes that value from a file that lacks it, and one that is `_dropped` is ignored in a file.
+    are shared with the stored form, so they are replaced and never changed in place. An attribute
+    with a value in the class takes that value from a file that lacks it, and one that is `_dropped`
+    is ignored in a file.
     """
 
     _classes: ClassVar[dict[str, type["Storable"]]] = {}
@@ -47,9 +45,6 @@ class Storable:
         if known.__module__ == cls.__module__:  # Defined again, as in a notebook.
             Storable._classes[cls.__name__] = cls
 
-    def _build(self) -> None:
-        """Make the attributes that are modules or optimisers. The others are set by then."""
-
     def _stored(self) -> dict[str, Any]:
         for name in vars(self).keys() - self._fields:
             if not name.startswith("_"):
@@ -58,32 +53,16 @@ class Storable:
 
     @classmethod
     def _rebuilt(cls, fields: dict[str, Any], context: Any) -> Any:
-        fields = {name: value for name, value in fields.items() if name not in cls._dropped}
         missing = {name for name in cls._fields if name not in fields and not hasattr(cls, name)}
         if odd := sorted(missing | (fields.keys() - cls._fields)):
             raise ValueError(f"{cls.__name__} has missing or unknown fields: {', '.join(odd)}")
         made = object.__new__(cls)
         vars(made).update(fields, **({"_context": context} if cls._needs_context else {}))
-        if states := {k: v for k, v in fields.items() if isinstance(v, _StateDict)}:
-            made._build()
-            for name, state in states.items():
-                getattr(made, name).load_state_dict(state)
         return made
 
 
-class _StateDict(OrderedDict[str, Any]):
-    """A module's layers read their versions from its `_metadata`."""
-
-    def __init__(self, items: Any = (), metadata: Any = None) -> None:
-        super().__init__(items)
-        self._metadata = metadata
-
-
-def pack(parts: Mapping[Any, Any], *, built: bool = False) -> dict[Any, Any]:
+def pack(parts: Mapping[Any, Any]) -> dict[Any, Any]:
     """A snapshot of named parts, made of tensors, numbers, strings, lists and dicts.
-
-    Args:
-        built: Whether their owner has a `_build`, so that they may be modules or optimisers.
 
     Raises:
         Unstorable: `unpack` could not give some value back.
@@ -93,7 +72,7 @@ def pack(parts: Mapping[Any, Any], *, built: bool = False) -> dict[Any, Any]:
         try:
             if type(name) not in _PLAIN:
                 raise Unstorable("a key that is no number or string")
-            packed[name] = _packed(value, built)
+            packed[name] = _packed(value)
         except Unstorable as error:
             raise Unstorable(error.args[0], str(name), *error.args[1:]) from None
     return packed
@@ -108,17 +87,24 @@ def unpack(parts: Mapping[Any, Any], context: Any = None) -> dict[Any, Any]:
     return {name: _unpacked(value, context) for name, value in parts.items()}
 
 
-def _packed(value: Any, built: bool = False) -> Any:
+def moved(packed: Any, device: torch.device) -> Any:
+    """What `pack` gave, with its tensors on that device."""
+    if isinstance(packed, dict):
+        return {name: moved(value, device) for name, value in packed.items()}
+    if isinstance(packed, list):
+        return [moved(value, device) for value in packed]
+    return packed.to(device) if isinstance(packed, Tensor) else packed
+
+
+def _packed(value: Any) -> Any:
     kind = type(value)
     if kind in _PLAIN or kind is Tensor:
         return value
     if isinstance(value, Tensor) and type(plain := value.detach().cpu().clone()) is Tensor:
         return plain
     if isinstance(value, Storable):
-        fields = pack(value._stored(), built=kind._build is not Storable._build)
+        fields = pack(value._stored())
         return {"class": _name(kind), "fields": fields}
-    if isinstance(value, type) and issubclass(value, Storable):
-        return {"type": _name(value)}
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return {"array": value.tolist(), "dtype": value.dtype.name, "shape": list(value.shape)}
     if isinstance(value, np.generic):
@@ -130,9 +116,6 @@ def _packed(value: Any, built: bool = False) -> Any:
     if kind in (list, tuple):
         items = [_packed(item) for item in value]
         return items if kind is list else {"tuple": items}
-    if built and isinstance(value, nn.Module | torch.optim.Optimizer):
-        state = copy.deepcopy(value.state_dict())
-        return {"state": pack(state), "metadata": pack(getattr(state, "_metadata", {}))}
     return _refuse(value)
 
 
@@ -150,13 +133,11 @@ def _unpacked(value: Any, context: Any) -> Any:
         return unpack(value["dict"], context)
     if "tuple" in value:
         return tuple(_unpacked(value["tuple"], context))
-    if "state" in value:
-        # An optimiser would go on in the stored tensors themselves.
-        return _StateDict(copy.deepcopy(unpack(value["state"])), unpack(value["metadata"]))
-    if (name := value.get("type") or value["class"]) not in Storable._classes:
+    if (name := value["class"]) not in Storable._classes:
         raise ValueError(f"the class {name!r} is unknown")
     kind = Storable._classes[name]
-    return kind if "type" in value else kind._rebuilt(unpack(value["fields"], context), context)
+    fields = {name: each for name, each in value["fields"].items() if name not in kind._dropped}
+    return kind._rebuilt(unpack(fields, context), context)
 
 
 def _annotations(kind: type) -> dict[str, Any]:
@@ -171,6 +152,4 @@ def _name(kind: type[Storable]) -> str:
 
 
 def _refuse(value: Any) -> None:
-    module = isinstance(value, nn.Module | torch.optim.Optimizer)
-    why = " that is not an attribute made by a _build method" if module else ""
-    raise Unstorable(f"a {type(value).__name__}{why}")
+    raise Unstorable(f"a {type(value).__name__}")

@@ -17,6 +17,7 @@ from . import (
     compiled,
     control,
     control_peers,
+    gpu,
     intervals,
     limits,
     networks,
@@ -76,8 +77,10 @@ SUITES = {
             "eager": networks.eager,
             "wide": networks.wide,
             "overhead": networks.overhead,
+            "obstacle": networks.obstacle,
         },
     ),
+    "gpu": ("training on a GPU, or else the CPU, against an Adam loop there", gpu.PARTS),
     "policies": (
         "Gymnasium policies, against Stable-Baselines3's PPO and SAC, plain PPO and CMA-ES",
         policies.PARTS,

@@ -46,7 +46,7 @@ def _warm(name):
 @functools.cache
 def fresh_risk(name, seed, **options):
     search = _warm(name).search(seed, evaluations=EVALUATIONS, **options)
-    return _warm(name).fresh_risk(search.answer.returned.x)
+    return _warm(name).fresh_risk(search.judge.returned.x)
 
 
 def run(method):

@@ -12,7 +12,7 @@ import torch
 
 import torchrisk as tr
 from torchrisk._budget import Budget, Clock
-from torchrisk._methods.race.stage import Default
+from torchrisk._methods.default import Default
 from torchrisk._problem.variables import Variables
 from torchrisk._scenarios.sampler import BLOCK, Sampler
 from torchrisk._scenarios.source import Source
@@ -105,16 +105,19 @@ class Warm:
         training = evaluator.ranks.pool(sampler.first, None, self._risk)
         problem = replace(problem, training=training, start=start, seed=seed)
         source = Source(problem, evaluator.ranks, sampler, auto)
-        search = Search(
-            problem, evaluator, [method or Default(patient=True)], budget, source=source
-        )
+        search = Search(problem, evaluator, [method or Default()], budget, source=source)
         search.run()
         evaluator.profile, evaluator.chunk_size = profile, chunk
         return search
 
 
-def context_of(module, data, risk=RISK, weights=None, **options):
-    """What a method would see of a search."""
+def context_of(*arguments, **options):
+    """What a solver would see of a search."""
+    return search_of(*arguments, **options).context
+
+
+def search_of(module, data, risk=RISK, weights=None, **options):
+    """One that has no stages."""
     with torch.no_grad():
         problem, evaluator = set_up(
             module,
@@ -127,4 +130,4 @@ def context_of(module, data, risk=RISK, weights=None, **options):
             stages=[tr.Descent()],
             **options,
         )
-    return Search(problem, evaluator, [], Budget(Clock(None), evaluator.ranks)).context
+    return Search(problem, evaluator, [], Budget(Clock(None), evaluator.ranks))

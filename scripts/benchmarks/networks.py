@@ -8,14 +8,17 @@ import statistics
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import torch
 
 import torchrisk as tr
+from torchrisk._engines.batched import Batched
+from torchrisk._engines.looped import Looped
 
 from . import optimisers
 from .common import Warm, header, in_new_processes, row, summary, use_cores
-from .suite.networks import NETWORKS, WIDE
+from .suite.networks import NETWORKS, WIDE, Obstacle
 
 OUTPUT = Path("runs/networks")
 # The seconds in which greedy SOAP takes about 700 steps compiled, and 100 uncompiled.
@@ -54,7 +57,7 @@ class Runs:
             task = (NETWORKS | WIDE)[self._name]
             warm = self._warm = self._warm or Warm(*task, compile=self._compiled)
             if method == "torchrisk":
-                x = warm.search(seed, None, seconds).answer.returned.x
+                x = warm.search(seed, None, seconds).judge.returned.x
             else:
                 with torch.no_grad():
                     x = PEERS[method][0](warm, warm.start(seed), seconds, rate)
@@ -148,13 +151,39 @@ def wide():
     _table(_wide_row, WIDE, "torchrisk", "Adam")
 
 
-def overhead():
-    """A step on a cost that has the task's parameters, and next to no work."""
-    header("Task", "Parameters", "Milliseconds a step")
+def overhead(steps=400):
+    """What a step spends outside the cost's passes, which here are next to nothing."""
+    header("Task", "Parameters", "Milliseconds a step", "Outside the cost")
     for name, (make, _) in NETWORKS.items():
-        cost, steps = make(), 200
+        cost, inside = make(), []
         cost.forward = lambda p, own=cost.parameters: p * sum(w.square().sum() for w in own())
-        start = time.perf_counter()
-        tr.minimize(cost, torch.randn(1000), tr.CVaR(), method=tr.StochasticDescent(steps), seed=0)
-        each = 1000 * (time.perf_counter() - start) / steps
-        row(name, f"{sum(part.numel() for part in cost.parameters()):,}", f"{each:.1f}")
+        with (
+            mock.patch.object(Looped, "_pass", _timing(Looped._pass, inside)),
+            mock.patch.object(Looped, "_pull_back", _timing(Looped._pull_back, inside)),
+            mock.patch.object(Batched, "_vmap", _timing(Batched._vmap, inside)),
+        ):
+            start, method = time.process_time(), tr.StochasticDescent(steps)
+            tr.minimize(cost, torch.randn(1000), tr.CVaR(), method=method, seed=0)
+            total = time.process_time() - start
+        each = (f"{1000 * seconds / steps:.1f}" for seconds in (total, total - sum(inside)))
+        row(name, f"{sum(part.numel() for part in cost.parameters()):,}", *each)
+
+
+def _timing(function, spent):
+    def timed(*arguments, **options):
+        start = time.process_time()
+        found = function(*arguments, **options)
+        spent.append(time.process_time() - start)
+        return found
+
+    return timed
+
+
+def obstacle(seeds=6, seconds=20):
+    """A small network that has a poor optimum, where it passes the post on both sides."""
+    warm = Warm(Obstacle, Obstacle.draw, compile=True)
+    risks = [
+        warm.fresh_risk(warm.search(seed, None, seconds).judge.returned.x) for seed in range(seeds)
+    ]
+    header(f"The obstacle, {seconds} s", "CVaR(0.95) of each seed")
+    row("The default", ", ".join(f"{risk:.1f}" for risk in risks))

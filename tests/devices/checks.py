@@ -1,7 +1,9 @@
-"""Every call on the simulated device, against the CPU. test_devices.py runs this apart."""
+"""Every call on a device, against the CPU. `scripts/test --device` and test_devices.py run this."""
 
 import contextlib
+import os
 import statistics
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,8 +16,15 @@ from scripts.benchmarks.common import prepared
 from torchrisk.control import MovingHorizonEstimator, Rollout, StochasticMPC
 from torchrisk.optim import SearchAccelerate
 
+from ..episodes import toys
 from ..helpers import SHORT, Cost, distance, stop_after
-from .simulated import SIM, state
+
+if (NAME := os.environ.get("TEST_DEVICE", "sim")) == "sim":
+    from .simulated import SIM as DEVICE
+    from .simulated import state
+else:
+    DEVICE, state = torch.empty(0, device=NAME).device, SimpleNamespace()
+simulated = pytest.mark.skipif(NAME != "sim", reason="only the simulated device counts")
 
 P = torch.randn(300, 2, generator=torch.Generator().manual_seed(0))
 RISK = tr.CVaR(0.9)
@@ -25,22 +34,23 @@ RISK = tr.CVaR(0.9)
 def rules(request):
     """MPS has all of CUDA's rules, and one more."""
     state.mps = request.param == "mps"
-    with SIM if "default" in request.param else contextlib.nullcontext():
+    with DEVICE if "default" in request.param else contextlib.nullcontext():
         yield
 
 
 def both(run):
     """Its results on the device, and on the CPU."""
-    found = run(SIM)
+    found = run(DEVICE)
     with torch.device("cpu"):
         return found, run(torch.device("cpu"))
 
 
+@simulated
 def test_the_device_enforces_its_rules():
     with pytest.raises(RuntimeError, match="Two devices"):
-        P.to(SIM) + P
+        P.to(DEVICE) + P
     with pytest.raises(TypeError) if state.mps else contextlib.nullcontext():
-        P.to(SIM).double()
+        P.to(DEVICE).double()
 
 
 @pytest.mark.parametrize(
@@ -48,7 +58,7 @@ def test_the_device_enforces_its_rules():
 )
 def test_every_method_with_weights_and_a_checkpoint(method, tmp_path):
     def run(device):
-        cost, folder = distance().to(device), tmp_path / device.type
+        cost, folder = distance().to(device), tmp_path / str(len([*tmp_path.iterdir()]))
         options = {
             "weights": np.linspace(1, 2, 300),
             "bounds": (-3, 3),
@@ -85,16 +95,16 @@ def test_limits_chunks_and_a_custom_measure():
 
 
 def test_costs_that_are_whole_numbers_or_truth_values():
-    cost = Cost([1.0], lambda x, p: p[:, 0] > x).to(SIM)
+    cost = Cost([1.0], lambda x, p: p[:, 0] > x).to(DEVICE)
     assert tr.evaluate(cost, P, tr.Expectation()).value == pytest.approx(
         (P[:, 0] > 1).float().mean()
     )
-    assert RISK(torch.arange(300, device=SIM), np.ones(300)).item() == pytest.approx(284.5)
+    assert RISK(torch.arange(300, device=DEVICE), np.ones(300)).item() == pytest.approx(284.5)
 
 
 def test_a_seed_holds_for_draws_on_the_device():
-    law = torch.distributions.Normal(torch.ones(2, device=SIM), 0.1, validate_args=False)
-    noisy = Cost([1.0], lambda x, p: (x - p[:, 0] - torch.randn_like(p[:, 0])).square()).to(SIM)
+    law = torch.distributions.Normal(torch.ones(2, device=DEVICE), 0.1, validate_args=False)
+    noisy = Cost([1.0], lambda x, p: (x - p[:, 0] - torch.randn_like(p[:, 0])).square()).to(DEVICE)
 
     def run():
         plain = tr.evaluate(
@@ -103,7 +113,7 @@ def test_a_seed_holds_for_draws_on_the_device():
         mpc = StochasticMPC(
             cart.dynamics, cart.stage_cost, law, RISK, horizon=2, n_scenarios=9, seed=1
         )
-        action = mpc.step(torch.ones(2, device=SIM)).item()
+        action = mpc.step(torch.ones(2, device=DEVICE)).item()
         return plain, action, tr.evaluate(noisy, law, RISK, n_scenarios=9, seed=1)
 
     assert run() == run()
@@ -130,7 +140,7 @@ def test_control_and_estimation():
 
 
 def test_the_optimiser():
-    x = torch.ones(3, device=SIM, requires_grad=True)
+    x = torch.ones(3, device=DEVICE, requires_grad=True)
     optimiser = SearchAccelerate([x], bounds=(0.5, 2))
 
     def closure():
@@ -144,12 +154,65 @@ def test_the_optimiser():
     assert x.tolist() == [0.5] * 3
 
 
+@simulated
 @pytest.mark.parametrize("rules", ["mps"], indirect=True)
 def test_a_descent_step_reads_at_most_four_times_and_chunks_are_larger():
     options = {"horizon": 3, "initial_state": [-1, 0]}
-    cost, reads = Rollout(cart.policy(2), cart.dynamics, cart.stage_cost, **options).to(SIM), []
+    cost, reads = Rollout(cart.policy(2), cart.dynamics, cart.stage_cost, **options).to(DEVICE), []
     options = {"method": tr.Descent(12), "bounds": (-2, 2), "seed": 0}
     tr.minimize(cost, 1 + 0.1 * P, RISK, callback=lambda _: reads.append(state.reads), **options)
     assert 2 <= statistics.mean(np.diff(reads).tolist()) <= 4
     large, small = both(lambda device: prepared(cost.to(device), P)[1]._evaluator.chunk_size)
     assert large > 10 * small
+
+
+class Fit(nn.Module):
+    def __init__(self):
+        super().__init__()
+        with torch.device("cpu"):
+            torch.manual_seed(0)
+            self.net = nn.Sequential(nn.Linear(2, 270), nn.Tanh(), nn.Linear(270, 1))
+
+    def forward(self, p):
+        found = self.net(p)[:, 0]
+        return {"cost": (found - p[:, 0].sin()).square(), "size": found.abs()}
+
+
+def test_a_network_is_trained_under_a_limit_and_resumed(tmp_path):
+    cost, limits = Fit().to(DEVICE), [tr.Limit("size", tr.VaR(0.8), 1)]
+    options = {"method": tr.StochasticDescent(30), "limits": limits, "bounds": (-2, 2), "seed": 0}
+    tr.minimize(cost, P, RISK, checkpoint=tmp_path / "a", callback=stop_after(9), **options)
+    result = tr.minimize(cost, P, RISK, checkpoint=tmp_path / "a", **options)
+    assert result.limits[0].holds and result.value < result.history[0].best / 2
+
+
+@pytest.mark.parametrize("rules", ["mps"], indirect=True)
+@pytest.mark.parametrize("remembers", [False, True])
+def test_a_policy_is_trained_and_resumed(remembers, tmp_path):
+    class Summing(nn.Linear):
+        def forward(self, seen, memory):
+            return super().forward(torch.cat([seen, memory], 1)), memory + seen
+
+    memory = (
+        {"initial_memory": lambda p: torch.zeros(len(p), 1, device=DEVICE)} if remembers else {}
+    )
+    cost = toys.line(Summing(2, 1) if remembers else None, **memory).to(DEVICE)
+    options = {"episodes": 16, "n_scenarios": 8, "checkpoint": tmp_path / "a"}
+    toys.train(cost, 6, callback=stop_after(3), **options)
+    result = toys.train(cost, 6, **options)
+    assert result.value < result.history[0].best
+
+
+@simulated
+@pytest.mark.parametrize("rules", ["mps"], indirect=True)
+@pytest.mark.parametrize("kind", ["network", "policy"])
+def test_no_step_of_a_learner_moves_the_parameters_between_devices(kind):
+    cost = (Fit() if kind == "network" else toys.line(toys.network(1, 1, 37))).to(DEVICE)
+    state.watched, counts = sum(p.numel() for p in cost.parameters()), []
+    options = {"seed": 0, "callback": lambda _: counts.append(state.transfers)}
+    if kind == "network":
+        tr.minimize(cost, P.repeat(200, 1), RISK, method=tr.StochasticDescent(30), **options)
+    else:
+        toys.train(cost, 9, episodes=8, n_scenarios=200, **options)
+    # The first step puts the learner there, and the last has its point judged.
+    assert counts[1] > counts[0] and not np.diff(counts)[2:-1].any() and counts[-1] > counts[-2]

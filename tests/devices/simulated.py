@@ -11,7 +11,8 @@ from torch.utils import backend_registration
 
 aten = torch.ops.aten
 # Whether float64 is refused, and how often the host has had to wait for the device.
-state = SimpleNamespace(mps=False, reads=0)
+# Tensors of the `watched` size are counted when they cross either way.
+state = SimpleNamespace(mps=False, reads=0, watched=None, transfers=0)
 _Generator, _stream = torch.Generator, torch.Generator()
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _READS = {
@@ -109,6 +110,9 @@ def _check(func, args, kwargs, on_host):
     elif any(t.ndim or op in _INDEXING for t in on_host):
         raise RuntimeError(f"Two devices in {func}")
     state.reads += op in _READS or (leaving and op in (aten._to_copy, aten.copy_))
+    if op is aten.copy_ or (op is aten._to_copy and leaving):
+        crosses = leaving or not isinstance(args[1], Sim)
+        state.transfers += crosses and args[0].numel() == state.watched
     return leaving
 
 
@@ -128,6 +132,7 @@ def _run(func, args, kwargs):
 
 def _copy(source, target, non_blocking=False):
     state.reads += not isinstance(target, Sim)
+    state.transfers += source.numel() == state.watched
     getattr(target, "raw", target).copy_(getattr(source, "raw", source))
     return target
 

@@ -10,11 +10,8 @@ import torch
 import torch.distributed as dist
 
 import torchrisk as tr
-from torchrisk._methods.race.contenders import CONTENDERS
-from torchrisk._methods.race.stage import Default
 
 from ..helpers import stop_after
-from ..methods.test_contenders import Drifting
 from ..observers.resumable import METHODS, Wavy, run, scenarios
 
 DATA = scenarios(700).double()[:, [2, 0, 1]].sort(0).values
@@ -46,7 +43,7 @@ CASES = {name: {"name": name, "scenarios": DATA} for name in METHODS} | {
         "name": "default",
         "scenarios": DATA,
         "weights": WEIGHTS,
-        "method": Default(contenders=(*CONTENDERS, Drifting)),
+        "method": [tr.StochasticDescent(6), tr.Descent()],
         "callback": stop_after(12),
     },
     "large": {"name": "descent", "scenarios": LARGE, "risk": tr.CVaR(0.95)},

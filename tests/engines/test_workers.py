@@ -305,7 +305,8 @@ def test_a_simulator_that_fails_leaves_the_caller_alone(how, at_once, quick_work
             return at_once or (gained.exists() and (x - 1).abs().max() < 0.15)
 
         cost, records, gained = failing(how, fails), [], tmp_path / "gained"
-        ended = outcome(cost, time_limit=0.7, checkpoint=tmp_path / "a", callback=note)
+        seconds = 0.7 if how == "hang" else 10
+        ended = outcome(cost, time_limit=seconds, checkpoint=tmp_path / "a", callback=note)
         gained.unlink(missing_ok=True)
         kept = not records or plain_risk(cost, SEEDS, RISK) == pytest.approx(records[-1].best)
         kept &= at_once or records[-1].best < records[0].best

@@ -14,11 +14,11 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchrisk as tr
-from scripts.benchmarks.common import context_of
+from scripts.benchmarks.common import search_of
 from scripts.benchmarks.suite.gym import TwoRoads
-from torchrisk._methods.policy.actor import Actor
-from torchrisk._methods.policy.aim import _added
-from torchrisk._methods.policy.running import Running
+from torchrisk._training.policy.actor import Actor
+from torchrisk._training.policy.advantage import _added
+from torchrisk._training.policy.running import Running
 from torchrisk.control import Episodes
 
 from ..helpers import distance, events, stop_after
@@ -162,7 +162,7 @@ def test_observations_that_cannot_be_scaled_are_told():
 def test_without_a_budget_it_ends_by_itself():
     cost = Episodes(network(1, 2), partial(Quitting, 2))
     result = train(cost, None, episodes=6, n_scenarios=4)
-    assert result.value == 2 and "made its" in result.message
+    assert result.value == 2 and "took its" in result.message
 
 
 def test_returns_that_never_differ_are_told():
@@ -266,9 +266,9 @@ def test_a_steps_blame_under_cvar_is_its_share_of_the_excess_over_var(ending, ad
 
 def test_a_trained_controller_is_told_from_a_new_one():
     def trained(controller, **options):
-        context = context_of(line(controller, **options), seeds(8))
+        task = search_of(line(controller, **options), seeds(8))._task
         with torch.no_grad():
-            return Actor(context, context.problem.start).trained
+            return Actor(task, task.problem.start).trained
 
     grown, gain = network(1, 1, 64), nn.Linear(1, 1)
     grown[2].weight.data *= 3
@@ -295,3 +295,18 @@ def test_a_limit_on_an_output_of_the_last_step_alone():
     last = {"miss": lambda seen, *step: abs(seen[0]) if step[2]["truncated"] else -np.inf}
     result = train(line(outputs=last), 15, limits=[tr.Limit("miss", RISK, 0.3)], n_scenarios=30)
     assert result.limits[0].holds and result.value < 0.3
+
+
+@pytest.mark.parametrize("fault", [KeyboardInterrupt, RuntimeError, "nan"])
+def test_an_environment_that_breaks_leaves_what_was_learnt(fault):
+    class Breaking(Line):
+        def step(self, action):
+            seen, reward, *rest = super().step(action)
+            if broken and fault != "nan":
+                raise fault
+            return seen, np.nan if broken else reward, *rest
+
+    broken, cost = [], line(env=Breaking)
+    with pytest.raises(BaseException, match=r"^$|not finite"):
+        train(cost, 30, callback=lambda record: broken.extend([1] * (record.step == 9)))
+    assert np.mean([plain_cost(cost.controller, Line(), seed) for seed in range(30)]) < 1

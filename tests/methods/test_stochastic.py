@@ -1,5 +1,8 @@
 """`StochasticDescent`, against closed forms and against the quasi-Newton descent."""
 
+import copy
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -7,8 +10,8 @@ from torch import nn
 
 import torchrisk as tr
 from scripts.benchmarks.common import context_of
-from torchrisk._methods.stochastic.preconditioner import Preconditioner, layers
 from torchrisk._problem.variables import Variables
+from torchrisk._training.descent.preconditioner import Preconditioner, layers
 
 from ..helpers import Cost, distance, plain_risk, stop_after, unwrapped
 
@@ -96,6 +99,30 @@ def test_parameters_of_any_shape():
     assert result.value < 0.1 * result.history[0].best
 
 
+def preconditioner(variables, x):
+    problem, profile = (
+        SimpleNamespace(variables=variables, start=x),
+        SimpleNamespace(input_sizes={}),
+    )
+    return Preconditioner(
+        SimpleNamespace(problem=problem, cost=SimpleNamespace(profile=profile)), x
+    )
+
+
+def test_a_long_side_is_whitened_piece_by_piece():
+    """Gradients that span a few directions lead to steps in just those, with equal lengths."""
+    variables = Variables(nn.Linear(301, 3, bias=False).double())
+    model, directions = preconditioner(variables, variables.read()), torch.randn(2, 301).double()
+    directions[:, 101:] = 0
+    for _ in range(30):
+        model.learn((torch.randn(3, 2).double() * torch.tensor([1, 1e-2]) @ directions).flatten())
+    step = model.direction(momentum=False).view(3, 301)
+    shares = torch.linalg.lstsq(directions.T, step.T).solution
+    assert (shares.T @ directions).allclose(step, atol=1e-6) and shares[1].norm() > shares[
+        0
+    ].norm() / 5
+
+
 def test_a_bias_joins_its_own_weights():
     variables = Variables(nn.Sequential(nn.GRUCell(2, 3), nn.LayerNorm(3), nn.Linear(3, 3, False)))
     assert sorted([variables.names[i] for i in group] for group in layers(variables)) == [
@@ -110,8 +137,8 @@ def test_a_bias_joins_its_own_weights():
 @pytest.mark.parametrize("widths", [[4, 50_000, 2], [3, 900] * 30, [700, 700, 700]], ids=len)
 def test_its_memory_is_a_small_multiple_of_the_parameters(widths):
     variables = Variables(nn.Sequential(*map(nn.Linear, widths, widths[1:])))
-    model = Preconditioner(variables, x := variables.read())
-    held = sum(c.numel() for block in model.blocks for c in block.covariances if c is not None)
+    model = preconditioner(variables, x := variables.read())
+    held = sum(c.numel() for sides in model.covariances for c in sides if c is not None)
     assert 0 < held <= 4 * len(x)
 
 
@@ -119,23 +146,26 @@ def test_a_step_moves_a_layers_outputs_no_further_when_it_is_wider():
     def moved(width):
         cost = Fit(nn.Sequential(nn.Linear(4, width), nn.Sigmoid(), nn.Linear(width, 1)))
         variables, data = Variables(cost), normal(200)
-        model, hidden = Preconditioner(variables, variables.read()), cost.net[:2](data).detach()
+        model, hidden = preconditioner(variables, variables.read()), cost.net[:2](data).detach()
         for rows in data.split(10):
             slopes = torch.autograd.grad(cost(rows).mean(), variables.parameters)
-            model.learn(variables, variables.join(slopes))
-        *_, weight, bias = variables.split(model.direction(variables, momentum=False))
+            model.learn(variables.join(slopes))
+        *_, weight, bias = variables.split(model.direction(momentum=False))
         return nn.functional.linear(hidden, weight, bias).abs().mean()
 
     assert 0 < moved(16_000) < moved(2000)
 
 
-@pytest.mark.parametrize(("name", "entry"), [("plan", 1), ("weight", 64 / 2000)])
-def test_only_a_layer_takes_shorter_steps_for_its_width(name, entry):
-    variables = Variables(nn.ParameterDict({name: torch.ones(1, 2000), "gain": torch.ones(1, 1)}))
-    model = Preconditioner(variables, x := variables.read())
-    model.learn(variables, x)
-    found = variables.named(model.direction(variables, momentum=True))[name]
-    assert torch.allclose(found, torch.tensor(float(entry)), rtol=1e-4)
+def test_only_a_layer_takes_shorter_steps_for_its_width():
+    def step(name):
+        shapes = {name: torch.ones(1, 2000), "gain": torch.ones(1, 1)}
+        variables = Variables(nn.ParameterDict(shapes))
+        model = preconditioner(variables, x := variables.read())
+        model.learn(x)
+        return variables.named(model.direction(momentum=True))[name]
+
+    assert step("plan").min() > 0
+    assert torch.allclose(step("weight"), 64 / 2000 * step("plan"), rtol=1e-4)
 
 
 def test_a_rare_real_tail_is_not_ignored():
@@ -177,13 +207,14 @@ def test_it_ends_by_itself_and_says_when_there_is_no_gradient():
     assert len(train(distance(), torch.randn(9, 2), steps=None).history) == 1001
 
 
-def test_the_default_opens_with_it_for_a_network_with_a_budget():
+def test_the_default_trains_a_network_that_has_scenarios_enough():
     def stages(cost, scenarios=normal, **options):
         result = tr.minimize(cost, scenarios, RISK, seed=0, callback=stop_after(9), **options)
         return {record.stage for record in result.history[1:]} - {"Evolution"}
 
     assert stages(Fit(), max_evaluations=10**5) == {"StochasticDescent"}
-    assert stages(Fit()) == stages(Fit(), normal(200), max_evaluations=10**5) == {"Descent"}
+    assert stages(Fit()) == {"StochasticDescent"}
+    assert stages(Fit(), normal(200), max_evaluations=10**5) == {"Descent"}
     assert stages(Fit(nn.Linear(4, 99)), max_evaluations=10**5) == {"Descent"}
 
 
@@ -199,7 +230,8 @@ def test_the_default_opens_with_it_for_a_network_with_a_budget():
 )
 def test_a_network_needs_time_for_enough_steps(width, steps, gone, first, monkeypatch):
     monkeypatch.setattr("torchrisk._budget.Budget.progress", gone)
-    monkeypatch.setattr("torchrisk._scenarios.owner.Scenarios.gradients_in_time", lambda *_: steps)
+    monkeypatch.setattr("torchrisk._engines.profile.Profile.price", lambda *_: 1000)
+    monkeypatch.setattr("torchrisk._scenarios.sizing.Sizing.pairs_in_time", lambda _: 3000 * steps)
     cost = Fit(nn.Sequential(nn.Linear(4, width), nn.Tanh(), nn.Linear(width, 1)))
     result = tr.minimize(cost, normal, RISK, time_limit=99, seed=0, callback=stop_after(1))
     assert result.history[1].stage == first
@@ -248,3 +280,85 @@ def test_a_bias_that_has_no_effect_does_not_hold_its_weights_back():
     cost = Fit(nn.Linear(4, 1))
     cost.net.register_forward_hook(lambda layer, _, out: out - layer.bias)
     assert train(cost).value < 1.3 * train(Fit(nn.Linear(4, 1, bias=False))).value
+
+
+class Reserve(nn.Module):
+    """A loss of chance 1e-3. The least mean is 0.5, where the network gives a half."""
+
+    def __init__(self):
+        super().__init__()
+        self.net = nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 1))
+
+    def forward(self, p):
+        held = self.net(p[0])[:, 0] - p[0][:, 0]
+        return held**2 + 1000 * p[1] * (1 - held) ** 2
+
+    def exact(self):
+        return self((normal(20_000), torch.full((20_000,), 1e-3))).mean().item()
+
+    @staticmethod
+    def draw(n):
+        return normal(n), (torch.rand(n) < 1e-3).float()
+
+
+@pytest.mark.slow
+def test_a_rare_loss_neither_spoils_a_good_network_nor_is_ignored_from_a_cold_start():
+    def ends(start):
+        costs = [copy.deepcopy(start) for _ in range(3)]
+        for seed, cost in enumerate(costs):
+            tr.minimize(cost, Reserve.draw, tr.Expectation(), max_evaluations=50_000, seed=seed)
+        return [cost.exact() for cost in costs]
+
+    cost, states = Reserve(), normal(2000)
+    assert np.median(ends(cost)) < 0.68
+    adam = torch.optim.Adam(cost.parameters(), 0.02)
+    for _ in range(300):
+        adam.zero_grad()
+        cost((states, torch.full((2000,), 1e-3))).mean().backward()
+        adam.step()
+    assert cost.exact() < 0.505 and max(ends(cost)) < 0.55
+
+
+@pytest.mark.parametrize("method", [None, tr.StochasticDescent()], ids=["default", "alone"])
+def test_entries_that_never_have_a_gradient_stay(method):
+    cost = Fit()
+    weight, kept = cost.net[0].weight, torch.rand(16, 4) < 0.5
+    weight.data[:8] *= kept[:8]
+    weight.register_hook(lambda gradient: gradient * kept)
+    before = weight.detach().clone()
+    result = tr.minimize(cost, normal, RISK, method=method, max_evaluations=30_000, seed=0)
+    assert torch.equal(weight[~kept], before[~kept]) and result.value < result.history[0].best / 2
+
+
+def test_a_padding_row_stays():
+    cost = Fit(nn.Sequential(nn.Embedding(9, 8, padding_idx=0), nn.Linear(8, 1)))
+    cost.net.register_forward_pre_hook(lambda _, given: (2 * given[0][:, 0] + 2).clamp(0, 8).long())
+    result = tr.minimize(cost, normal, RISK, max_evaluations=30_000, seed=0)
+    assert not cost.net[0].weight[0].any() and result.value < result.history[0].best
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
+def test_a_cost_that_breaks_leaves_what_was_learnt(error):
+    def change(costs):
+        if broken:
+            raise error
+        return costs
+
+    broken, cost, fresh = [], Fit(change=change), normal(5000)
+    first = plain_risk(cost, fresh, RISK)
+    with pytest.raises(error):
+        train(cost, steps=90, callback=lambda record: broken.extend([1] * (record.step == 30)))
+    assert plain_risk(Fit(cost.net), fresh, RISK) < first / 2
+
+
+def test_a_solver_that_overfits_gives_back_a_better_start():
+    cost, law = distance([0.0] * 30), torch.distributions.Normal(torch.zeros(30), 1)
+    result = tr.minimize(cost, law, RISK, n_scenarios=10, method=tr.Descent(), seed=0)
+    assert not cost.x.any() and "overfitted" in result.message
+    assert result.value == result.history[0].best
+
+
+def test_a_small_network_gets_other_starts_and_a_population():
+    result = tr.minimize(Fit(), normal, RISK, max_evaluations=250_000, seed=0)
+    stages = [record.stage for record in result.history]
+    assert stages[1] == "StochasticDescent" and "Descent" in stages and result.value < 0.01

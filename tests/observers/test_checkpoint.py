@@ -76,8 +76,8 @@ def test_a_finished_run_returns_its_result_and_keeps_its_drawn_seed(tmp_path):
     stored, cost = options["checkpoint"].read_bytes(), Wavy(lambda: calls.append(1))
     again = run("descent", cost, **options)
     assert same(first, again) and torch.equal(cost.x, first.parameters["x"])
-    # Setting up, the best point, the six points of the fingerprint, and the fresh draws.
-    assert len(calls) == 3 + 1 + 6 + 1 and options["checkpoint"].read_bytes() == stored
+    # Setting up, the best point, the fingerprint's six points, the fresh draws, and inflated ones.
+    assert len(calls) == 3 + 1 + 6 + 1 + 1 and options["checkpoint"].read_bytes() == stored
 
 
 def test_a_run_that_timed_out_goes_on_when_given_more(tmp_path, monkeypatch):
@@ -364,7 +364,8 @@ def test_any_missing_field_or_unknown_class_is_refused_at_once(tmp_path):
         "verified",
         "looped",
         "by_columns",
-        *("normalization", "advice", "taken", "contenders", "others", "credit", "shape"),
+        *("normalization", "advice", "taken", "credit", "shape"),
+        *("legs", "share", "anew", "if_stalled", "training", "trained", "held", "start"),
         "narrowed",
         *settings,
     }

@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchrisk as tr
-from torchrisk._search.stage import Position, Report, Run, Stage
+from torchrisk._search.stage import Run, Solver
+from torchrisk._stage import Position, Report
 
 from ..helpers import METHODS, Cost, distance, events, plain_risk
 
@@ -141,7 +142,7 @@ def test_the_bar_and_tensorboard_show_it(tmp_path, capsys):
 
 
 @dataclass(frozen=True)
-class Watching(Stage):
+class Watching(Solver):
     _kind = "watching"
     seen: list = None
 
@@ -156,7 +157,7 @@ class WatchingRun(Run):
 
     def step(self):
         self._seen.append(self._context.budget.progress)
-        self._context.objective.values(self.x[None], self._context.scenarios.fresh(100))
+        self._context.objective.values(self.x[None], self._context.scenarios.stream.next(100))
         return Report("Watching")
 
     def positions(self):

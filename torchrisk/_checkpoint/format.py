@@ -16,8 +16,8 @@ from .._problem.problem import Problem
 from .._result import Estimate, Progress, Status
 from .._scenarios.sizing import Sizes
 from .._search.snapshot import Limited, Snapshot
-from .._search.stage import Outcome, Position
 from .._search.validation import Validated
+from .._stage import Outcome, Position
 from .fingerprint import Fingerprint
 
 FORMAT, VERSION = "torchrisk checkpoint", 2

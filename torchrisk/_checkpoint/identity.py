@@ -23,7 +23,7 @@ from .._risk.measures import (
     WorstCase,
     numeric_settings,
 )
-from .._search.stage import Stage
+from .._stage import Stage
 from .._tensors import host
 
 # Their names in the file, which never change. Any other measure is "custom".

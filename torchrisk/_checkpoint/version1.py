@@ -15,7 +15,7 @@ from .._problem.problem import Problem
 from .._problem.sample import Sample
 from .._problem.scenarios import leaves, named_leaves
 from .._scenarios.sizing import Sizes
-from .._search.stage import Stage
+from .._stage import Stage
 from .identity import digest
 
 # The layout that `_renamed` gives. Under any other, these files go on from their stable part.

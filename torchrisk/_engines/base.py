@@ -9,9 +9,6 @@ import torch
 from torch import Tensor
 
 from .._problem.scenarios import Tree, tree_map
-from .episodes.lockstep import Steps
-from .episodes.noise import Exploration
-from .episodes.policy import Policy
 from .module import CostModule
 
 # Maps weights `(n,)` to the gradient `(d,)` of `weights @ costs`.
@@ -48,6 +45,12 @@ class Engine(abc.ABC):
     processes = 1
     # Whether it runs the cost outside this process.
     remote = False
+    # The fixed price of a pass in scenarios, where timings cannot show it.
+    known_overhead: float | None = None
+    # Whether it looks at the clock within a chunk, so that the size of one does not matter.
+    interruptible = False
+    # How many scenarios it runs side by side, however slow they are.
+    side_by_side = 1
     # How many passes it has made by other means than PyTorch's own, and the seconds that the last
     # check of those took.
     passes, checking = 0, 0.0
@@ -71,6 +74,11 @@ class Engine(abc.ABC):
         survey = self.module.survey
         share = _MEASURED_SHARE + _OWN_OPERATIONS / survey.operations
         return survey.overhead * survey.seen_share * share
+
+    @property
+    def chunk_size(self) -> int:
+        """The most candidate-scenario pairs for one pass."""
+        return self.module.survey.chunk_size
 
     @property
     def block(self) -> int:
@@ -134,14 +142,6 @@ class Engine(abc.ABC):
         """Gradients `(K, d)` of each candidate's mean cost on its own `(K, n, ...)` scenarios."""
         passes = (self.differentiate(point, row(scenarios, i)) for i, point in enumerate(x))
         return torch.stack([pull(torch.full_like(costs, 1 / len(costs))) for costs, pull in passes])
-
-    def explore(self, job: Job, exploration: Exploration, check: Check = no_check) -> Steps:
-        """For `Episodes`, the steps that one candidate takes under that noise."""
-        raise NotImplementedError
-
-    def policy(self, scenarios: Tree) -> Policy:
-        """For `Episodes`, the controller, with an observation from the first scenario."""
-        raise NotImplementedError
 
     def count(self, steps: int) -> None:  # noqa: B027
         """Take it that environments have made so many more steps, here or in a worker."""

@@ -1,7 +1,6 @@
 """Costs and gradients on a whole sample: a chunk at a time, and over all ranks."""
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
@@ -11,12 +10,10 @@ import torch
 from torch import Tensor
 
 from .._problem.sample import Sample
-from .._problem.scenarios import Tree, count, joined, leaves, take, tree_map
+from .._problem.scenarios import Tree, count, leaves, take, tree_map
 from .._tensors import wide
 from .base import Check, Engine, Job, PullBack, no_check
 from .contract import NUMERICAL, Breach
-from .episodes.lockstep import Steps
-from .episodes.noise import Exploration
 from .failures import Failures
 from .looped import Looped
 from .profile import Profile
@@ -34,15 +31,13 @@ _SHARED_PIECES, _LEAST_SHARED = 32, 8
 _ROUNDS = 4
 # The chunk of a cost that has to see all its scenarios at once.
 _WHOLE = 2**40
-# That of episodes, which take no memory, and are enough to keep their slots full.
-_EPISODES = 1024
 
 
 class Evaluator:
     """Gives an engine its work in chunks. A NaN cost comes back as +inf, so it is never dropped.
 
-    Candidates, costs and gradients are on the host. So a pass reads from the cost's device once,
-    and its pull-back once more.
+    Costs are on the host, and a gradient is where its point was. So a pass reads from the cost's
+    device once, and the pull-back of a point on the host once more.
 
     Attributes:
         chunk_size: The most candidate-scenario pairs in one pass.
@@ -61,13 +56,10 @@ class Evaluator:
     ) -> None:
         self.engine, self.module, self.ranks = engine, engine.module, ranks
         self.failures, self._given_chunk = Failures(engine), chunk_size
-        self._explored: tuple[int, float] | None = None
         survey = self.module.survey
         # Rank 0's findings hold for all, so that all plan alike.
         overhead = _OPAQUE_OVERHEAD if self.module.opaque else engine.overhead
-        episodic = self.module.episodic is not None
-        usual = _EPISODES if episodic else survey.chunk_size
-        usual = _WHOLE if self.module.breach is Breach.MIXES_ROWS else usual
+        usual = _WHOLE if self.module.breach is Breach.MIXES_ROWS else engine.chunk_size
         sizes = enumerate(map(survey.input_sizes, self.module.variables.parameters))
         inputs = {i: size for i, size in sizes if size is not None}
         findings = (chunk_size or usual, overhead, list(unused), inputs)
@@ -81,7 +73,6 @@ class Evaluator:
             block=engine.block,
             overhead=overhead,
             allowed=math.inf,
-            episodic=episodic,
             input_sizes=inputs,
         )
 
@@ -154,7 +145,7 @@ class Evaluator:
         x = x.to(self.module.device)
         jobs = [
             [
-                Job(part, block, _noise(sample, start))
+                Job(part, block, noise_of(sample, start))
                 for part in groups(x, min(self.chunk_size, self._roomy) // count(block))
             ]
             for start, block in self._blocks(sample.local, len(x))
@@ -185,7 +176,7 @@ class Evaluator:
             costs = self.own_costs(x[None], sample, check)[0]
             return costs, partial(self._pull_back, x, sample, check, None)
         check()
-        job = Job(x.to(self.module.device), self._padded(sample.local), _noise(sample, 0))
+        job = Job(x.to(self.module.device), self._padded(sample.local), noise_of(sample, 0))
         first: PullBack | None = None
         try:
             with self._threads(n):
@@ -196,9 +187,9 @@ class Evaluator:
 
             def first(weights: Tensor) -> Tensor:
                 with self._threads(n):
-                    return pull(_pad(weights, len(costs)).to(costs)).cpu()
+                    return pull(_pad(weights, len(costs)).to(costs))
 
-        pull_back = partial(self._pull_back, job.x, sample, check, first)
+        pull_back = partial(self._pull_back, x, sample, check, first)
         return self._joined(costs[None, :n], sample)[0], pull_back
 
     def paired_costs(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
@@ -220,25 +211,6 @@ class Evaluator:
         local = _cat(parts, 0) if parts else x
         return self.ranks.join(local.T.cpu(), sample.places).T.nan_to_num(0, 0, 0)
 
-    def explore(
-        self, x: Tensor, sample: Sample, exploration: Exploration, check: Check = no_check
-    ) -> tuple[Steps, Tree]:
-        """The episodes of `(d,)` under that noise, and their scenarios, from all the ranks."""
-        found, first = None, sum(map(len, sample.places[: sample.rank]))
-        before = time.perf_counter()
-        if count(sample.local):
-            job = Job(x[None].to(self.module.device), sample.local, _noise(sample, 0))
-            steps = self.engine.explore(job, exploration._replace(first=first), check)
-            found = steps, tree_map(Tensor.cpu, sample.local)
-        parts, scenarios = zip(*filter(None, self.ranks.gather(found)), strict=True)
-        self._explored = sample.size, time.perf_counter() - before
-        return Steps.joined(list(parts)), joined(list(scenarios))
-
-    def explored(self) -> tuple[int, float] | None:
-        """The episodes and the seconds of any `explore` since this was last asked."""
-        found, self._explored = self._explored, None
-        return found
-
     def features(self, sample: Sample) -> Tensor:
         """All the numbers of each scenario as one row, `(n, m)`, for measuring distances."""
         parts = leaves(sample.local)
@@ -249,21 +221,24 @@ class Evaluator:
         self, x: Tensor, sample: Sample, check: Check, weights: Tensor
     ) -> tuple[Tensor, PullBack]:
         """As `differentiate`, with each chunk's gradient for `(n,)` weights taken in its pass."""
-        x, known = x.to(self.module.device), sample.own(weights).to(self.module.dtype, copy=True)
+        given, x = x, x.to(self.module.device)
+        known = sample.own(weights).to(self.module.dtype, copy=True)
         parts, total = [], torch.zeros_like(x)
         for start, block in self._blocks(sample.local, 1):
             check()
             shares = _pad(known[start : start + count(block)], count(block)).to(x.device)
             with self._threads(count(block)):
-                costs, own = self.engine.costs_and_gradient(x, block, _noise(sample, start), shares)
+                costs, own = self.engine.costs_and_gradient(
+                    x, block, noise_of(sample, start), shares
+                )
             parts.append(costs)
             total += own
 
         def first(asked: Tensor) -> Tensor | None:
-            return total.cpu() if torch.equal(asked.to(known), known) else None
+            return total if torch.equal(asked.to(known), known) else None
 
         costs = self._joined(_cat(parts, 0)[None, : len(known)], sample)[0]
-        return costs, partial(self._pull_back, x, sample, check, first)
+        return costs, partial(self._pull_back, given, sample, check, first)
 
     def _pull_back(
         self,
@@ -278,14 +253,15 @@ class Evaluator:
         sweep = partial(self._sweep, sample=sample, weights=weights, check=check)
         try:
             gradient = None if first is None else first(weights)
+            gradient = None if gradient is None else gradient.to(x.device)
             # A scenario outside the tail can spoil the gradient with 0 * inf.
             if gradient is None or not math.isfinite(gradient.sum()):
                 gradient = sweep(x).nan_to_num(0, 0, 0)
         except NUMERICAL as error:
             if self.failures.attempt(sweep, x, backward=True) is not None:
                 raise error  # It did not repeat, so the point was not the cause.
-            gradient = torch.full_like(x, math.nan, device="cpu")
-        return self.ranks.sum(gradient)
+            gradient = torch.full_like(x, math.nan)
+        return self.ranks.sum(gradient).to(x.device)
 
     def _sweep(self, x: Tensor, sample: Sample, weights: Tensor, check: Check) -> Tensor:
         """The gradient of `weights @ costs`, from the scenarios that have a weight."""
@@ -298,8 +274,8 @@ class Evaluator:
             check()
             part = _pad(weights[start : start + count(block)], count(block)).to(x.device)
             with self._threads(count(block)):
-                total += self.engine.pull_back(x, block, _noise(sample, start), part)
-        return total.cpu()
+                total += self.engine.pull_back(x, block, noise_of(sample, start), part)
+        return total
 
     def _blocks(self, scenarios: Tree, candidates: int) -> Iterator[tuple[int, Tree]]:
         """Runs of scenarios, with their starts, that leave room for some candidates in a chunk."""
@@ -355,7 +331,7 @@ def groups(x: Tensor, most: int) -> Iterator[Tensor]:
     yield from x.tensor_split(parts) if parts > 1 else [x]
 
 
-def _noise(sample: Sample, start: int) -> int:
+def noise_of(sample: Sample, start: int) -> int:
     """Each block of each rank gets noise of its own."""
     return sample.noise + start + (sample.rank << 32)
 

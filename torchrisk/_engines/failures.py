@@ -96,7 +96,7 @@ class Failures:
         try:
             return work(x)
         except NUMERICAL as error:
-            if sound is None or not self._excusable(error) or torch.equal(x.cpu(), sound):
+            if sound is None or not self._excusable(error) or torch.equal(x.cpu(), sound.cpu()):
                 raise
             work(sound)
             if not self.seen:

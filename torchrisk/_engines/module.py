@@ -113,6 +113,7 @@ class CostModule:
         self.breach: Breach | None = None
         self.treat(self.normalization.treatment)
         self._guards: Guards | None = None
+        self._handed = x, x
         self._edited = self.was_lent = False
 
     def treat(self, treatment: Treatment) -> None:
@@ -274,7 +275,10 @@ class CostModule:
 
     def hand_over(self, x: Tensor) -> None:
         """Give it the parameters `(d,)`, and the estimates that go with them."""
-        self.variables.write(x)
+        # A callback gets the same point after many steps, and it need cross to a device only once.
+        if self._handed[0] is not x:
+            self._handed = x, x.to(self.device)
+        self.variables.write(self._handed[1])
         if self.normalization.write():
             self.refresh()
 

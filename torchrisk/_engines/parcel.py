@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from traceback import format_exception
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import cloudpickle
 import numpy as np
@@ -23,6 +23,7 @@ from .._problem.variables import FlatParameters, Variables
 from .._random import SEEDING
 from .base import Engine, Job
 from .choice import choose_engine
+from .episodes.engine import InStep
 from .episodes.episodic import plain_episodes
 from .episodes.noise import Exploration
 from .module import CostModule
@@ -109,7 +110,7 @@ class Task(NamedTuple):
     exploration: Exploration | None = None
 
 
-class Answer(NamedTuple):
+class Judge(NamedTuple):
     """A task's result with the seconds and environment steps it took, or its error and trace."""
 
     result: Any
@@ -146,13 +147,13 @@ def dumps(cost: nn.Module) -> bytes:
     return cloudpickle.dumps(cost)
 
 
-def dump_data(value: Task | Answer) -> bytes:
+def dump_data(value: Task | Judge) -> bytes:
     """The same for what goes to and fro, whose tensors need not go on sharing memory."""
     return _dumped(_Quick, value)
 
 
 def run_task(parcel: Parcel, task: bytes) -> bytes | None:
-    """In a worker: the pickled `Answer`, or None if it needs the whole parcel."""
+    """In a worker: the pickled `Judge`, or None if it needs the whole parcel."""
     thread = threading.get_ident()
     _working.add(thread)
     try:
@@ -187,7 +188,7 @@ def _holds(thread: int, key: str) -> bool:
     return _held.get(thread, (None,))[0] == key
 
 
-def _answer(parcel: Parcel, task: Task) -> Answer:
+def _answer(parcel: Parcel, task: Task) -> Judge:
     if not _holds(thread := threading.get_ident(), parcel.key):
         # Its first pass is not seeded, and would take the draws of another thread's job.
         with SEEDING:
@@ -199,8 +200,8 @@ def _answer(parcel: Parcel, task: Task) -> Answer:
     engine.module.treat(task.treatment)
     engine.resume(task.state)
     job, exploration, steps = task.job, task.exploration, engine.steps
-    result = engine.costs(*job) if exploration is None else engine.explore(job, exploration)
-    return Answer(result, time.perf_counter() - before, engine.steps - steps)
+    result = cast(InStep, engine).explore(job, exploration) if exploration else engine.costs(*job)
+    return Judge(result, time.perf_counter() - before, engine.steps - steps)
 
 
 def _dump_error(error: BaseException) -> bytes:
@@ -208,8 +209,8 @@ def _dump_error(error: BaseException) -> bytes:
     trace = f"In a worker:\n{''.join(format_exception(error))}"
     with suppress(Exception):
         pickle.loads(cloudpickle.dumps(error))
-        return cloudpickle.dumps(Answer(None, 0, 0, error, trace))
-    return cloudpickle.dumps(Answer(None, 0, 0, RuntimeError(trace), trace))
+        return cloudpickle.dumps(Judge(None, 0, 0, error, trace))
+    return cloudpickle.dumps(Judge(None, 0, 0, RuntimeError(trace), trace))
 
 
 def _unpacked(parcel: Parcel, task: Task) -> Engine:

@@ -24,7 +24,6 @@ class Profile:
         block: Fewer scenarios than this cost as much as this many.
         overhead: The fixed price of a pass, as the number of pairs that take as long.
         allowed: For a slow cost, the work that the whole budget allows. Otherwise infinite.
-        episodic: Whether the cost is `Episodes`, whose steps a method can learn from.
         input_sizes: For each parameter that is a network's first layer `(m, n)`, by its position,
             the root mean squares `(n,)` of its inputs at the start.
     """
@@ -37,7 +36,6 @@ class Profile:
     block: int
     overhead: float
     allowed: float = math.inf
-    episodic: bool = False
     input_sizes: dict[int, Tensor] = field(default_factory=dict, compare=False, repr=False)
 
     @property

@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -17,9 +16,6 @@ from .._tensors import nudged
 from .agreement import Agreement, compare
 from .base import Check, Engine, Job, PullBack, no_check, row
 from .contract import Breach
-from .episodes.lockstep import Steps
-from .episodes.noise import Exploration
-from .episodes.policy import Policy
 from .parcel import Parcel, Task, dumps
 from .remote import PIECES_PER_WORKER, Remote
 
@@ -37,22 +33,28 @@ class Workers(Engine):
 
     def __init__(self, local: Engine, remote: Remote) -> None:
         super().__init__(local.module)
-        self._local, self._remote = local, remote
+        self.local, self._remote = local, remote
         self.processes, self.remote = remote.processes, True
+        self.known_overhead, self.interruptible = local.known_overhead, local.interruptible
+        self.side_by_side = local.side_by_side
         (first, _), (last, _) = remote.trials[0], remote.trials[-1]
         self._safe = torch.cat([first.x, last.x]), first.scenarios
         self._compare(remote.trials[::-1])
 
     @property
+    def chunk_size(self) -> int:
+        return self.local.chunk_size
+
+    @property
     def batches(self) -> bool:
-        return self._local.batches
+        return self.local.batches
 
     def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
         return self.run([Job(x, scenarios, noise)], check)[0]
 
     def run(self, jobs: list[Job], check: Check = no_check) -> list[Tensor]:
         if not self.remote:
-            return self._local.run(jobs, check)
+            return self.local.run(jobs, check)
         for job in jobs:
             self.prepare(job.x, job.scenarios)
         wanted = _pieces_of_each(len(jobs), self.processes)
@@ -65,64 +67,40 @@ class Workers(Engine):
 
     def prepare(self, x: Tensor, scenarios: Tree) -> None:
         if len(x) > 1:
-            self._local.prepare(*self._safe)
+            self.local.prepare(*self._safe)
 
     def paired_costs(self, x: Tensor, scenarios: Tree, check: Check = no_check) -> Tensor:
         self.prepare(x, scenarios)
-        if self._local.batches and not self.module.opaque:
-            return self._local.paired_costs(x, scenarios, check)
+        if self.local.batches and not self.module.opaque:
+            return self.local.paired_costs(x, scenarios, check)
         jobs = [Job(x[i : i + 1], row(scenarios, i), 0) for i in range(len(x))]
         return torch.cat(self.run(jobs, check))
 
     def differentiate(self, x: Tensor, scenarios: Tree, noise: int = 0) -> tuple[Tensor, PullBack]:
         if self.module.has_any_gradient:
-            return self._local.differentiate(x, scenarios, noise)
+            return self.local.differentiate(x, scenarios, noise)
         return self.costs(x[None], scenarios, noise)[0], lambda _: torch.zeros_like(x)
 
     def paired_gradients(self, x: Tensor, scenarios: Tree) -> Tensor:
         if self.module.has_any_gradient:
-            return self._local.paired_gradients(x, scenarios)
+            return self.local.paired_gradients(x, scenarios)
         return torch.zeros_like(x)
-
-    def explore(self, job: Job, exploration: Exploration, check: Check = no_check) -> Steps:
-        if not self.remote:
-            return self._local.explore(job, exploration, check)
-        # One piece each, so that their episodes run in step.
-        n, state, treatment = (
-            count(job.scenarios),
-            self.state(),
-            self.module.normalization.treatment,
-        )
-        pieces = min(n, self.processes)
-        tasks = [
-            Task(
-                Job(job.x, take(job.scenarios, slice(a, b)), job.noise + a),
-                state,
-                treatment,
-                exploration._replace(first=exploration.first + a),
-            )
-            for a, b in pairwise(n * i // pieces for i in range(pieces + 1))
-        ]
-        return Steps.joined(self._run(tasks, check))
-
-    def policy(self, scenarios: Tree) -> Policy:
-        return self._local.policy(scenarios)
 
     @property
     def steps(self) -> int:
-        return self._local.steps
+        return self.local.steps
 
     @property
     def note(self) -> str:
-        return self._local.note
+        return self.local.note
 
     def advice(self, seconds: float) -> str:
-        return self._local.advice(seconds)
+        return self.local.advice(seconds)
 
     @contextmanager
     def lent(self) -> Iterator[None]:
         before = self._pickled()
-        with self._local.lent():
+        with self.local.lent():
             yield
         if self._pickled() != before:
             self._send()
@@ -138,14 +116,14 @@ class Workers(Engine):
                 self._compare([(job, self._shared([job], no_check)[0])])
 
     def state(self) -> dict[str, Any]:
-        return self._local.state()
+        return self.local.state()
 
     def resume(self, state: dict[str, Any]) -> None:
-        self._local.resume(state)
+        self.local.resume(state)
 
     def close(self) -> None:
         self._remote.close()
-        self._local.close()
+        self.local.close()
 
     def _send(self) -> None:
         """Send the cost again. A change may be lost on the way, so it is checked again too."""
@@ -157,7 +135,7 @@ class Workers(Engine):
         """Do without the workers unless this process gives these jobs the same costs."""
         start = time.perf_counter()
         for job, theirs in trials if self.module.breach is not Breach.UNREPEATABLE else ():
-            if self._differs(job, theirs) and not self._differs(job, self._local.costs(*job)):
+            if self._differs(job, theirs) and not self._differs(job, self.local.costs(*job)):
                 self.close()
                 self.processes, self.remote = 1, False
                 warn(
@@ -171,7 +149,7 @@ class Workers(Engine):
 
     def _differs(self, job: Job, found: Tensor) -> bool:
         def own(scenarios: Tree) -> Tensor:
-            return ranked(self._local.costs(job.x, scenarios, job.noise))
+            return ranked(self.local.costs(job.x, scenarios, job.noise))
 
         def ranked(costs: Tensor) -> Tensor:
             return costs[0].cpu().nan_to_num(math.inf, math.inf, -math.inf)
@@ -187,7 +165,7 @@ class Workers(Engine):
 
     def _pieces(self, job: Job, wanted: int) -> list[list[Job]]:
         """Rows of candidates, each as runs of scenarios, cut only where no rounding changes."""
-        looped, n = len(job.x) == 1 or not self._local.batches, count(job.scenarios)
+        looped, n = len(job.x) == 1 or not self.local.batches, count(job.scenarios)
         rows = min(len(job.x), wanted) if looped else 1
         # A Python simulator treats each scenario alone. None gets a batch of one that it would not.
         apart = looped and self.module.separable and self.module.survey.reads_values
@@ -200,10 +178,11 @@ class Workers(Engine):
 
     def _shared(self, jobs: list[Job], check: Check) -> list[Tensor]:
         state, treatment = self.state(), self.module.normalization.treatment
-        return self._run([Task(job, state, treatment) for job in jobs], check)
+        return self.run_tasks([Task(job, state, treatment) for job in jobs], check)
 
-    def _run(self, tasks: list[Task], check: Check) -> list[Any]:
-        return self._remote.run(tasks, check, self._local.count)
+    def run_tasks(self, tasks: list[Task], check: Check) -> list[Any]:
+        """What the workers give for each."""
+        return self._remote.run(tasks, check, self.local.count)
 
 
 def _pieces_of_each(jobs: int, processes: int) -> int:

@@ -1,4 +1,4 @@
-"""What the default search expects of the methods that it runs."""
+"""What the race expects of its descent and its population."""
 
 import abc
 from typing import ClassVar
@@ -8,7 +8,8 @@ from torch import Tensor
 from .._result import Status
 from .._risk.measures import RiskMeasure
 from .._search.context import Context
-from .._search.stage import Outcome, Run
+from .._search.stage import Run
+from .._stage import Outcome
 
 NOT_SETTLED = Outcome(
     Status.STALLED,
@@ -18,7 +19,7 @@ NOT_SETTLED = Outcome(
 
 
 class Contender(Run):
-    """A run that can take part in the default search. Only `enter` has to be defined.
+    """A run that can take part in the race.
 
     Its training scenarios and its penalty may change between two steps.
     """
@@ -26,13 +27,6 @@ class Contender(Run):
     _grows = True
     # Whether it searches widely. Otherwise it follows gradients.
     explores: ClassVar[bool] = False
-    # Whether it has all the work for as long as it gains, and plans to use the whole budget.
-    opens: ClassVar[bool] = False
-
-    @classmethod
-    def suits(cls, context: Context) -> bool:
-        """Whether it is to take part, for this problem."""
-        return cls.explores or context.profile.has_gradient
 
     @classmethod
     @abc.abstractmethod

@@ -29,7 +29,7 @@ from .._problem.sample import Sample
 from .._random import choose_seed
 from .._search.loop import Observer, Search
 from .._search.snapshot import Snapshot
-from .._search.stage import Report
+from .._stage import Report
 from .._storage import Unstorable, pack
 
 # A crash loses about this much work, and writing takes a percent or two of it.

@@ -9,7 +9,6 @@ from .._problem.sample import UNSEEN_NOISE, Sample
 from .._problem.scenarios import count
 from .._result import Estimate
 from .._risk.intervals import CONFIDENCE, doubted, estimate, is_resampled
-from .._risk.measures import tail_mass
 from .._scenarios.sampler import BLOCK, Sampler
 from .._search.loop import Search
 
@@ -43,7 +42,7 @@ class Fresh:
 
     def _drawn(self) -> Sample:
         training = self._search.problem.training
-        needed = round(_IN_THE_TAIL / max(tail_mass(training.risk), 1 / BLOCK))
+        needed = round(_IN_THE_TAIL / max(training.risk.tail_mass(), 1 / BLOCK))
         few = int(min(max(_SHARE * training.size, needed), training.size, BLOCK))
         n = (
             few

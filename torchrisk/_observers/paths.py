@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._engines.base import Job
+from .._engines.base import Job, no_check
+from .._engines.episodes.explorer import Explorer
 from .._engines.episodes.noise import Exploration
 from .._engines.evaluator import Evaluator
 from .._engines.stepped import Stepped
@@ -57,10 +58,9 @@ def _of_a_model(evaluator: Evaluator, x: Tensor, scenarios: Tree) -> tuple[dict[
 def _of_episodes(
     evaluator: Evaluator, x: Tensor, scenarios: Tree
 ) -> tuple[dict[str, Array], Array]:
-    space = evaluator.engine.policy(scenarios).actions
-    steps = evaluator.engine.explore(
-        Job(x[None], scenarios, 0), Exploration(np.zeros(space.width), 0)
-    )
+    explorer = Explorer(evaluator, no_check)
+    space, job = explorer.policy(scenarios).actions, Job(x[None], scenarios, 0)
+    steps = explorer.steps(job, Exploration(np.zeros(space.width), 0))
     running = np.arange(steps.lengths.max()) < steps.lengths[:, None]
 
     def table(values: Array) -> Array:

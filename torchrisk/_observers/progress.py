@@ -11,7 +11,7 @@ from .._budget import Budget
 from .._errors import InputError
 from .._result import Progress
 from .._search.loop import Observer, Search
-from .._search.stage import Report
+from .._stage import Report
 
 # A run shorter than this is over before a bar could be read.
 _DELAY_SECONDS = 1.0
@@ -28,7 +28,7 @@ class Callback(Observer):
         self._function = function
 
     def update(self, search: Search, report: Report) -> bool:
-        search.evaluator.module.hand_over(search.answer.returned.x)
+        search.evaluator.module.hand_over(search.judge.returned.x)
         with search.evaluator.engine.lent(), search.evaluator.module.watched(), torch.enable_grad():
             answer: Any = self._function(search.history[-1])
         # Only a truth value stops the run, not whatever a logging call happens to return.

@@ -14,11 +14,11 @@ from .._problem.limits import Limit, LinearLimit
 from .._problem.outputs import COST, column
 from .._problem.point import Point
 from .._result import Estimate, LimitResult, Result
-from .._risk.measures import CVaR, MeanCVaR, VaR, tail_mass
+from .._risk.measures import CVaR, MeanCVaR, VaR
 from .._risk.tails import mean, quantile, tail_mean, worst
 from .._scenarios.sampler import Sampler
 from .._search.loop import Observer, Search
-from .._search.stage import Report
+from .._stage import Report
 from .._tensors import host, wide
 from .events import EventFile
 from .fresh import Fresh
@@ -110,16 +110,16 @@ class SearchBoard(Observer):
         if self._credit(record.step) or record.step == self._earlier:
             scalars |= self._stage_gains
         scalars |= {k if "/" in k else f"step/{k}": value for k, value in report.scalars.items()}
-        if search.context.profile.episodic:
+        if search.evaluator.module.episodic:
             scalars["episodes/steps"] = search.evaluator.engine.steps
-        standing = search.answer.limits.standing() if search.answer.limits else ()
+        standing = search.judge.limits.standing() if search.judge.limits else ()
         for name, limit in zip(self._limits, standing, strict=True):
             scalars |= {f"limits/{name}/{k}": value for k, value in _figures(limit).items()}
         later = record.step * (1 + _DETAIL_SPACING)
         if report.risks is not None and record.step >= self._next_population:
             histograms["step/candidate_risks"], self._next_population = report.risks, later
         self._events.write(record.step, scalars, histograms)
-        if record.step >= self._next_best and search.answer.leading is not self._shown:
+        if record.step >= self._next_best and search.judge.leading is not self._shown:
             self._write_best(record.step)
             self._next_best = later
         if (fresh := self._fresh) and record.step >= self._next_fresh and not search.spent:
@@ -149,7 +149,7 @@ class SearchBoard(Observer):
             self._events.write(step, {_FRESH: found.value, **sides})
 
     def _write_pictures(self, step: int) -> None:
-        search, point = self._search, self._search.answer.returned
+        search, point = self._search, self._search.judge.returned
         if not has_paths(search.evaluator):
             return
         found = {}
@@ -173,7 +173,7 @@ class SearchBoard(Observer):
         return gained
 
     def _write_best(self, step: int) -> None:
-        self._shown, self._shown_at = self._search.answer.leading, step
+        self._shown, self._shown_at = self._search.judge.leading, step
         costs, weights = wide(column(self._shown.costs)), self._search.problem.training.weights
         figures = {
             "mean": mean(costs, weights),
@@ -187,14 +187,14 @@ class SearchBoard(Observer):
 
     def _write_contrasts(self, step: int) -> None:
         """For the cost and each limited output, at the point that would be returned."""
-        problem, costs = self._search.problem, self._search.answer.returned.costs
+        problem, costs = self._search.problem, self._search.judge.returned.costs
         limits, tails = problem.limits, {COST: (0, 1 - self._alpha)}
         pairs = zip(limits.risks, limits.columns, strict=True) if limits else ()
         # A rare limit's column holds its risk, and no scenario's own output.
         for limit, i in (
             pair for row, pair in enumerate(pairs) if limits and row not in limits.rare
         ):
-            mass = tail_mass(limit.risk)
+            mass = limit.risk.tail_mass()
             tails.setdefault(limit.output, (i, mass if 0 < mass < 1 else 1 - _USUAL_LEVEL))
         for output, (i, mass) in tails.items():
             found = contrast(problem.training, column(costs, i), mass, problem.labels.columns)
@@ -207,14 +207,14 @@ class SearchBoard(Observer):
 
     def _write_ending(self, error: type[BaseException] | None) -> None:
         record, result = self._search.history[-1], self._result
-        if self._shown_at < record.step or self._shown is not self._search.answer.leading:
+        if self._shown_at < record.step or self._shown is not self._search.judge.leading:
             self._write_best(record.step)
         self._write_contrasts(record.step)
         if result:
             # The result's own estimate has more draws, unless it is on validation scenarios.
             known = None if self._search.problem.validation else result.validation
             if self._fresh:
-                self._write_fresh(known or self._fresh.risk(self._search.answer.returned.x))
+                self._write_fresh(known or self._fresh.risk(self._search.judge.returned.x))
             self._write_pictures(record.step)
         status = result.status.name if result else getattr(error, "__name__", "")
         outcome = {

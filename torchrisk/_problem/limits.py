@@ -18,7 +18,6 @@ from .._risk.measures import (
     VaR,
     WorstCase,
     check_risk,
-    tail_mass,
 )
 from .._risk.ranged import check_inside, check_range
 from .._tensors import Array, host, to_tensor
@@ -211,7 +210,7 @@ def is_rare(limit: Limit | LinearLimit) -> bool:
     """Whether it is to be certified, and that takes steered draws."""
     if not isinstance(limit, Limit) or limit.confidence is None:
         return False
-    return type(limit.risk) in (VaR, CVaR) and tail_mass(limit.risk) < _RARE
+    return type(limit.risk) in (VaR, CVaR) and limit.risk.tail_mass() < _RARE
 
 
 def check_limits(limits: Any, variables: Variables, *, steered: bool = False) -> Limits | None:

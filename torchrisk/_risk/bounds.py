@@ -11,7 +11,7 @@ from . import ranged
 from .binomial import allowed, highest_chance
 from .events import is_binary
 from .intervals import IN_TIME_ORDER, Inflate, estimate
-from .measures import Expectation, RiskMeasure, VaR, tail_mass
+from .measures import Expectation, RiskMeasure, VaR
 from .ranged import Range
 from .tails import mean, quantile
 
@@ -34,7 +34,7 @@ def fewest(
         at_most: The bound that is wanted.
         event, between: As for `bounded`.
     """
-    usual = math.ceil(round(_LEAST_TAIL / tail_mass(risk), 6))
+    usual = math.ceil(round(_LEAST_TAIL / risk.tail_mass(), 6))
     if type(risk) is VaR:
         return math.ceil(math.log(error) / math.log(risk.alpha))
     if event and type(risk) is Expectation and 0 < at_most < 1:

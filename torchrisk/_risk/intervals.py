@@ -21,7 +21,6 @@ from .measures import (
     VaR,
     WorstCase,
     apply_risk,
-    tail_mass,
 )
 from .observed import Observed
 from .ranged import Range
@@ -88,7 +87,7 @@ def estimate(
             return Estimate(value, *(_OPEN if math.isnan(value) else (value, value)), _NOT_FINITE)
         if math.isnan(value) or value == math.inf:
             return Estimate(math.inf, math.inf, math.inf)
-        effect = seen.design_effect(confidence, outputs) if tail_mass(risk) else 1.0
+        effect = seen.design_effect(confidence, outputs) if risk.tail_mass() else 1.0
         ranged_sides = _in_a_range(seen, between, confidence, effect)
         if None in ranged_sides:
             found = _from_the_spread(seen, confidence, effect, seed, event, inflate)
@@ -147,7 +146,7 @@ def _in_a_range(
     (floor, top), rows = between, seen.rows.clip(*between)
     if seen.paired and top - floor == math.inf:
         return None, None
-    if seen.paired and tail_mass(risk) == 1 and not isinstance(risk, Entropic):
+    if seen.paired and risk.tail_mass() == 1 and not isinstance(risk, Entropic):
         (floor, top), rows = (floor - top, top - floor), rows[:1] - rows[1:]
     evidence = effect * math.log(2 * len(rows) / (1 - confidence))
     lows = [ranged.lowest(risk, row, chances, floor, evidence) for row in rows if floor > -math.inf]
@@ -211,7 +210,7 @@ def _sides(seen: Observed, confidence: float, effect: float, seed: int) -> Sides
 
 
 def _of_a_quantile(seen: Observed, confidence: float, effect: float, seed: int) -> Sides:
-    alpha, rows = 1 - tail_mass(seen.risk), seen.costs.double()
+    alpha, rows = 1 - seen.risk.tail_mass(), seen.costs.double()
     if not seen.paired:
         return order_statistics(alpha, rows[0], seen.weights, confidence, effect)
     if seen.size * (1 - alpha) < 2:

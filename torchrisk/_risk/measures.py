@@ -21,6 +21,8 @@ from .tails import (
 
 # Above the first, `log1p` is more exact than `log`. The second keeps it finite where it is unused.
 _NEAR_ONE, _LOG1P_FLOOR = 0.5, -0.75
+# Minibatches are sized, and risks softened, as if a tail held at least this probability.
+LEAST_MASS = 0.01
 # Hardly anyone means a level this low.
 _SUSPECT_LEVEL = 0.25
 
@@ -61,6 +63,17 @@ class RiskMeasure(nn.Module):
             f"{type(self).__name__} must override forward(costs, weights=None)."
         )
 
+    def tail_mass(self) -> float:
+        """The probability of the scenarios that decide it, or much of it. 1 if that is unknown."""
+        return 1.0
+
+    def softened(self, tight: float) -> "RiskMeasure":
+        """The measure to step on, that share of the way from the mean to this one."""
+        mass = self.tail_mass()
+        if tight == 1 or mass == 1:
+            return self
+        return CVaR(1 - max(mass, LEAST_MASS) ** tight) if tight else Expectation()
+
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={v!r}" for k, v in numeric_settings(self).items())
 
@@ -88,6 +101,14 @@ class VaR(RiskMeasure):
     def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
         return quantile(costs, weights, self.alpha)
 
+    def tail_mass(self) -> float:
+        return 1 - self.alpha
+
+    def softened(self, tight: float) -> RiskMeasure:
+        # A single quantile has the gradient of one scenario.
+        mass = self.tail_mass()
+        return super().softened(tight) if tight < 1 else SmoothedVaR(mass / 2, min(1.5 * mass, 1))
+
 
 class CVaR(RiskMeasure):
     """Conditional value at risk: the mean of the worst `1 - alpha` of the probability.
@@ -102,12 +123,18 @@ class CVaR(RiskMeasure):
     def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
         return tail_mean(costs, weights, self.alpha)
 
+    def tail_mass(self) -> float:
+        return 1 - self.alpha
+
 
 class WorstCase(RiskMeasure):
     """The highest cost among the scenarios of positive weight."""
 
     def _reduce(self, costs: Tensor, weights: Tensor | None) -> Tensor:
         return worst(costs, weights)
+
+    def tail_mass(self) -> float:
+        return 0.0
 
 
 class Entropic(RiskMeasure):
@@ -142,6 +169,13 @@ class MeanCVaR(RiskMeasure):
         average = (1 - self.weight) * mean(costs, weights) if self.weight < 1 else 0
         return average + self.weight * tail_mean(costs, weights, self.alpha)
 
+    def tail_mass(self) -> float:
+        return 1 - self.alpha
+
+    def softened(self, tight: float) -> RiskMeasure:
+        milder = max(self.tail_mass(), LEAST_MASS) ** tight
+        return MeanCVaR(1 - milder, self.weight) if tight < 1 else self
+
 
 class StandIn(RiskMeasure):
     """A measure that a search descends on in place of another. Results are never judged by one."""
@@ -167,13 +201,6 @@ def _tail_level(alpha: float) -> float:
 
 
 BUILT_IN = (Expectation, VaR, CVaR, WorstCase, Entropic, MeanCVaR)
-
-
-def tail_mass(risk: RiskMeasure) -> float:
-    """The probability of the scenarios that decide the risk, or much of it. 1 if unknown."""
-    if isinstance(risk, VaR | CVaR | MeanCVaR):
-        return 1 - risk.alpha
-    return 0.0 if isinstance(risk, WorstCase) else 1.0
 
 
 def check_risk(risk: object) -> RiskMeasure:

@@ -10,7 +10,7 @@ from .._tensors import Array, host
 from . import ties
 from .approximate import effective_size, influence
 from .heavy import is_heavy
-from .measures import Entropic, MeanCVaR, RiskMeasure, VaR, apply_risk, tail_mass
+from .measures import Entropic, MeanCVaR, RiskMeasure, VaR, apply_risk
 from .ranged import tail_of
 from .serial import design_effect, is_sorted
 from .tails import quantile
@@ -105,7 +105,7 @@ class Observed:
         rows = self.rows if outputs is None else host(outputs.cpu().double())[None, self._kept]
         if all(map(is_sorted, rows)):
             return 1.0
-        mass = tail_mass(self.risk) if outputs is None else float(self.chances @ self.rows[0])
+        mass = self.risk.tail_mass() if outputs is None else float(self.chances @ self.rows[0])
         # What two modules share cancels in a mean, however slowly it changes.
         rows = self._differences[None] if self.paired and mass == 1 else rows
         mass, series = min(max(_WIDER * mass, _NARROWEST), _WIDEST), [self.pulls]
@@ -119,7 +119,7 @@ class Observed:
         risk = self.risk
         # What CVaR leaves out cannot matter to it, and the entropic risk's terms are positive.
         mixed = isinstance(risk, MeanCVaR) and risk.weight < 1
-        lower = mixed or (tail_mass(risk) == 1 and not isinstance(risk, Entropic))
+        lower = mixed or (risk.tail_mass() == 1 and not isinstance(risk, Entropic))
 
         def sides(terms: Array, lower: bool) -> tuple[bool, bool]:
             terms = terms if self.weights is None else self._pulls(terms)

@@ -128,19 +128,20 @@ class Schedule:
         chunk = seconds * min(self._evaluator.chunk_size / self.size, 1)
         # A slow cost's last chunk ends well after the clock was read.
         profile = self._evaluator.profile
-        chunk = 0 if profile.episodic else chunk  # Episodes look at the clock as they go.
+        chunk = 0 if self._evaluator.engine.interruptible else chunk
         self._clock.calibrate(later + chunk * profile.slow, chunk)
 
     def stepped(self, work: float, seconds: float) -> None:
         """Take what a step took, in case a slow cost has become slower since it was scored."""
-        profile, scoring = self._evaluator.profile, 0.0
-        if explored := self._evaluator.explored():
-            # The rest of such a step went on learning, which a scoring does not do.
-            n, seconds = explored
-            scoring = seconds * self._pace.seconds(self.size) / self._pace.seconds(n)
-        elif work >= min(self.size / 2, _TIMED_WORK):
-            scoring = seconds * profile.price(self.size) / work
-        if profile.slow and scoring > self._pace.seconds(self.size):
+        if work >= min(self.size / 2, _TIMED_WORK):
+            self._slowed(seconds * self._evaluator.profile.price(self.size) / work)
+
+    def passed(self, n: int, seconds: float) -> None:
+        """Likewise what a pass on `n` scenarios took."""
+        self._slowed(seconds * self._pace.seconds(self.size) / self._pace.seconds(n))
+
+    def _slowed(self, scoring: float) -> None:
+        if self._evaluator.profile.slow and scoring > self._pace.seconds(self.size):
             self.scored(scoring)
 
     def spares_a_scoring(self) -> bool:
@@ -211,12 +212,12 @@ class Schedule:
         """Whether the search decides how many scenarios are drawn."""
         return self._source.auto
 
-    def notes(self) -> list[str]:
-        """Sentences for the result's message, on scenarios that were left out or were lacking."""
+    def notes(self, fitted: bool) -> list[str]:
+        """Sentences on scenarios that were left out or lacking, which may have been `fitted` to."""
         given, sampler, notes = self._source.given, self._source.sampler, list(self._notes)
         what = "time" if self._clock.limited or self.sizes.pairs else "budget"
-        if self._source.auto and self._evaluator.profile.episodic:
-            notes.append(f"It kept the controller that did best on {self.size:,} scenarios.")
+        if self._source.auto and not fitted:
+            notes.append(f"The answer was picked on {self.size:,} scenarios.")
         elif self._source.auto:
             notes.append(f"It trained on {self.size:,} scenarios.")
         elif self.size < given.training.size:

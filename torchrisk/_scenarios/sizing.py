@@ -30,9 +30,6 @@ _SLOWER = 2
 _FEWEST = 4
 # Level timings are believed only of passes this long. A first call's own delay can fake short ones.
 _LONG_SECONDS = 0.25
-# Episodes differ too much in length for two timings to show their fixed price. It is under one
-# episode in MuJoCo, and about ten in a toy environment.
-_EPISODES_OVERHEAD = 4.0
 
 
 @dataclass(frozen=True)
@@ -63,7 +60,7 @@ class Sizing:
         self._evaluator, self._ranks = evaluator, evaluator.ranks
         self._budget, self._clock, self._most = budget, budget.clock, budget.max_evaluations
         first, *later = ((n * self._ranks.size, s) for n, s in evaluator.module.timings)
-        overhead = _EPISODES_OVERHEAD if evaluator.profile.episodic else None
+        overhead = evaluator.engine.known_overhead
         self.pace, self._shared = Pace(*first, overhead), evaluator.engine.processes > 1
         for timing in later:
             self.pace.add(*timing)
@@ -100,7 +97,7 @@ class Sizing:
         """How many of `total` scenarios to score the start on next, under a time limit."""
         pace, clock, (n, seconds) = self.pace, self._clock, self.pace.last
         wanted = _SCORING_SHARE * clock.limit / pace.each if self._takes_long(total) else total
-        if self._evaluator.profile.episodic and wanted < total:
+        if self._evaluator.engine.known_overhead and wanted < total:
             wanted *= n / (n + pace.overhead)
         left, first = clock.limit - clock.seconds, not (pace.fits or self._shared)
         jump = max(self._harmless / seconds, min(_RISKED_SHARE * left / seconds, _MOST_JUMP))
@@ -126,8 +123,7 @@ class Sizing:
         pace, evaluator, profile = self.pace, self._evaluator, self._evaluator.profile
         pairs = self._clock.limit / pace.each
         sizes = replace(sizes, validation=self.validated(validation))
-        if self._clock.limited and profile.episodic:
-            # Candidates share the fixed price of episodes, which can be cut short at any step.
+        if self._clock.limited and evaluator.engine.interruptible:
             sizes = replace(sizes, pairs=pairs)
         elif self._clock.limited and (self._takes_long(BLOCK) or profile.opaque):
             if profile.opaque or _WRONG_OVERHEAD * pace.overhead < profile.overhead:

@@ -10,7 +10,6 @@ from torch import Tensor
 from .._problem.outputs import column
 from .._problem.point import Point
 from .._problem.sample import Sample
-from .._risk.measures import tail_mass
 from .._risk.tails import normalised
 from .._tensors import wide
 from .working_set import Scorer, WorkingSet, worst_rows
@@ -108,9 +107,9 @@ class Strata(WorkingSet):
         problem = self._context.scenarios.problem
         assert problem.limits is not None
         return [
-            (i, self.multiple * max(tail_mass(risk), _LEAST_TAIL / problem.training.size))
+            (i, self.multiple * max(risk.tail_mass(), _LEAST_TAIL / problem.training.size))
             for i, risk in zip((0, *problem.limits.columns), problem.risks, strict=True)
-            if tail_mass(risk) < 1
+            if risk.tail_mass() < 1
         ]
 
     def _choose(self, latest: Tensor) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._engines.ranks import Ranks
+from .._problem.problem import Problem
 from .._problem.sample import UNSEEN_NOISE, Sample
 from .._problem.scenarios import Tree, count, joined, take
 from .._risk.tails import normalised
@@ -26,6 +27,11 @@ class Stream:
     def __init__(self, source: Source, ranks: Ranks) -> None:
         self._source, self._ranks, self.taken = source, ranks, 0
         self._held: dict[tuple[bool, int], Tree | None] = {}
+
+    @property
+    def problem(self) -> Problem:
+        """As it was given."""
+        return self._source.given
 
     def resume(self, taken: int) -> None:
         """Go on from a stored count."""

@@ -8,7 +8,6 @@ from functools import cached_property, partial
 from torch import Tensor
 
 from .._budget import Budget
-from .._engines.episodes.lockstep import SLOTS
 from .._engines.evaluator import Evaluator
 from .._problem.outputs import column
 from .._problem.sample import Sample, Shuffle
@@ -64,7 +63,7 @@ class Unseen:
         wanted = min(wanted, BLOCK if any(map(is_resampled, problem.risks)) else MOST_UNSEEN)
         # A slow cost gets little at a time, so that the clock is seen.
         piece = min(evaluator.at_once, size // 2) if slow else wanted
-        piece = max(piece, SLOTS) if evaluator.profile.episodic else piece
+        piece = max(piece, evaluator.engine.side_by_side)
         return self._source.unseen(wanted, piece, self.late)
 
     @cached_property

@@ -8,11 +8,11 @@ from torch import Tensor
 from .._engines.profile import GRADIENT_PRICE
 from .._problem.point import Point
 from .._problem.sample import Sample
-from .._risk.measures import CVaR, RiskMeasure, SmoothedVaR, VaR, WorstCase, tail_mass
+from .._risk.measures import LEAST_MASS, CVaR, RiskMeasure, SmoothedVaR, VaR, WorstCase
 from .._risk.tails import upper_tail
 from .._storage import Storable
 from .._tensors import Array
-from .owner import LEAST_MASS, Scenarios
+from .owner import Scenarios
 
 # Often enough to catch a tail that has moved, and seldom enough to cost less than the steps.
 STEPS_PER_CHECK = 8
@@ -86,7 +86,7 @@ class WorkingSet(Storable):
         affordable = profile.allowed / (GRADIENT_PRICE * _FEWEST_GRADIENTS)
         least = max(
             profile.overhead * _FILL,
-            min(_LEAST_TAIL / max(tail_mass(risk), LEAST_MASS), affordable),
+            min(_LEAST_TAIL / max(risk.tail_mass(), LEAST_MASS), affordable),
             _LEAST_SIZE,
             work * _WORK_SHARE / _GROWTH**2,
         )
@@ -217,7 +217,7 @@ class WorkingSet(Storable):
     def _risk(self, share: float) -> RiskMeasure:
         """The approximation's risk over the worst `share` of the probability."""
         risk = self._training.risk
-        mass = tail_mass(risk) / share
+        mass = risk.tail_mass() / share
         if self.band:
             return SmoothedVaR(mass - self.band / share, mass + self.band / share)
         if share == 1 or type(risk) is WorstCase:
@@ -228,7 +228,7 @@ class WorkingSet(Storable):
         """The probability to keep: a multiple of the tail's, or what comes nearly free."""
         overhead = self._context.scenarios.profile.overhead
         free = max(_NEARLY_FREE * overhead, _LEAST_KEPT) / level.size
-        mass = tail_mass(self._training.risk) + self.band / 2
+        mass = self._training.risk.tail_mass() + self.band / 2
         return self.multiple * max(mass, free / _TAIL_MULTIPLE)
 
     def _tail_saves(self, level: Sample) -> bool:

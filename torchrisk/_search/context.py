@@ -1,15 +1,16 @@
 """All that a method sees of a search."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from .._budget import Budget
 from .._engines.profile import Profile
+from .._problem.box import Box
 from .._problem.point import Point, gain_scale
 from .._problem.problem import Problem
 from .._problem.sample import Sample
+from .._random import Draws
 from .._scenarios.owner import Scenarios
 from .._tensors import Array
 from .incumbent import Incumbent
@@ -17,39 +18,25 @@ from .objective import Objective
 from .penalty import risks_of
 
 
-class Draws:
-    """The one source of a search's random choices."""
-
-    def __init__(self, generator: torch.Generator, model: Tensor) -> None:
-        self.generator, self._model = generator, model
-
-    def seed(self) -> int:
-        """A seed, for something that has to be drawn again later."""
-        return int(torch.randint(2**31, (), generator=self.generator, device="cpu"))
-
-    def normal(self, *shape: int) -> Tensor:
-        """Standard normal draws."""
-        return torch.randn(shape, generator=self.generator, device="cpu").to(self._model)
-
-    def uniform(self, *shape: int) -> Tensor:
-        """Draws from [0, 1)."""
-        return torch.rand(shape, generator=self.generator, device="cpu").to(self._model)
-
-
 @dataclass(frozen=True)
 class Context:
-    """The scenarios, values and gradients, the best point, the budget, and random draws."""
+    """The scenarios, values and gradients, the best point, the budget, and random draws.
+
+    Attributes:
+        box: If given, a narrower one than the problem's.
+    """
 
     scenarios: Scenarios
     objective: Objective
     incumbent: Incumbent
     budget: Budget
     random: Draws
+    box: Box | None = None
 
     @property
     def problem(self) -> Problem:
         """What is being solved. Its training scenarios can change between two steps."""
-        return self.scenarios.problem
+        return replace(self.scenarios.problem, box=self.box) if self.box else self.scenarios.problem
 
     @property
     def profile(self) -> Profile:

@@ -1,7 +1,7 @@
 """How the loop itself can end a search."""
 
 from .._result import Status
-from .stage import GO_ON, Outcome
+from .._stage import GO_ON, Outcome
 
 OUT_OF_TIME = Outcome(
     Status.TIME_LIMIT, "The time limit ended the search.", "A larger time_limit may lower the risk."

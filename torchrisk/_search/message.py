@@ -10,9 +10,8 @@ from .._problem.problem import Problem
 from .._result import Estimate, Progress, Status
 from .._risk.approximate import effective_size
 from .._risk.intervals import CONFIDENCE, estimate
-from .._risk.measures import tail_mass
+from .._stage import Outcome
 from .context import Context
-from .stage import Outcome
 
 # Unseen scenarios show overfitting if their risk is higher by this fraction, beyond chance.
 _GAP = 0.02
@@ -35,7 +34,7 @@ def overfitting(
     if not math.isfinite(point.value) or not point.value < first or sample.size == 1:
         return "", ""
     size = effective_size(sample.size, sample.weights)
-    deciding = (tail_mass(sample.risk) or 1) * size
+    deciding = (sample.risk.tail_mass() or 1) * size
     thin = size < _PER_PARAMETER * free or deciding < _TAIL_PER_PARAMETER * free
     counts = f"{free:,} parameters are fitted to {max(round(deciding), 1):,} of the scenarios"
     if fresh is None:

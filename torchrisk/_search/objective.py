@@ -1,7 +1,6 @@
 """The risk as a function of candidates, with every evaluation charged to the budget."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,19 +8,12 @@ import torch
 from torch import Tensor
 
 from .._budget import Budget
-from .._engines.agreement import Agreement
-from .._engines.base import PullBack
-from .._engines.confirmation import confirmed
-from .._engines.episodes.lockstep import Steps
-from .._engines.episodes.noise import Exploration
-from .._engines.episodes.policy import Policy
+from .._cost import Cost
 from .._engines.evaluator import Evaluator, groups
 from .._engines.profile import GRADIENT_PRICE
-from .._problem.box import Box
 from .._problem.outputs import column, columns
 from .._problem.point import Point
 from .._problem.sample import Sample
-from .._problem.scenarios import Tree
 from .._risk.measures import Expectation, apply_risk, risk_and_slopes
 from .._tensors import Array, host
 from .penalty import Penalty
@@ -30,22 +22,19 @@ from .penalty import Penalty
 _MOST_COSTS = 2**22
 
 
-class Objective:
+class Objective(Cost):
     """Values and gradients on any sample. A value that is not finite comes back as +inf.
 
     Attributes:
-        budget: Which its passes are charged to.
         penalty: What limits add to the risk. None if there are none.
         latest: The best candidate `(d,)` of the last batch, which may have been cut short.
-        saw_finite: Whether any cost has been finite.
         unbounded_at: The last candidate `(d,)` whose risk was minus infinity, if any.
     """
 
     def __init__(self, evaluator: Evaluator, budget: Budget) -> None:
-        self._evaluator, self.budget = evaluator, budget
+        super().__init__(evaluator, budget)
         self.latest: Tensor | None = None
         self.penalty: Penalty | None = None
-        self.saw_finite = False
         self.unbounded_at: Tensor | None = None
 
     @property
@@ -68,21 +57,6 @@ class Objective:
     def resume(self, unbounded_at: Tensor | None) -> None:
         """Go on from a stored run, which has always seen a finite cost."""
         self.saw_finite, self.unbounded_at = True, unbounded_at
-
-    def costs(self, x: Tensor, sample: Sample) -> Tensor:
-        """Costs `(K, n)` of candidates `(K, d)`."""
-        return self._seen(self._charged(self._evaluator.costs, x, sample, self._evaluator.beside))
-
-    def own_costs(self, x: Tensor, sample: Sample) -> Tensor:
-        """The same as the module gives them, in the columns of rare limits too."""
-        return self._charged(self._evaluator.own_costs, x, sample, 0)
-
-    def confirms(self, x: Tensor, sample: Sample, costs: Tensor, box: Box) -> bool:
-        """Whether PyTorch agrees with compiled costs `(n,)` at `(d,)`. If not, it takes over."""
-        if not self._evaluator.compiled:
-            return True
-        found, _ = confirmed(self._evaluator, x, sample, costs, box=box, hurried=True)
-        return found is not Agreement.DIFFERENT
 
     def risks(self, x: Tensor, costs: Tensor, sample: Sample) -> Array:
         """Risks `(K,)` of `(K, d)` candidates that have the costs `(K, n)`, with any penalty."""
@@ -132,8 +106,7 @@ class Objective:
         known = None
         # The mean's slopes do not depend on the costs, so one pass can give its gradient too.
         if type(sample.risk) is Expectation and self.penalty is None:
-            zeros = torch.zeros(sample.size, dtype=self._evaluator.module.dtype, device="cpu")
-            known = risk_and_slopes(sample.risk, zeros, sample.weights)[1]
+            known = risk_and_slopes(sample.risk, self.blank(sample.size), sample.weights)[1]
         costs, pull_back = self.differentiate(x, sample, known)
         value, weights, linear = self.slopes(x, costs, sample)
         if weights is None or value == math.inf:
@@ -156,43 +129,12 @@ class Objective:
         added, weights, linear = self.penalty.with_slopes(x, costs, sample, weights)
         return value + added, weights, linear
 
-    def pull_back_again(self, x: Tensor, sample: Sample) -> PullBack:
-        """Another at `(d,)`. Where it can, it runs only the scenarios that have a weight."""
-
-        def pull_back(weights: Tensor) -> Tensor:
-            rows = weights.reshape(len(weights), -1).any(1).nonzero()[:, 0]
-            if self._evaluator.profile.separable and len(rows):
-                return self.differentiate(x, sample.rows(rows))[1](weights[rows])
-            return self.differentiate(x, sample)[1](weights)
-
-        return pull_back
-
-    def differentiate(
-        self, x: Tensor, sample: Sample, weights: Tensor | None = None
-    ) -> tuple[Tensor, PullBack]:
-        """Costs `(n,)` at `(d,)`, and their pull-back, to be called once and before other work.
-
-        That takes no pass of its own for any `(n,)` weights that are given here.
-        """
-        self._pay(sample.size + self._evaluator.beside)
-        costs, pull_back = self._evaluator.differentiate(x, sample, self.budget.check, weights)
-
-        def charged(weights: Tensor) -> Tensor:
-            price = self._evaluator.profile.price
-            work = (GRADIENT_PRICE - 1) * price(sample.size)
-            if self._evaluator.engine.skips_unweighted:
-                work = min(work, GRADIENT_PRICE * price(int(weights.count_nonzero())))
-            self.budget.charge(0, work)
-            return pull_back(weights)
-
-        return self._seen(costs), charged
-
     def paired_values(self, x: Tensor, sample: Sample) -> Array:
         """Costs `(n, T)` of `(n, T, d)` candidates, row i on scenario i alone.
 
         Limits then count as if that scenario were the only one.
         """
-        self._pay(x.shape[0] * x.shape[1])
+        self.pay(x.shape[0] * x.shape[1])
         costs = self._seen(self._evaluator.paired_costs(x, sample, self.budget.check))
         if self.penalty is None:
             return self._ranked(costs)
@@ -205,41 +147,12 @@ class Objective:
             rows = torch.arange(len(x), device=x.device)[:, None]
             alone = (sample.subset(row, None, Expectation()) for row in rows)
             return torch.stack([self.gradient(*pair)[1] for pair in zip(x, alone, strict=True)])
-        self._pay(len(x), GRADIENT_PRICE)
+        self.pay(len(x), GRADIENT_PRICE)
         return self._evaluator.paired_gradients(x, sample, self.budget.check)
-
-    def explore(self, x: Tensor, sample: Sample, exploration: Exploration) -> tuple[Steps, Tree]:
-        """For `Episodes`, the steps of `(d,)` under that noise, and the episodes' scenarios."""
-        self._pay(sample.size)
-        return self._evaluator.explore(x, sample, exploration, self.budget.check)
-
-    def policy(self, sample: Sample) -> Policy:
-        """For `Episodes`, the controller, with an observation from that sample."""
-        return self._evaluator.engine.policy(sample.local)
 
     def features(self, sample: Sample) -> Array:
         """All the numbers of each scenario as one row, `(n, m)`, whichever rank holds it."""
         return host(self._evaluator.features(sample))
-
-    def _charged(
-        self, costs: Callable[..., Tensor], x: Tensor, sample: Sample, more: int
-    ) -> Tensor:
-        evaluator, pairs = self._evaluator, len(x) * (sample.size + more)
-        self.budget.require(pairs)
-        found = costs(x, sample, self.budget.check)
-        together = evaluator.engine.batches and not evaluator.profile.opaque
-        passes = (1 if together else len(x)) * (2 if more else 1)
-        self.budget.charge(pairs, evaluator.profile.price(pairs, passes))
-        return found
-
-    def _pay(self, pairs: int, factor: int = 1) -> None:
-        self.budget.require(pairs)
-        self.budget.charge(pairs, factor * self._evaluator.profile.price(pairs))
-
-    def _seen(self, costs: Tensor) -> Tensor:
-        if not self.saw_finite:
-            self.saw_finite = bool(costs.isfinite().any())
-        return costs
 
     def _ranked(self, risks: Tensor, x: Tensor | None = None) -> Array:
         values = host(risks).astype(np.float64)

@@ -18,15 +18,19 @@ from .._result import Estimate, LimitResult, Progress, Result, Status
 from .._risk.intervals import IN_TIME_ORDER, TIED, doubted, thin_tail_note
 from .._risk.measures import RiskMeasure, WorstCase
 from .._scenarios import independence
+from .._stage import Outcome
 from . import endings, message
-from .answer import Answer
 from .context import Context
-from .stage import Outcome
+from .judge import Judge
 
 _CHOSE = "The answer was picked on these scenarios, so its true risk may be a little higher."
 _TOO_FEW = "The scenarios were too few to bound it. Call evaluate with more."
 # These notes are about the interval alone, and say nothing against the answer.
 _NO_ADVICE = _CHOSE, _TOO_FEW, TIED, IN_TIME_ORDER
+_REVERTED = (
+    "An earlier point was kept. A later one was lower on the training scenarios, but was "
+    "overfitted: it was no better on new draws."
+)
 _FAILURES = Status.INFEASIBLE, Status.FAILED, Status.UNBOUNDED
 
 
@@ -41,20 +45,21 @@ class Findings:
         self,
         evaluator: Evaluator,
         context: Context,
-        answer: Answer,
+        judge: Judge,
         history: list[Progress],
         judged: bool,
     ) -> None:
-        self._evaluator, self._context, self._answer = evaluator, context, answer
+        self._evaluator, self._context, self._judge = evaluator, context, judge
         self._history, self._judged = history, judged
         # Whether the cost is run otherwise than in the search, as it will be in service.
-        self._point, self._changed, self._failure = answer.reported, False, ""
+        self._point, self._changed, self._failure = judge.reported, False, ""
+        self._reverted = False
 
     def result(
         self, outcome: Outcome, notes: list[str], log_dir: str | None, advice: Mapping[str, str]
     ) -> Result:
         """With the outcome's message first, then those notes and others, and one thing to do."""
-        evaluator, problem, limits = self._evaluator, self._context.problem, self._answer.limits
+        evaluator, problem, limits = self._evaluator, self._context.problem, self._judge.limits
         x, sample, budget = self._point.x, problem.training, self._context.budget
         in_service = service.as_in_service(evaluator.module, x, sample, evaluator.chunk_size)
         if problem.limits and self._judged:
@@ -74,7 +79,7 @@ class Findings:
             sentences = self._sentences(outcome, notes, unseen, fixed)
         return Result(
             value=self._point.value,
-            parameters=problem.variables.copies(x),
+            parameters=problem.variables.copies(self._point.x),
             status=outcome.status,
             message=" ".join(filter(None, sentences)),
             history=tuple(self._history),
@@ -89,9 +94,9 @@ class Findings:
     def _sentences(
         self, outcome: Outcome, notes: list[str], unseen: Estimate | None, fixed: bool
     ) -> list[str]:
-        context, answer, module, point = (
+        context, judge, module, point = (
             self._context,
-            self._answer,
+            self._judge,
             self._evaluator.module,
             self._point,
         )
@@ -102,6 +107,8 @@ class Findings:
             overfitting, cure = message.overfitting(
                 context.problem, point, first, unseen, fixed=complete
             )
+            if judge.from_training and schedule.auto:  # No step was taken on those rows.
+                overfitting = cure = ""
             in_use.append("" if self._changed else service.mode_advice(module))
             in_use += [service.difference(module, point.x, sample), service.saving_advice(module)]
         doubt = "" if unseen is None or unseen.note in _NO_ADVICE else unseen.note
@@ -117,14 +124,14 @@ class Findings:
         else:
             stalled = outcome.advice if outcome.status is Status.STALLED else ""
             advice = engine.advice(context.budget.clock.seconds) or stalled or more or cure
-        choice = message.choice(context, outcome, self._history, answer.returned, answer.leading)
+        choice = message.choice(context, outcome, self._history, judge.returned, judge.leading)
         return [
             outcome.message,
             *notes,
             *in_use,
-            "" if fixed else choice,
+            _REVERTED if self._reverted else "" if fixed else choice,
             self._failure,
-            *schedule.notes(),
+            *schedule.notes(not judge.from_training),
             overfitting,
             thin,
             engine.note,
@@ -133,7 +140,7 @@ class Findings:
 
     def _unseen(self) -> list[Estimate]:
         """The minimised risk and each limited one, on validation scenarios or new draws, if any."""
-        problem, chosen = self._context.problem, self._answer.validation.chosen
+        problem, chosen = self._context.problem, self._judge.validation.chosen
         if chosen is not None and (sample := problem.validation) is not None:
             costs = self._confirmed(sample, None if self._changed else chosen.validation.costs)
             doubt = self._context.scenarios.unseen.doubt(sample)
@@ -157,7 +164,11 @@ class Findings:
         unseen, parts, doubt = self._context.scenarios.unseen, list[Tensor](), ""
         try:
             for sample in unseen.pieces():
-                parts.append(self._confirmed(sample))
+                costs = self._confirmed(sample)
+                if not (parts or self._changed) and self._judge.reconsidered(sample, costs):
+                    self._point, self._reverted = self._judge.returned, True
+                    costs = self._confirmed(sample)
+                parts.append(costs)
                 doubt = doubt or unseen.doubt(sample)
         except Exception as error:
             if self._evaluator.ranks.size > 1:

@@ -54,7 +54,7 @@ class Review:
         if self._quick:
             return self._evaluator.engine.checking * self._planned
         # The survey takes several times as long as a plain pass, and this is a few on more rows.
-        return 2 * self._evaluator.module.timings[-1][1]
+        return self._evaluator.module.timings[-1][1]
 
     def edited(self, context: Context, step: int | None) -> bool:
         """After that step, or at the end: whether a callback has changed the best point's costs.

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from .._problem.outputs import column
-from .._problem.point import Point
-from .._problem.sample import Sample
 from .._result import Progress
 from .._risk.intervals import rough_error
-from .answer import Answer
+from .._stage import Report
 from .context import Context
-from .stage import Report, Run
+from .judge import Judge
+from .stage import Run
 
 # A stage that works on subsamples has its point scored after this many scorings' worth of work.
 # Without a budget, the first times come sooner.
@@ -29,8 +28,8 @@ _EARLIER = 2 / 3
 class Scoring:
     """Makes the passes that the scenarios' schedule calls for."""
 
-    def __init__(self, context: Context, answer: Answer) -> None:
-        self._context, self._answer, self._schedule = context, answer, context.scenarios.schedule
+    def __init__(self, context: Context, judge: Judge) -> None:
+        self._context, self._judge, self._schedule = context, judge, context.scenarios.schedule
         self._budget, self._incumbent = context.budget, context.incumbent
         self.resume(0.0)
 
@@ -44,7 +43,7 @@ class Scoring:
 
     def begin(self) -> None:
         """Score the start."""
-        start = self._schedule.begin(self._best_on)
+        start = self._schedule.begin(self._judge.best_on)
         self._incumbent.begin(start, start.value)
 
     def step(self, run: Run) -> Report:
@@ -81,36 +80,28 @@ class Scoring:
         """More scenarios as the work grows, and when the `last` stage has solved those it has."""
         if not self._may_resize(run):
             return
-        self._take(self._schedule.catch_up(self._incumbent.best, self._best_on))
+        self._judge.resize(self._schedule.catch_up(self._incumbent.best, self._judge.best_on))
         schedule, best, solved = self._schedule, self._incumbent.best, last and run.converged
         gained = self._refined_from - best.value > _REFINED * self._context.scale(best.value)
         if schedule.draws and not gained:
             return
         if solved or (not run.outcome and schedule.due(partial(self._gaining, history))):
-            point = schedule.grow(_REFINEMENT if solved else 2, best, self._best_on)
+            point = schedule.grow(_REFINEMENT if solved else 2, best, self._judge.best_on)
             self._refined_from = point.value if point else self._refined_from
-            self._take(point)
+            self._judge.resize(point)
 
     def take_all(self) -> None:
         """At the end, all the given scenarios, if some were left out and there is budget."""
-        self._take(self._schedule.finish(self._incumbent.best, self._best_on))
+        self._judge.resize(self._schedule.finish(self._incumbent.best, self._judge.best_on))
 
     def _take_fewer(self, run: Run) -> None:
         """As soon as the cost has slowed. Otherwise the last scorings would take all the time."""
         if self._may_resize(run) and not run.outcome:
             with self._budget.exempt():
-                self._take(self._schedule.shrink(self._incumbent.best, self._best_on))
+                self._judge.resize(self._schedule.shrink(self._incumbent.best, self._judge.best_on))
 
     def _may_resize(self, run: Run) -> bool:
-        return run._grows and not (self._answer.limits and self._answer.limits.certifying)
-
-    def _take(self, best: Point | None) -> None:
-        if best is not None:
-            self._incumbent.move_to(best)
-            self._answer.rescored()
-
-    def _best_on(self, sample: Sample) -> Point:
-        return self._context.objective.measure(self._incumbent.best.x, sample)
+        return run._grows and not (self._judge.limits and self._judge.limits.certifying)
 
     def _score(self, x: Tensor) -> None:
         if not torch.equal(x, self._incumbent.best.x):

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._problem.point import Point
 from .._result import Estimate
 from .._scenarios.sizing import Sizes
-from .stage import Outcome, Position
+from .._stage import Outcome, Position
 from .validation import Validated
 
 

@@ -19,7 +19,7 @@ from .._problem.sample import Sample
 from .._problem.scenarios import Tree, leaves
 from .._result import Result, Status
 from .._risk.measures import RiskMeasure
-from .._search.stage import Stage
+from .._stage import Stage
 from .._tensors import host, like
 from ._arguments import covariance_matrix, warn_of_rounding
 from ._belief import Belief, Reading
@@ -286,7 +286,7 @@ class MovingHorizonEstimator(Receding):
             self._set_up(cost, tuple(s.repeat(self._shape[0]) for s in sides), whole, clock)
         search = self._search(sample, starts, clock)
         search.run()
-        states = search.answer.leading.x.view(self._shape).to(starts)[: len(window.states)]
+        states = search.judge.leading.x.view(self._shape).to(starts)[: len(window.states)]
         return replace(window, states=states), search.result(advice=ADVICE)
 
     def _new_evidence(self, prior: Gaussian, sample: Sample) -> Evidence | None:

@@ -58,7 +58,7 @@ def on_the_whole_trajectory(
     Args:
         recovering: Whether its outputs had their summed excess added, which is not reported.
     """
-    point, sample, limits = search.answer.returned, search.problem.training, search.problem.limits
+    point, sample, limits = search.judge.returned, search.problem.training, search.problem.limits
     assert limits is not None
     costs = point.costs
     if recovering:

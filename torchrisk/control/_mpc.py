@@ -20,8 +20,8 @@ from .._problem.sample import Sample
 from .._result import Result, Status
 from .._risk.measures import RiskMeasure
 from .._search.constrained.multipliers import Prices
-from .._search.stage import Stage
 from .._setup import own_modes
+from .._stage import Stage
 from ._arguments import count_actions, move_weights, schedule, whole_plan
 from ._checks import check_functions, check_outputs, vector
 from ._limits import check_plan_limits, levels_of, on_the_whole_trajectory
@@ -272,10 +272,10 @@ class StochasticMPC(Receding):
         cost.set_recovering(solved.recovering)
         starts = plans if failed or guessing else plans[:1]
         search = self._search(sample, starts, clock, box, stages)
-        if limits := search.answer.limits:
+        if limits := search.judge.limits:
             limits.follow(solved.prices, _GAP)
         search.run()
-        result, x = search.result(advice=ADVICE), search.answer.returned.x.view(self._shape)
+        result, x = search.result(advice=ADVICE), search.judge.returned.x.view(self._shape)
         if limits is None:
             return result, x, solved
         missed = result.status is Status.INFEASIBLE

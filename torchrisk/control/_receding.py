@@ -29,8 +29,8 @@ from .._result import Result, Status
 from .._risk.measures import RiskMeasure, check_risk
 from .._search.loop import Search
 from .._search.objective import Objective
-from .._search.stage import GO_ON, Stage, check_method
 from .._setup import load_sample, own_modes, set_up
+from .._stage import GO_ON, Stage, check_method
 from .._tensors import Array
 from ._pickling import portable
 

@@ -12,7 +12,8 @@ from .._methods.descent.quasi_newton import QuasiNewton
 from .._methods.descent.stage import Descent, DescentRun, Stopping
 from .._problem.point import Point
 from .._search.context import Context
-from .._search.stage import Outcome, Stage
+from .._search.stage import Solver
+from .._stage import Outcome
 from .._tensors import wide
 from . import _alternatives as alternatives
 
@@ -82,7 +83,7 @@ class Experience:
 
 
 @dataclass(frozen=True)
-class Replan(Stage):
+class Replan(Solver):
     """The settings of one step's search.
 
     Attributes:

@@ -186,3 +186,31 @@ WIDE = {
     f"wide {name}": (functools.partial(NETWORKS[name][0], 256), NETWORKS[name][1])
     for name in ("two tanks", "rocket", "truck")
 }
+
+
+class Obstacle(nn.Module):
+    """A unicycle has to get round a post to the origin. It pays for any depth in the post."""
+
+    def __init__(self):
+        super().__init__()
+        self.policy = nn.Sequential(
+            nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 2), nn.Tanh()
+        )
+
+    @staticmethod
+    def draw(n):
+        return torch.randn(n, 5) * torch.tensor([0.1, 0.3, 0.4, 0.2, 0.3])
+
+    def forward(self, p):
+        x, y, heading, gain, bias = p.unbind(1)
+        x, gain, cost = x - 2.5, gain.exp(), 0
+        for _ in range(50):
+            u = self.policy(torch.stack([x, y, heading.cos(), heading.sin()], 1))
+            cost = cost + x**2 + y**2 + 0.02 * u.square().sum(1)
+            x, y = (
+                x + 0.12 * gain * u[:, 0] * heading.cos(),
+                y + 0.12 * gain * u[:, 0] * heading.sin(),
+            )
+            heading = heading + 0.1 * (2 * u[:, 1] + bias)
+            cost = cost + 400 * (0.5 - ((x + 1.2) ** 2 + y**2 + 1e-9).sqrt()).relu() ** 2
+        return cost

@@ -320,7 +320,9 @@ def disagreements(functions, dtype, special, rows=12, seed=0, recorded=None):
         costs = executor.costs(x.numpy()[None], parts, False)[0]
         # A block of copies of each scenario, so that no padding turns an infinity into NaN.
         copies = [part[:, None].repeat(32, 1) for part in parts]
-        gradients = executor.gradients(x.repeat(n, 1).numpy(), copies, np.ones(32), True) / 32
+        gradients = (
+            executor.costs_and_gradients(x.repeat(n, 1).numpy(), copies, np.ones(32), True)[1] / 32
+        )
 
     # With the parameters at zero, a scenario's gradient in them is that in its own inputs.
     at.requires_grad_()

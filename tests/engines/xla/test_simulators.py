@@ -121,7 +121,8 @@ def test_a_bounce_through_a_mask_whose_other_rows_have_no_finite_slope():
 
     engine = compared(Plant(bounce, wall=nn.Linear(2, 1)).double(), torch.randn(70, 2).double())
     x, p = torch.ones(1, 9).double(), torch.randn(32, 2).double()
-    assert np.isfinite(engine._executor.gradients(x.numpy(), [p.numpy()], np.ones(32), False)).all()
+    found = engine._executor.costs_and_gradients(x.numpy(), [p.numpy()], np.ones(32), False)
+    assert np.isfinite(found[1]).all()
 
 
 def test_a_gradient_that_is_cut_off_now_and_then_and_numbers_that_change_with_the_step():

@@ -15,10 +15,12 @@ from ..base import Check, Engine, Job, PullBack, no_check
 from ..batched import quiet_vmap
 from ..contract import Breach
 from ..module import CostModule
-from .lockstep import Steps
+from .lockstep import SLOTS, Steps
 from .noise import Exploration
 from .policy import Policy
 
+# Episodes take no memory, and so many keep their slots full.
+_CHUNK = 1024
 _UNREPEATABLE = (
     "env does not repeat from its seed, or the controller keeps state or draws noise: the same "
     "scenario gave another episode. Training goes on, but the value may be a lucky one. Draw all "
@@ -28,6 +30,12 @@ _UNREPEATABLE = (
 
 class InStep(Engine):
     """Candidates share the slots of one run, unless the controller cannot go through `vmap`."""
+
+    # Episodes differ too much in length for two timings to show that price. It is under one episode
+    # in MuJoCo, and about ten in a toy environment.
+    known_overhead = 4.0
+    interruptible = True
+    side_by_side = SLOTS
 
     def __init__(self, module: CostModule) -> None:
         super().__init__(module)
@@ -39,6 +47,10 @@ class InStep(Engine):
     @property
     def steps(self) -> int:
         return self._steps
+
+    @property
+    def chunk_size(self) -> int:
+        return _CHUNK
 
     @property
     def note(self) -> str:
@@ -59,8 +71,9 @@ class InStep(Engine):
         if unused and task.vary is None and task.initial_memory is None:
             self._note = f"Episodes has no vary, so {' and '.join(unused)} had no effect."
 
-    def policy(self, scenarios: Tree) -> Policy:
-        return Policy(self.module, self._environments.spaces[1], *self._example(scenarios))
+    def policy(self, scenarios: Tree, check: Check) -> Policy:
+        """The controller, with an observation from the first scenario."""
+        return Policy(self.module, self._environments.spaces[1], *self._example(scenarios), check)
 
     def costs(self, x: Tensor, scenarios: Tree, noise: int = 0, check: Check = no_check) -> Tensor:
         self.prepare(x, scenarios)
@@ -73,6 +86,7 @@ class InStep(Engine):
         return self.costs(x[None], scenarios, noise)[0], lambda _: torch.zeros_like(x)
 
     def explore(self, job: Job, exploration: Exploration, check: Check = no_check) -> Steps:
+        """The steps that one candidate takes under that noise."""
         cost = self._cost
         outputs = {name: cost._task.outputs[name] for name in self.module.outputs[1:]}
 

@@ -29,16 +29,26 @@ class Layer(NamedTuple):
 
 
 class Policy:
-    """It takes and gives tensors on the host, wherever the controller is.
+    """It works on the controller's device.
+
+    Args:
+        check: Called before each pass.
 
     Attributes:
         example: Two equal observations `(2, n)`, and their memory.
     """
 
-    def __init__(self, module: CostModule, actions: Actions, seen: Tensor, memory: Tree) -> None:
+    def __init__(
+        self,
+        module: CostModule,
+        actions: Actions,
+        seen: Tensor,
+        memory: Tree,
+        check: Callable[[], None],
+    ) -> None:
         assert module.episodic is not None
-        self._module, self._cost = module, module.episodic
-        self.actions, self.example = actions, (seen.cpu(), memory)
+        self._module, self._cost, self._check = module, module.episodic, check
+        self.actions, self.example = actions, (seen, memory)
 
     def flaw(self, parts: list[Tensor]) -> str:
         """Why its gradient cannot be followed at those parameters, with the cure, or nothing."""
@@ -54,20 +64,21 @@ class Policy:
 
     def first_memory(self, scenarios: Tree) -> Tree:
         """That of each scenario, on the controller's device. It is `()` if there is none."""
-        return self._cost._first_memory(self._placed(scenarios))
+        return self._cost._first_memory(tree_map(lambda t: t.to(self._module.device), scenarios))
 
     def __call__(self, parts: list[Tensor], seen: Tensor, memory: Tree) -> tuple[Tensor, Tree]:
         """With those parameters, the outputs `(T, k, m)` for `(T, k, n)`, and the last memory."""
 
         def steps() -> Any:
             outputs, carried = [], memory
-            for rows in self._placed(seen):
+            for rows in seen:
                 found, carried = self._cost._act(rows, carried)
                 outputs.append(found.reshape(len(rows), -1))
             return torch.stack(outputs).to(seen), carried
 
+        self._check()
         with self._cost._in_service():
-            return self._module.isolated(0, self._module.holding, self._placed(tuple(parts)), steps)
+            return self._module.isolated(0, self._module.holding, parts, steps)
 
     def layers(self, parts: list[Tensor], seen: Tensor, memory: Tree) -> list[Layer]:
         """Those that it calls on observations `(k, n)`, once each and in order."""
@@ -98,17 +109,14 @@ class Policy:
     ) -> tuple["_Calls", dict[int, int], Tensor]:
         """The calls that it makes, the parameters' positions by their ids, and its outputs."""
         own, calls = (
-            [part.detach().requires_grad_() for part in self._placed(tuple(parts))],
+            [part.detach().requires_grad_() for part in parts],
             _Calls(),
         )
         with torch.enable_grad(), self._cost._in_service(), calls:
             found = self._module.isolated(
-                0, self._module.holding, own, self._cost._act, self._placed(seen), memory
+                0, self._module.holding, own, self._cost._act, seen, memory
             )[0]
         return calls, {id(part): i for i, part in enumerate(own)}, found
-
-    def _placed(self, tree: Tree) -> Tree:
-        return tree_map(lambda part: part.to(self._module.device), tree)
 
 
 class _Calls(TorchFunctionMode):

@@ -1,7 +1,7 @@
 """How `Descent` can end."""
 
 from ..._result import Status
-from ..._search.stage import Outcome
+from ..._stage import Outcome
 
 CONVERGED = Outcome(
     Status.CONVERGED, "It reached a local minimum: no small step that was tried lowers the risk."

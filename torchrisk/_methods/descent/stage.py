@@ -12,7 +12,8 @@ from ..._problem.problem import diverged
 from ..._scenarios.strata import Strata
 from ..._scenarios.working_set import ROUNDING_ULPS, STEPS_PER_CHECK, WorkingSet
 from ..._search.context import Context
-from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Stage
+from ..._search.stage import Solver
+from ..._stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report
 from ..._tensors import wide
 from ..contender import NOT_SETTLED, Contender
 from . import endings
@@ -44,7 +45,7 @@ _QUICK_ITERATIONS = 300
 
 
 @dataclass(frozen=True)
-class Descent(Stage):
+class Descent(Solver):
     """A local search on the sampled risk, with gradients from autograd.
 
     Attributes:
@@ -77,7 +78,7 @@ class Descent(Stage):
 
 
 @dataclass(frozen=True)
-class QuickDescent(Stage):
+class QuickDescent(Solver):
     """`Descent` from a warm start, for a problem that is solved again at every time step.
 
     It ends after a few steps that gain less than `tolerance` of the risk, and probes only where

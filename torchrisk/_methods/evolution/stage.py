@@ -12,9 +12,10 @@ from ..._problem.point import Point, gain_scale
 from ..._problem.problem import Problem, diverged
 from ..._problem.sample import Sample
 from ..._result import Status
-from ..._risk.measures import CVaR, Expectation, RiskMeasure, tail_mass
+from ..._risk.measures import CVaR, Expectation, RiskMeasure
 from ..._search.context import Context
-from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Stage
+from ..._search.stage import Solver
+from ..._stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report
 from ..._tensors import Array
 from ..contender import NOT_SETTLED, Contender
 from .gaussian import FEW_VARIABLES, Gaussian
@@ -68,7 +69,7 @@ _ELSEWHERE = Outcome(
 
 
 @dataclass(frozen=True)
-class Evolution(Stage):
+class Evolution(Solver):
     """A population search inside the box, with memory linear in the number of parameters.
 
     It works in phases. Each one ends when it stops gaining, and the next has a tighter risk or a
@@ -160,7 +161,7 @@ class EvolutionRun(Contender):
                 spread = torch.where(spread > 0, settings.spread, spread)
         self.gaussian = Gaussian(x, spread, math.ceil(population / 2))
         mildest = 1.0 if len(x) <= FEW_VARIABLES else _FIRST_MASS
-        self.mass = mildest if settings.tighten else tail_mass(self._training.risk)
+        self.mass = mildest if settings.tighten else self._training.risk.tail_mass()
         self.batch = settings.batch_size or batch
         if not settings.batch_size:
             self._fill_tail()
@@ -277,7 +278,7 @@ class EvolutionRun(Contender):
 
     @property
     def _tight(self) -> bool:
-        return self.mass <= tail_mass(self._training.risk)
+        return self.mass <= self._training.risk.tail_mass()
 
     @property
     def _last_phase(self) -> bool:
@@ -392,5 +393,5 @@ class EvolutionRun(Contender):
         self.phase, self.checks = self.phase + 1, []
 
     def _fill_tail(self) -> None:
-        mass = max(self.mass, tail_mass(self._training.risk))
+        mass = max(self.mass, self._training.risk.tail_mass())
         self.batch = max(self.batch, self._context.scenarios.batch_with_tail(mass))

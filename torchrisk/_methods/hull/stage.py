@@ -14,7 +14,8 @@ from ..._problem.sample import Sample
 from ..._problem.scenarios import load_one, named_leaves
 from ..._result import Status
 from ..._search.context import Context
-from ..._search.stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report, Run, Stage
+from ..._search.stage import Run, Solver
+from ..._stage import FLAT, NOT_FINITE, UNBOUNDED, Outcome, Position, Report
 from ..._tensors import Array, host
 from ..linesearch import Iterates
 from .design import chain_order, spread_out, standardised
@@ -32,7 +33,7 @@ _FINISHED = Outcome(
 
 
 @dataclass(frozen=True)
-class HullSearch(Stage):
+class HullSearch(Solver):
     """Solves a few scenarios one by one, then scores those solutions and blends of them.
 
     Attributes:

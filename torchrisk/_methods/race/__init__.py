@@ -1,1 +1,1 @@
-"""The default search: a race between a descent and a population."""
+"""A race between a descent and a population."""

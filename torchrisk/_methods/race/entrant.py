@@ -6,15 +6,13 @@ from torch import Tensor
 
 from ..._problem.point import Point
 from ..._search.context import Context
-from ..._search.stage import Report
+from ..._stage import Report
 from ..._storage import Storable
 from ..contender import Contender
 
 # Its point is scored when its work has grown by this share, and by so many scorings and steps.
 # A descent's first time waits for no steps, which on rough ground are dear.
 _GROWTH, _LEAST_SCORINGS, _LEAST_STEPS = 0.3, 6, 5
-# One that opens needs no close watch.
-_OPENING_SCORINGS = 16
 # Gains come in bursts, so a rate is taken to be at least this share of the one before.
 _REMEMBERED = 1 / 4
 
@@ -58,30 +56,13 @@ class Entrant(Storable):
             return 0.0
         return self.rate * self.spent if len(self.rates) > 1 else math.inf
 
-    def merit(self, best: float, least: float = 0.0) -> float:
-        """Its rate, or NaN. That counts for little while the `best` risk is out of its reach.
-
-        Args:
-            least: What it is taken to gain in any case, if its work doubled.
-        """
-        if not self.rates:
-            return math.nan
-        reach, behind = (
-            max(self.rate * self.spent, least),
-            self.value - best if self.value > best else 0,
-        )
-        return (
-            reach / max(self.spent, 1) * (reach / math.hypot(reach, behind)) ** 2 if reach else 0.0
-        )
-
     def step(self, *, watched: bool = True) -> tuple[Report, bool]:
         """Take a step, and say whether its point was then scored. It always is if it stalled."""
         budget, run = self._context.budget, self.run
         work, phase = budget.work, run.phase
         report = run.step()
         self.spent, self.steps = self.spent + budget.work - work, self.steps + 1
-        scorings = _OPENING_SCORINGS if run.opens and self.rates else _LEAST_SCORINGS
-        needed = max(_GROWTH * self.scored_at, scorings * self._context.scoring)
+        needed = max(_GROWTH * self.scored_at, _LEAST_SCORINGS * self._context.scoring)
         worked, stepped = self.spent - self.scored_at >= needed, self.steps >= _LEAST_STEPS
         first = stepped if run.explores else worked
         due = watched and run.checked and (worked and stepped if self.rates else first)

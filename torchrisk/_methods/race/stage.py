@@ -1,28 +1,23 @@
-"""The default search. Its steps are numbered as in docs/methods.md."""
+"""What the default method solves with. Its steps are numbered as in docs/methods.md."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._problem.problem import Problem
 from ..._result import Status
 from ..._search.context import Context
-from ..._search.stage import FLAT, UNBOUNDED, Outcome, Position, Report, Run, Stage
+from ..._search.stage import Run, Solver
+from ..._stage import FLAT, UNBOUNDED, Outcome, Position, Report
 from ..._tensors import like
-from ..contender import Contender
-from .contenders import CONTENDERS
+from ..descent.stage import DescentRun
+from ..evolution.stage import EvolutionRun
 from .entrant import Entrant
 
 # A run has slowed down if its outlook is under this fraction of the risk.
 _SLOW = 0.005
-# No run gets less than this share of the work.
-_LEAST_SHARE = 0.12
-# One that plans for the whole budget may still gain this fraction of the risk at the very end.
-_LATE_GAIN = 0.1
 # With up to the first number of variables a descent is soon done. From the second, a population
 # seldom keeps up, nor with fewer evaluations than that for each variable.
 _FEW, _MANY = 48, 1000
@@ -41,8 +36,8 @@ _UNFINISHED = Outcome(
 
 
 @dataclass(frozen=True)
-class Default(Stage):
-    """Not exported: `method=None` selects it, so that its rule is free to improve.
+class Restarts(Solver):
+    """What the default method solves with.
 
     Attributes:
         patient: Whether the user has granted a budget, so that more restarts are welcome.
@@ -51,23 +46,18 @@ class Default(Stage):
     _kind = "default"
 
     patient: bool = False
-    contenders: tuple[type[Contender], ...] = CONTENDERS
-
-    def _settings(self, problem: Problem) -> dict[str, Any]:
-        return {}
 
     def _start(self, context: Context, x: Tensor) -> "Race":
         return Race(self, context, x)
 
 
 class Race(Run):
-    """Shares work between its runs, in proportion to how fast each is gaining.
+    """Shares the work evenly between a descent and a population.
 
     Attributes:
         leader: The best descent so far. Where gradients are of no use, the best ended population.
         trial: A descent from the population's point. It steps in the leader's place until it is
             ahead, and becomes the leader, or will not get there.
-        others: The runs of any further contenders, until they have no more to give.
         stalled: Whether the population has, so that the next trial decides if it goes on.
         best, to_beat: The best risk after the last step, and when the population was last judged.
         populations, fruitless: How many have started, and how many in a row led to nothing better.
@@ -75,15 +65,13 @@ class Race(Run):
         evolved: Whether a population has run to its own end.
     """
 
-    _grows, _dropped = True, ("credit",)
+    _grows, _dropped = True, ("credit", "contenders", "others")
 
     origin: Tensor
     patient: bool
-    contenders: tuple[type[Contender], ...] = CONTENDERS
     leader: Entrant | None
     population: Entrant | None
     trial: Entrant | None
-    others: tuple[Entrant, ...] = ()
     stalled: bool
     best: float
     to_beat: float
@@ -92,44 +80,33 @@ class Race(Run):
     rugged: bool
     evolved: bool
 
-    def __init__(self, settings: Default, context: Context, x: Tensor) -> None:
+    def __init__(self, settings: Restarts, context: Context, x: Tensor) -> None:
         super().__init__(context, x)
-        self.origin, self.patient, self.contenders = x, settings.patient, settings.contenders
+        self.origin, self.patient = context.problem.start, settings.patient
         self.best = self.to_beat = context.incumbent.best.value
         self.leader = self._descent(x, self.best, 0) if context.profile.has_gradient else None
-        self.others = tuple(
-            Entrant(context, kind.enter(context, x, 0, self.patient), self.best)
-            for kind in self.contenders
-            if kind is not self._first(explores=kind.explores) and kind.suits(context)
-        )
         self.population = self.trial = None
         self.populations = self.fruitless = 0
         self.stalled = self.rugged = self.evolved = False
 
     def step(self) -> Report:
-        incumbent, shares = self._context.incumbent, self._shares()
-        entrant = max(shares, key=lambda each: each.credit)
+        incumbent, running = self._context.incumbent, self._running()
+        entrant = max(running, key=lambda each: each.credit)
         spent, phase = entrant.spent, entrant.run.phase
         report, scored = entrant.step(watched=self._context.profile.has_gradient)
-        for each, share in shares.items():
-            each.earn((share - (each is entrant)) * (entrant.spent - spent))
+        for each in running:
+            each.earn((1 / len(running) - (each is entrant)) * (entrant.spent - spent))
         self.x = entrant.run.x
         if entrant is self.population and (entrant.run.phase > phase or entrant.run.outcome):
             self.stalled, self.phase = True, self.phase + self._blind
         self.phase += entrant is self.leader and entrant.run.outcome is not None
         if entrant is self.trial and scored and self.leader:
             self._judge_trial(entrant, self.leader)
-        elif entrant in self.others and self._is_done(entrant):
-            self.others = tuple(each for each in self.others if each is not entrant)
-            self._follow_the_best()
-            # Without a descent to go on, a population would not finish what it has begun.
-            if self.leader is None and len(self.x) > _FEW and not entrant.run.failed:
-                self.outcome = entrant.run.verdict
         self._try_the_population()
         self.best = incumbent.best.value
         if any(each.run.outcome for each in self._entrants) and incumbent.unbounded():
             self.outcome = UNBOUNDED
-        elif self._explored and not self.others:
+        elif self._explored:
             self.outcome = self._verdict()
         return report
 
@@ -140,8 +117,7 @@ class Race(Run):
         running = [entrant for entrant in self._entrants if entrant.run.outcome is None]
         if not any(entrant.scored_at for entrant in running):
             return self.x
-        late = _LATE_GAIN * self._scale
-        return min(running, key=lambda each: each.value - late * each.run.opens).run.x
+        return min(running, key=lambda each: each.value).run.x
 
     def take_more(self) -> None:
         change = self._rebase()
@@ -157,33 +133,23 @@ class Race(Run):
         self._rebase()
         self.outcome = None if self.leader and not self.leader.run.outcome else self.outcome
 
-    def _shares(self) -> dict[Entrant, float]:
-        """Those of the work, for the runs that may take the next step."""
-        opener = next((each for each in self.others if each.run.opens), None)
-        first = opener or (None if self.populations else self.leader)
-        # 1. The first run has all the work until it slows down, unless a population can keep up.
+    def _running(self) -> list[Entrant]:
+        """Those that may take the next step."""
+        # 1. The descent has all the work until it slows down, unless a population can keep up.
         allowed = min(self._context.profile.allowed, self._context.budget.max_evaluations)
         large = len(self.x) >= _MANY or allowed < _MANY * len(self.x)
-        alone = large or len(self.x) <= _FEW or (opener and not self._context.profile.has_gradient)
-        if first and alone and not self._slowed(first):
-            return {first: 1.0}
-        # 2. Then a population joins, and the work goes to whatever gains.
-        descent = self.trial or (
-            None if opener and not self._has_overtaken(opener) else self.leader
-        )
-        runs = [each for each in (descent, *self.others) if each and not each.run.outcome]
+        first = None if self.populations else self.leader
+        if first and (large or len(self.x) <= _FEW) and not self._slowed(first):
+            return [first]
+        # 2. Then a population joins.
+        descent = self.trial or self.leader
+        runs = [descent] if descent and not descent.run.outcome else []
         # Where all descents agree, the population's trial is likely to end the search.
         waits = self.stalled and self.trial and not self.rugged
         if not (waits or self._explored):
             self.population = self.population or self._new_population()
             runs += [self.population] * (self.population.run.outcome is None)
-        best = min(each.value for each in self._entrants)
-        merits = np.array([each.merit(best, _SLOW * self._scale * each.run.opens) for each in runs])
-        merits[np.isnan(merits)] = np.nanmax([*merits, 0]) or 1
-        shares = np.maximum(
-            merits / merits.sum() if merits.sum() else 1 / len(runs), [_LEAST_SHARE] * len(runs)
-        )
-        return dict(zip(runs, (shares / shares.sum()).tolist(), strict=True))
+        return runs
 
     def _try_the_population(self) -> None:
         """3. Once it has stalled, descend from its point, if the leader has slowed down."""
@@ -197,14 +163,13 @@ class Race(Run):
 
     def _judge_trial(self, trial: Entrant, leader: Entrant) -> None:
         """Make it the leader if it is ahead, and drop it if it will not get there."""
-        rival = min((leader, *self.others), key=lambda each: each.value)
-        behind, same = trial.value - rival.value, _SAME * self._scale
+        behind, same = trial.value - leader.value, _SAME * self._scale
         won = behind < -same
         if not (won or trial.run.outcome) and trial.outlook > behind + same:
             return
         if not self.rugged and abs(behind) > self._margin:
             # Without a budget, a descent that only stopped short is to cause no more restarts.
-            self.rugged = (self.patient and rival is leader) or self._barrier_between(trial, rival)
+            self.rugged = self.patient or self._barrier_between(trial, leader)
         self.leader, self.trial = trial if won else leader, None
         if self.population and self.stalled:
             self._judge_population(self.population, trial.value)
@@ -237,7 +202,7 @@ class Race(Run):
 
     @property
     def _entrants(self) -> list[Entrant]:
-        return list(filter(None, (self.leader, self.trial, self.population, *self.others)))
+        return list(filter(None, (self.leader, self.trial, self.population)))
 
     @property
     def _scale(self) -> float:
@@ -260,13 +225,6 @@ class Race(Run):
 
     def _slowed(self, entrant: Entrant) -> bool:
         return entrant.outlook < _SLOW * self._scale or entrant.run.outcome is not None
-
-    def _has_overtaken(self, opener: Entrant) -> bool:
-        return self.leader is not None and self.leader.value < opener.value
-
-    def _is_done(self, other: Entrant) -> bool:
-        kept = other.run.opens and not (other.run.outcome or self._explored)
-        return self._slowed(other) and not kept
 
     def _rebase(self) -> float:
         """The risk has changed. Gives what that did to the best one."""
@@ -291,7 +249,7 @@ class Race(Run):
 
     def _new_population(self) -> Entrant:
         context, best = self._context, self._context.incumbent.best
-        run = self._first(explores=True).enter(context, self.origin, self.populations, self.patient)
+        run = EvolutionRun.enter(context, self.origin, self.populations, self.patient)
         self.populations, self.to_beat = self.populations + 1, best.value
         entrant = Entrant(context, run)
         if torch.equal(best.x, run.x):
@@ -299,8 +257,5 @@ class Race(Run):
         return entrant
 
     def _descent(self, x: Tensor, value: float, attempt: int = 1) -> Entrant:
-        run = self._first(explores=False).enter(self._context, x, attempt, self.patient)
+        run = DescentRun.enter(self._context, x, attempt, self.patient)
         return Entrant(self._context, run, value)
-
-    def _first(self, *, explores: bool) -> type[Contender]:
-        return next(kind for kind in self.contenders if kind.explores == explores)

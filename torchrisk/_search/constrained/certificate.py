@@ -23,7 +23,7 @@ from ..._result import Estimate
 from ..._risk.bounds import bounded, fewest, is_capped, worth
 from ..._risk.events import is_binary
 from ..._risk.intervals import doubted, is_resampled
-from ..._risk.measures import Expectation, VaR, tail_mass
+from ..._risk.measures import Expectation, VaR
 from ..._scenarios import independence
 from ..._scenarios.inflated import Lookout, how_many
 from ..._scenarios.unseen import MOST_RESAMPLED
@@ -109,7 +109,7 @@ class Certificate(Storable):
         """The number of scenarios that a test would have now."""
         context, limits = self._context, self._limits
         risks, reserved = [limits.risks[i].risk for i in limits.counted], context.problem.reserved
-        mass = min(map(tail_mass, risks), default=1)
+        mass = min((risk.tail_mass() for risk in risks), default=1)
         wanted = min(max(round(_IN_THE_TAIL / mass), _LEAST), _MOST) if risks else MOST_RESAMPLED
         wanted = MOST_RESAMPLED if any(map(is_resampled, risks)) else wanted
         passes, least = _CANDIDATES / 2, ROOMY * self.needed()

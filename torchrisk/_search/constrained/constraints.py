@@ -11,10 +11,11 @@ from torch import Tensor
 from ..._problem.limits import Limits
 from ..._problem.point import Point
 from ..._result import Estimate, LimitResult, Status
+from ..._stage import Outcome
 from ..._tensors import Array
 from ..context import Context
 from ..snapshot import Limited
-from ..stage import Outcome, Run
+from ..stage import Run
 from . import report
 from .certificate import SHARE, Certificate, Verdict
 from .multipliers import Prices
@@ -103,6 +104,14 @@ class Constraints:
         if self._rare and not self._rare.renewals.rounds:
             self._renew_tails(self._context.incumbent.best.x, rescore=False)
         self._steering.prepare(self._earlier)
+
+    def take(self, point: Point, prices: Array, *, last: bool) -> None:
+        """Training has offered a point, and has those multipliers for the limits on risks."""
+        self._steering.adopt(prices)
+        if last and not self._steering.feasible.judged(point).on_target:
+            self._context.incumbent.move_to(point)  # Restoration starts from there.
+        elif not last and self._rare and self._rare.due():
+            self._renew_tails(point.x)
 
     def steer(self, run: Run, start: Start, *, last: bool) -> Run:
         """After a step, perhaps of the `last` stage, change the penalty. Gives the run to go on."""

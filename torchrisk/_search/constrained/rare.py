@@ -22,7 +22,7 @@ from ..._problem.sample import Sample
 from ..._problem.scenarios import Tree, count, joined, take
 from ..._result import Estimate
 from ..._risk.bounds import bounded
-from ..._risk.measures import VaR, tail_mass
+from ..._risk.measures import VaR
 from ..._risk.rare.estimator import again, of_a_chance
 from ..._risk.rare.found import Found
 from ..._risk.rare.outputs import Outputs
@@ -246,7 +246,7 @@ class Rare:
             found = self._found(row, x, int(share * evaluations), known, search=not known)
         if found is None:
             return self._plainly_bounded(limit, i, x, evaluations, error)
-        risk = found.risk(tail_mass(limit.risk), type(limit.risk) is not VaR, error)
+        risk = found.risk(limit.risk.tail_mass(), type(limit.risk) is not VaR, error)
         return replace(risk, note=risk.note and f"It has no bound, since {risk.note}")
 
     def _plainly_bounded(
@@ -262,7 +262,7 @@ class Rare:
     def _with_new_tail(self, row: int, x: Tensor) -> tuple[Rounds, Tree, float, Tensor] | None:
         """Its rounds and their scenarios, the risk at `(d,)` before, and its outputs on those."""
         (limit, i), old = self._limits[row], self.renewals.rounds.get(row)
-        mass, tail = tail_mass(limit.risk), self._evaluator.tails[i]
+        mass, tail = limit.risk.tail_mass(), self._evaluator.tails[i]
         search, began = self._searches(row), self._context.budget.clock.seconds
         size, last = (_SEARCH if search else _RERUN)[0], old.proposal if old else None
         found = self._found(row, x, size, last, search=search)
@@ -317,7 +317,7 @@ class Rare:
     ) -> Found | None:
         """The tail of that row at `(d,)`. None if its draws turn out not to be steerable."""
         (limit, i), context = self._limits[row], self._context
-        rng, mass = np.random.default_rng(context.random.seed()), tail_mass(limit.risk)
+        rng, mass = np.random.default_rng(context.random.seed()), limit.risk.tail_mass()
 
         def function(normals: Array) -> Array:
             sample = self._sample(self._sampler.scenarios(normals), int(rng.integers(2**31)))
@@ -339,7 +339,7 @@ class Rare:
 
     def _tail(self, limit: Limit, rounds: Rounds, scenarios: Tree) -> Tail:
         band, chances = _BAND if type(limit.risk) is VaR else None, 1 / rounds.densities.sum(0)
-        return Tail(self._sample(scenarios, 0), chances, tail_mass(limit.risk), band)
+        return Tail(self._sample(scenarios, 0), chances, limit.risk.tail_mass(), band)
 
     def _sample(self, scenarios: Tree, noise: int) -> Sample:
         own = self._context.problem.training

@@ -10,8 +10,8 @@ import torch
 from ..._problem.limits import Limit, Limits
 from ..._problem.problem import Problem
 from ..._result import Estimate, LimitResult, Status
+from ..._stage import GO_ON, Outcome
 from ..._tensors import Array
-from ..stage import GO_ON, Outcome
 from .certificate import ROOMY, Verdict
 from .feasible import Judged
 

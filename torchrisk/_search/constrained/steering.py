@@ -81,6 +81,10 @@ class Steering(Storable):
         self.multipliers.resume(prices)
         self.prices, self.gap = prices, 0.0
 
+    def adopt(self, prices: Array) -> None:
+        """Report those, which training has found for the first rows."""
+        self.prices = np.concatenate([prices, self.prices[len(prices) :]])
+
     def loosen(self, tolerance: float) -> None:
         """Settle at a gap of that fraction of the risk."""
         self._tolerance = tolerance
@@ -131,6 +135,8 @@ class Steering(Storable):
         if math.isfinite(bound) and (paused or not (gain or 0) > change + drift):
             if paused or self.pacing.can_restore:
                 self.restore(here, THOROUGH if run.outcome else _QUICK, bound)
+            elif not self.best.holds:
+                self.restore(here, 0)  # Only points within the linear limits can be the nearest.
             changed = self._update(pulls, bound, drift)
         if paused and not changed and self.multipliers.provisional:
             self._settle(narrows)

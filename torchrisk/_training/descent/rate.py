@@ -7,24 +7,26 @@ this searches along the minibatch's own direction, and the steps are a fixed mul
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
-from torch import Tensor
 
-from ..._search.context import Context
 from ..._storage import Storable
 from ..._tensors import Array
-from ..linesearch import search
-from .gradient import Slope
 
 # Steps along the momentum are this many times the best one on a minibatch.
 _BOLDNESS = 3.0
 # The first trial, and the highest rate, in units of the variables' scales. After so many steps the
 # highest falls as the cube root of their number.
-_FIRST, _MOST, _EARLY = 2e-4, 0.06, 100
+_FIRST = 2e-4
+_MOST = 0.06
+_EARLY = 100
 # The window reaches this factor each way. As in Search & Accelerate, it widens while the winner
 # stays at one edge, and narrows otherwise.
-_NARROWEST, _WIDEST, _WIDEN, _NARROW = math.log(2), math.log(30), 1.5, 0.7
+_NARROWEST = math.log(2)
+_WIDEST = math.log(30)
+_WIDEN = 1.5
+_NARROW = 0.7
 # Its centre goes this share of the way to the winner, since one minibatch says little.
 _FOLLOWED = 0.3
 
@@ -55,24 +57,11 @@ class Rate(Storable):
         """Take shorter steps from now on, and start again from short ones."""
         self.centre, self.care = min(self.centre, _FIRST), 2 * self.care
 
-    def update(self, context: Context, x: Tensor, slope: Slope, direction: Tensor) -> None:
-        """Search from `(d,)` along a direction `(d,)`, in one batch."""
-        sample, objective, box = slope.sample, context.objective, context.problem.box
-
-        def values(trials: Tensor) -> Array:
-            # Only the scenarios that gave the gradient move, and only they need be run.
-            costs, rows = slope.costs.repeat(len(steps[0]), *[1] * slope.costs.ndim), slope.rows
-            if len(rows) and context.profile.separable:
-                costs[:, rows] = objective.costs(trials[0], sample.rows(rows))
-            elif len(rows):
-                costs[:, rows] = objective.costs(trials[0], sample)[:, rows]
-            return objective.risks(trials[0], costs, sample)[None]
-
-        here = np.array([context.risk(x, slope.costs, sample)])
-        steps = self.centre * np.exp(self.reach * np.array([[-1, 0, 1]]))
-        _, _, winner, found = search(values, box, x[None], here, direction[None], steps)
+    def update(self, values: Callable[[Array], Array]) -> None:
+        """Search by a function from steps `(T,)` to the values `(1 + T,)` before and after them."""
+        found = values(self.centre * np.exp(self.reach * np.array([-1, 0, 1])))
         # Steps that change nothing are too short, and those that all raise the risk too long.
-        side = 1 if (found == here).all() else max(int(winner[0]), 0) - 1
+        side = 1 if (found == found[0]).all() else max(int(found.argmin()), 1) - 2
         self.centre = min(self.centre * math.exp(_FOLLOWED * self.reach * side), _MOST)
         reach = self.reach * (_WIDEN if side * self.side > 0 and self.centre < _MOST else _NARROW)
         self.reach, self.side = min(max(reach, _NARROWEST), _WIDEST), side

@@ -12,11 +12,9 @@ from ..._errors import warn
 from ..._problem.outputs import columns
 from ..._problem.scenarios import take
 from ..._problem.variables import FlatParameters
-from ..._search.constrained.restoration import inside
-from ..._search.context import Context
 from ..._storage import Storable
 from ..._tensors import Array, host, like
-from ..evolution.gaussian import FEW_VARIABLES
+from ..learner import Task
 from .adam import Adam
 from .batch import Batch, Pieces
 from .coordinates import Coordinates, calmed, looks_new
@@ -38,7 +36,8 @@ _ADAPTED, _LEAST_CHANGE, _MOST_CHANGE = 1.5, 0.005, 0.04
 _ENOUGH, _TOO_MUCH = 0.15, 0.5
 # The first layers' inputs are measured on at most this many steps of a batch.
 _MEASURED = 2048
-# A controller of few variables is tried on this many episodes, to see if it is trained.
+# A controller of so few variables is tried on this many episodes, to see if it is trained.
+_FEW_VARIABLES = 48
 _TRIED = 8
 # Inputs that vary by more than this need scaling.
 _UNSCALED = 20
@@ -53,20 +52,20 @@ class Actor(Storable):
         rate: The length that its steps would have at the start of the run.
     """
 
-    _context: Context
+    _context: Task
     z: Tensor
     coordinates: Coordinates
     adam: Adam
     trained: bool
     rate: float
 
-    def __init__(self, context: Context, x: Tensor) -> None:
-        self._context, problem = context, context.problem
+    def __init__(self, task: Task, x: Tensor) -> None:
+        self._context, problem = task, task.problem
         actions, parts = self._policy.actions, problem.variables.split(x)
         layers = self._policy.layers(parts, *self._policy.example)
         middle, half = (like(each, x) for each in actions.ranges)
         self.coordinates = Coordinates(layers, middle, half)
-        self.trained = _is_trained(context, x, problem.variables.join(calmed(parts, layers)))
+        self.trained = _is_trained(task, x, problem.variables.join(calmed(parts, layers)))
         self.rate = _GENTLE_RATE if self.trained else _FIRST_RATE
         parts = self.coordinates.scaled(parts) if self.trained else calmed(parts, layers)
         noise = np.where(actions.continuous, _GENTLE_NOISE if self.trained else _NOISE, 1)
@@ -78,7 +77,7 @@ class Actor(Storable):
     def x(self) -> Tensor:
         """The controller's parameters `(d,)`."""
         problem = self._context.problem
-        return problem.box.project(problem.variables.join(self._parts(self.z)))
+        return self._context.box.project(problem.variables.join(self._parts(self.z)))
 
     @property
     def scales(self) -> Array:
@@ -91,7 +90,10 @@ class Actor(Storable):
 
     def rescale(self, batch: Batch, pieces: Pieces, *, first: bool) -> None:
         """Take the batch's observations into the scaling."""
-        x, rows = self.x, torch.arange(0, len(batch.seen), math.ceil(len(batch.seen) / _MEASURED))
+        x, rows = (
+            self.x,
+            torch.arange(0, len(batch.seen), math.ceil(len(batch.seen) / _MEASURED), device="cpu"),
+        )
         given = self._parts(self.z), batch.seen[rows], take(pieces.memory, 0 * rows)
         self.coordinates.measure(self._policy.layers(*given))
         if first and (spread := self._policy.unscaled(*given)) > _UNSCALED:
@@ -133,21 +135,20 @@ class Actor(Storable):
             left: The share of the run that is, in proportion to which its steps shrink.
             hold_noise: Whether the noise is to stay as it is.
         """
-        context, blame, change = self._context, like(losses, self.z), 0.0
+        task, advantages, change = self._context, like(losses, self.z), 0.0
         before = self._log_chances(pieces.outputs, batch.taken, self._log_scales(self.z))
-        size = _MINIBATCH * context.scenarios.lanes
-        count = min(max(round(len(blame) / size), 2), pieces.steps.shape[1])
-        orders = (context.random.uniform(pieces.steps.shape[1]).argsort() for _ in range(_PASSES))
+        size = _MINIBATCH * task.lanes
+        count = min(max(round(len(advantages) / size), 2), pieces.steps.shape[1])
+        orders = (task.random.uniform(pieces.steps.shape[1]).argsort() for _ in range(_PASSES))
         last, changes = self.z, list[float]()
         for part in [part for order in orders for part in order.tensor_split(count)]:
-            context.budget.check()
             steps, real = pieces.steps[:, part], pieces.real[:, part]
             with torch.enable_grad():
                 z = self.z.detach().requires_grad_()
                 outputs = self._policy(self._parts(z), batch.seen[steps], take(pieces.memory, part))
                 scales = self._log_scales(self.z if hold_noise else z)
                 found = self._log_chances(outputs[0], batch.taken[steps], scales)
-                logs, own = (found - before[steps])[real], blame[steps][real]
+                logs, own = (found - before[steps])[real], advantages[steps][real]
                 ratios = logs.exp()
                 loss = torch.maximum(ratios * own, ratios.clamp(1 - _CLIP, 1 + _CLIP) * own).sum()
             changes.append(float((ratios.detach() - 1 - logs.detach()).mean().nan_to_num(math.inf)))
@@ -164,9 +165,9 @@ class Actor(Storable):
         self._confine()
         return change
 
-    @cached_property
+    @property
     def _policy(self) -> Policy:
-        return self._context.objective.policy(self._context.problem.training)
+        return self._context.policy
 
     @cached_property
     def _variables(self) -> FlatParameters:
@@ -202,19 +203,17 @@ class Actor(Storable):
     def _confine(self) -> None:
         """To the bounds and any linear limits."""
         problem = self._context.problem
-        if problem.limits and len(problem.limits.linear):
-            self._move_to(inside(self._context, self.x))
-        elif problem.box.bounded:
-            self._move_to(self.x)
+        if problem.box.bounded or (problem.limits and len(problem.limits.linear)):
+            self._move_to(self._context.confined(self.x))
 
 
-def _is_trained(context: Context, x: Tensor, calm: Tensor) -> bool:
+def _is_trained(task: Task, x: Tensor, calm: Tensor) -> bool:
     """A few good gains `(d,)` look like random ones, but beat `calm` ones in every episode."""
-    problem = context.problem
-    if not (torch.equal(x, problem.start) and looks_new(problem.variables, x)):
+    problem = task.problem
+    if not (torch.equal(x.cpu(), problem.start) and looks_new(problem.variables, x)):
         return True
-    if len(x) > FEW_VARIABLES:
+    if len(x) > _FEW_VARIABLES:
         return False
-    points = torch.stack([x, problem.box.project(calm)])
-    own, other = columns(context.objective.costs(points, context.scenarios.fixed(_TRIED, 0)))
+    points = torch.stack([x, task.box.project(calm)])
+    own, other = columns(task.cost.costs(points, task.stream.next(_TRIED)))
     return bool((own < other).all())

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..._problem.variables import FlatParameters
-from ..._search.context import Context
 from ..._storage import Storable
 from ..._tensors import Array, host, like
+from ..learner import Task
 from .adam import Adam
 from .batch import Batch
 from .running import Running
@@ -35,7 +35,7 @@ class Critic(Storable):
         horizon: The length of the longest episode that was truncated, or 0 if none was.
     """
 
-    _context: Context
+    _context: Task
     x: Tensor
     adam: Adam
     inputs: Running
@@ -44,11 +44,11 @@ class Critic(Storable):
     horizon: int
     _flat: FlatParameters | None = None
 
-    def __init__(self, context: Context, features: Array, outputs: int) -> None:
-        self._context, self.inputs, self.horizon = context, Running(features), 0
+    def __init__(self, task: Task, features: Array, outputs: int, model: Tensor) -> None:
+        self._context, self.inputs, self.horizon = task, Running(features), 0
         self.level, self.unit = np.zeros(outputs), np.zeros(outputs)
         shapes = self._variables.parameters
-        parts = [context.random.normal(*w.shape) / math.sqrt(w.shape[-1]) for w in shapes]
+        parts = [task.random.normal(*w.shape).to(model) / math.sqrt(w.shape[-1]) for w in shapes]
         self.x = self._variables.join([w * (i in (0, 2)) for i, w in enumerate(parts)])
         self.adam = Adam(self.x)
 
@@ -97,7 +97,7 @@ class Critic(Storable):
         self._rescale(level, (weights * (targets - level) ** 2).mean(0) ** 0.5)
         scaled = np.divide(targets - self.level, self.unit, out=0 * targets, where=self.unit > 0)
         wanted, shares = like(scaled, self.x), like(weights, self.x)
-        count = max(round(len(inputs) / (_MINIBATCH * self._context.scenarios.lanes)), 2)
+        count = max(round(len(inputs) / (_MINIBATCH * self._context.lanes)), 2)
         for _ in range(_PASSES):
             order = self._context.random.uniform(len(inputs)).argsort()
             for rows in order.tensor_split(count):

@@ -101,7 +101,10 @@ class Batch:
 
     def pieces(self, policy: Policy, parts: list[Tensor]) -> Pieces:
         """Its steps as the controller with those parameters saw them."""
-        memory, everything = policy.first_memory(self.scenarios), torch.arange(len(self.seen))
+        memory, everything = (
+            policy.first_memory(self.scenarios),
+            torch.arange(len(self.seen), device="cpu"),
+        )
         if not leaves(memory):
             outputs, real = policy(parts, self.seen[None], ())[0][0], everything[None] >= 0
             return Pieces(everything[None], real, (), outputs, np.empty((len(outputs), 0)))
