@@ -1,4 +1,4 @@
-"""Recover a tumbling quadrotor, whatever its load: python -m examples.quadrotor [seconds each]"""
+"""Recover a tumbling quadrotor within three limits: python -m examples.quadrotor [seconds each]"""
 
 import sys
 
@@ -9,6 +9,9 @@ from torch import nn
 import torchrisk as tr
 
 STEPS, DT = 100, 0.03
+# Metres under the target, radians a second, and metres a second. 1% of flights may pass each.
+MOST = {"floor": 1.7, "spin": 4.0, "speed": 2.5}
+LIMITS = [tr.Limit(name, tr.VaR(0.99), most, confidence=0.95) for name, most in MOST.items()]
 
 
 def scenarios(n):
@@ -33,8 +36,8 @@ class Quadrotor(nn.Module):
             *(nn.Linear(64, 4), nn.Tanh()),
         )
 
-    def flight(self, p):
-        """Yields the position and the cost of each step."""
+    def steps(self, p):
+        """Yields each step's cost, and the position, velocity and spin after it."""
         mass, inertia, gains, wind, x, v, spin, tilt = p.split([1, 1, 4, 3, 3, 3, 3, 3], 1)
         q, rotors = torch.cat([torch.ones_like(mass), tilt], 1), torch.ones_like(gains)
         pull = wind - p.new_tensor([0, 0, 9.81])
@@ -56,40 +59,52 @@ class Quadrotor(nn.Module):
                 a * k + b * j - c * i,
             )
             q = q + DT / 2 * torch.stack(turn, 1)
-            yield x, soft(x) + 0.1 * soft(v) + 0.05 * soft(spin) + 0.05 * u.square().sum(1)
+            yield soft(x) + 0.1 * soft(v) + 0.05 * soft(spin) + 0.05 * u.square().sum(1), x, v, spin
 
     def forward(self, p):
-        return sum(cost for _, cost in self.flight(p))
+        return sum(cost for cost, *_ in self.steps(p))
+
+
+class Watched(Quadrotor):
+    """It also returns the highest value in each flight of what is limited."""
+
+    def watched(self, p):
+        """Yields each step's cost, and those values `(N, 3)`."""
+        for cost, x, v, spin in self.steps(p):
+            yield cost, torch.stack([-x[:, 2], soft(spin), soft(v)], 1)
+
+    def forward(self, p):
+        total, highest = 0, p.new_full((len(p), len(MOST)), -torch.inf)
+        for cost, values in self.watched(p):
+            total, highest = total + cost, highest.maximum(values)
+        return {"cost": total, **dict(zip(MOST, highest.unbind(1), strict=True))}
 
 
 def main(seconds):
-    """Train for the mean and for the tail, and plot both where the first does worst."""
+    """Train without the limits and with them, and plot the same new flights of both."""
     torch.manual_seed(1)
-    fresh, paths, costs = scenarios(5000), {}, {}
-    for name, risk in ("the mean", tr.Expectation()), ("CVaR(0.99)", tr.CVaR(0.99)):
+    fresh, times = scenarios(5000), DT * torch.arange(1, STEPS + 1)
+    figure = Figure((10, 5.4), layout="constrained")
+    panels = figure.subplots(2, len(MOST), sharex=True, sharey="col")
+    for row, title, limits in zip(panels, ("No limits", "Limited"), ([], LIMITS), strict=True):
         torch.manual_seed(0)
-        cost, options = Quadrotor(), {"seed": 0, "compile": True, "log_dir": "runs/quadrotor"}
-        tr.minimize(cost, scenarios, risk, time_limit=seconds, **options)
+        cost, options = Watched(), {"seed": 0, "compile": True, "log_dir": "runs/quadrotor"}
+        mean = tr.Expectation()
+        result = tr.minimize(cost, scenarios, mean, limits=limits, time_limit=seconds, **options)
+        print(f"{title}: {result.message}")
         with torch.no_grad():
-            places, steps = map(torch.stack, zip(*cost.flight(fresh), strict=True))
-        paths[name], costs[name] = places.norm(dim=2), steps.sum(0)
-        mean, tail = costs[name].mean(), tr.CVaR(0.99)(costs[name])
-        print(f"Trained for {name}: mean {mean:.1f}, CVaR(0.99) {tail:.1f}")
-
-    worst, times = costs["the mean"].topk(15).indices, DT * torch.arange(1, STEPS + 1)
-    figure = Figure((9, 3.4), layout="constrained")
-    for panel, name in zip(figure.subplots(1, 2, sharey=True), paths, strict=True):
-        low, high = paths[name].quantile(torch.tensor([0.05, 0.95]), 1)
-        panel.fill_between(times, low, high, color="lightsteelblue", label="nine flights in ten")
-        lines = panel.plot(times, paths[name][:, worst], color="firebrick", linewidth=0.8)
-        lines[0].set_label("where the mean's does worst")
-        figures = f"mean {costs[name].mean():.1f}, those 15 flights {costs[name][worst].mean():.0f}"
-        panel.set(title=f"Trained for {name}\n{figures}", xlabel="seconds")
-    figure.axes[0].set_ylabel("metres from the target")
-    figure.axes[1].legend()
+            costs, values = map(torch.stack, zip(*cost.watched(fresh), strict=True))
+        row[0].set_ylabel(f"{title}: mean cost {costs.sum(0).mean():.1f}")
+        for panel, (name, most), own in zip(row, MOST.items(), values.unbind(2), strict=True):
+            over = own.amax(0) > most
+            for chosen, colour in (~over, "lightsteelblue"), (over, "firebrick"):
+                panel.plot(times, own[:, :500][:, chosen[:500]], color=colour, linewidth=0.4)
+            panel.axhline(most, color="black", linestyle="--", linewidth=1)
+            panel.set_title(f"{name}: {over.float().mean():.1%} of flights are over", size="medium")
+    figure.supxlabel("seconds", size="medium")
     figure.savefig("runs/quadrotor.png")
     print("Saved runs/quadrotor.png")
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if sys.argv[1:] else 45)
+    main(float(sys.argv[1]) if sys.argv[1:] else 30)

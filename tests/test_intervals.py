@@ -202,12 +202,14 @@ def test_no_cost_at_all_certifies_a_budget_only_in_a_range():
     assert "between=" in hazardous(torch.zeros_like, 1281).message
     (limit,) = hazardous(torch.zeros_like, 1281, between=(0, 1000)).limits
     assert limit.holds and limit.estimate.high < 3
-    assert "at least 134 unseen" in hazardous(torch.zeros_like, 100, between=(0, 1000)).message
+    with pytest.warns(tr.TorchriskWarning, match="at least 134 unseen"):
+        assert "at least 134 unseen" in hazardous(torch.zeros_like, 100, between=(0, 1000)).message
 
 
 @pytest.mark.parametrize("hazard, at_most", [(torch.ones_like, 3), (lambda p: p > 2, 0.9)])
 def test_two_scenarios_are_too_few_for_a_mean(hazard, at_most):
-    result = hazardous(hazard, 2, at_most)
+    with pytest.warns(tr.TorchriskWarning, match="too few"):
+        result = hazardous(hazard, 2, at_most)
     assert not result.limits[0].holds and "too few" in result.message
 
 

@@ -135,6 +135,10 @@ class Budget:
         """The evaluations that remain, those for the ending included."""
         return self.max_evaluations - self.evaluations
 
+    def share_of(self, seconds: float) -> float:
+        """That of the time limit, on the slowest rank. All ranks must ask together."""
+        return max(self._ranks.gather(seconds / self.clock.limit))
+
     def reserve(self, evaluations: float) -> None:
         """Keep back that many for the final scorings."""
         self.reserved = evaluations

@@ -1,5 +1,6 @@
 """`evaluate` and `compare`: the risks of modules as they stand, with confidence intervals."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from ._engines.twins import are_twins
 from ._errors import InputError, check_level
 from ._measure import Measured, measuring
-from ._problem.outputs import COST
+from ._problem.outputs import COST, title
 from ._problem.scenarios import Tree, leaves, load, tree_map
 from ._problem.sources import check_order, is_dataset, is_sampler
 from ._random import choose_seed
@@ -31,7 +32,7 @@ def evaluate(
     confidence: float = 0.95,
     between: tuple[float | None, float | None] | None = None,
     seed: int | None = None,
-    output: str = COST,
+    output: str | Sequence[str] = COST,
     compile: bool = False,
     workers: int | Executor | None = None,
 ) -> Estimate:
@@ -49,7 +50,7 @@ def evaluate(
         between: A range `(low, high)` that the output never leaves. A mean or a CVaR then gets
             bounds that hold for any law and any number of scenarios. A value outside is an error.
         seed: For the draws, and for any noise inside `cost`.
-        output: Which one to measure, if `cost` returns a dict.
+        output: Which one to measure, if `cost` returns a dict. Of several, the largest.
         compile, workers: As for `minimize`.
     """
     confidence, seed = check_level("confidence", confidence), choose_seed(seed)
@@ -77,7 +78,7 @@ def compare(
     confidence: float = 0.95,
     between: tuple[float | None, float | None] | None = None,
     seed: int | None = None,
-    output: str = COST,
+    output: str | Sequence[str] = COST,
     compile: bool = False,
     workers: int | Executor | None = None,
 ) -> Estimate:
@@ -135,7 +136,7 @@ def _estimated(
     first, problem = modules[0], modules[0].problem
     sample, insides = problem.training, [each.evaluator.module for each in modules]
     costs = torch.stack([each.costs() for each in modules])
-    check_inside(costs, between, insides[0].outputs[0])
+    check_inside(costs, between, title(insides[0].outputs[0]))
     doubt = next(filter(None, (each.dependence for each in insides)), "")
 
     def score(scenarios: Tree, noise: int) -> Tensor:

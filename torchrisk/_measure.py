@@ -1,6 +1,6 @@
 """What the calls that only measure a cost share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from ._engines.confirmation import confirmed
 from ._engines.evaluator import Evaluator
-from ._errors import check_name, warn
+from ._errors import warn
+from ._problem.outputs import check_output
 from ._problem.problem import Problem
 from ._problem.sample import Sample
 from ._problem.scenarios import Tree, count
@@ -63,7 +64,7 @@ def measuring(
     weights: Any,
     n_scenarios: int,
     seed: int,
-    output: str,
+    output: str | Sequence[str],
     compile: bool,
     workers: int | Executor | None,
 ) -> Iterator[Measured]:
@@ -78,7 +79,7 @@ def measuring(
             weights=weights,
             n_scenarios=n_scenarios,
             seed=seed,
-            output=check_name("output", output),
+            output=check_output(output),
             compile=compile,
             workers=workers,
         )

@@ -158,7 +158,7 @@ def minimize(
             if steered.unsteered:
                 warn(f"{_TOO_RARE} Steered ones would not, since {steered.unsteered}")
         # Training draws its minibatches as it goes, with a budget or without.
-        trains = evaluator.module.episodic or is_trainable(problem, evaluator.profile.has_gradient)
+        trains = evaluator.module.episodic or is_trainable(problem, evaluator.profile)
         trains = any(isinstance(each, Trainer) for each in stages) or (trains and method is None)
         streams = bool(trains) and n_scenarios is None and not budget.limited
         streams = streams and (not store or store.auto(True))

@@ -1,6 +1,7 @@
 """`probability`: the chance that an output is over a level, however small that is."""
 
 import math
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -50,7 +51,7 @@ def probability(
     scenarios: Any,
     *,
     above: float,
-    output: str = COST,
+    output: str | Sequence[str] = COST,
     n_scenarios: int = 100_000,
     weights: Any = None,
     confidence: float = 0.95,
@@ -71,7 +72,7 @@ def probability(
         scenarios: In any form that `minimize` takes. Only PyTorch's distributions, and functions
             of its random calls, can be steered.
         above: The level.
-        output: Which one, if `cost` returns a dict.
+        output: Which one, if `cost` returns a dict. Of several, the largest.
         n_scenarios: For a sampler, the most evaluations to make.
         weights, confidence, seed, compile, workers: As for `evaluate`.
     """
@@ -96,8 +97,9 @@ def probability(
     ) as measured:
         doubt = ""
         if sampler is None:
-            over, own = (measured.costs() > above).double(), measured.problem.training
-            found = estimate(Expectation(), over, own.weights, confidence, seed)
+            values, weights = measured.costs(), measured.problem.training.weights
+            over = (values > above).double()
+            found = estimate(Expectation(), over, weights, confidence, seed, outputs=values)
             found = Estimate(found.value, max(found.low, 0), min(found.high, 1), found.note)
         else:
             counter = _Counter(measured, sampler, above, budget, confidence)

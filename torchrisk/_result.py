@@ -1,6 +1,7 @@
 """What a search and an evaluation give back."""
 
 import enum
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,6 +40,9 @@ class Estimate:
         return f"Estimate(value={self.value:.6g}, low={self.low:.6g}, high={self.high:.6g}{note})"
 
 
+UNKNOWN = Estimate(math.nan, -math.inf, math.inf)
+
+
 @dataclass(frozen=True)
 class LimitResult:
     """How the returned parameters stand to one limit.
@@ -53,6 +57,7 @@ class LimitResult:
             a limit, it is infinite for that one, and NaN for the others.
         estimate: The limited risk on unseen scenarios, if there are any. With a `confidence`,
             `high` is the bound that was tested.
+        chance: How often the output is over `at_most` there.
     """
 
     limit: Any
@@ -60,6 +65,7 @@ class LimitResult:
     holds: bool
     multiplier: Any
     estimate: Estimate | None = None
+    chance: Estimate | None = None
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from ._problem import scenarios as forms
 from ._problem.box import Box
 from ._problem.labels import Labels
 from ._problem.limits import Limits, check_limits
-from ._problem.outputs import COST
+from ._problem.outputs import COST, Name
 from ._problem.problem import Problem
 from ._problem.sample import UNSEEN_NOISE, Sample, Shuffle
 from ._problem.sources import check_order, is_sampler
@@ -72,7 +72,7 @@ def set_up(
     clock: Clock | None = None,
     workers: int | Executor | None = None,
     limits: Any = None,
-    output: str = COST,
+    output: Name = COST,
     sampler: Sampler | None = None,
     treatment: Treatment | None = None,
     steered: bool = False,

@@ -21,11 +21,13 @@ class Report:
         stage: The name of the stage that took it.
         scalars: Figures for TensorBoard, by name. One without a "/" goes under "step/".
         risks: The risks `(K,)` of the candidates that it compared, if it had a population.
+        limits: In training, each limit's recent failure rate or risk, and its aim, `(k, 2)`.
     """
 
     stage: str
     scalars: dict[str, float] = field(default_factory=dict)
     risks: Array | None = None
+    limits: Array | None = None
 
 
 @dataclass(frozen=True)

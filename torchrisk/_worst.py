@@ -1,7 +1,7 @@
 """`worst_cases`: the scenarios in which a cost does worst."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -45,7 +45,7 @@ def worst_cases(
     scenarios: Any,
     k: int = 10,
     *,
-    output: str = COST,
+    output: str | Sequence[str] = COST,
     bounds: Any = None,
     weights: Any = None,
     n_scenarios: int = 10_000,
@@ -59,7 +59,7 @@ def worst_cases(
         cost: Maps N scenarios to outputs `(N,)`, or to a dict of them. NaN counts as +inf.
         scenarios: In any form that `minimize` takes.
         k: How many. There are fewer if there are fewer scenarios.
-        output: Which one, if `cost` returns a dict.
+        output: Which one, if `cost` returns a dict. Of several, the largest.
         bounds: `(low, high)` for all the scenarios' fractional numbers, or a dict from a part's
             key or position to such a pair. A side is a number, or has the shape of one scenario.
             The scenarios are then moved inside, and a search goes on from the worst. Parts that

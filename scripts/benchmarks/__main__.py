@@ -19,6 +19,7 @@ from . import (
     control_peers,
     gpu,
     intervals,
+    limited_networks,
     limits,
     networks,
     paper,
@@ -99,6 +100,10 @@ SUITES = {
     "limits": (
         "limits against linear programs, and against penalties and primal-dual Adam",
         LIMITS,
+    ),
+    "limited-networks": (
+        "networks under limits, against penalties and primal-dual Adam",
+        limited_networks.PARTS,
     ),
     "certificates": (
         "false certificates and intervals, on scenarios that are not what they seem",

@@ -84,7 +84,10 @@ class Warm:
         self.make, self.draw, self._risk = make, draw, risk
         torch.manual_seed(FRESH_SEED)
         self.module = make()
-        self.context = context_of(self.module, draw(JUDGED_ON), risk, **options)
+        # With a sampler, no scenarios are set aside for a certificate.
+        fresh, sampler = draw(JUDGED_ON), Sampler(draw, self.start(0), 0, 2)
+        self.context = context_of(self.module, fresh, risk, sampler=sampler, **options)
+        self.fresh = self.context.problem.training
 
     def start(self, seed):
         """The parameters of a new module. It seeds the global generator."""

@@ -206,7 +206,8 @@ def test_a_policy_is_trained_and_resumed(remembers, tmp_path):
 @simulated
 @pytest.mark.parametrize("rules", ["mps"], indirect=True)
 @pytest.mark.parametrize("kind", ["network", "policy"])
-def test_no_step_of_a_learner_moves_the_parameters_between_devices(kind):
+def test_no_step_of_a_learner_moves_the_parameters_between_devices(kind, monkeypatch):
+    monkeypatch.setattr("torchrisk._training.loop.Training._due", lambda *_: False)
     cost = (Fit() if kind == "network" else toys.line(toys.network(1, 1, 37))).to(DEVICE)
     state.watched, counts = sum(p.numel() for p in cost.parameters()), []
     options = {"seed": 0, "callback": lambda _: counts.append(state.transfers)}
@@ -214,5 +215,5 @@ def test_no_step_of_a_learner_moves_the_parameters_between_devices(kind):
         tr.minimize(cost, P.repeat(200, 1), RISK, method=tr.StochasticDescent(30), **options)
     else:
         toys.train(cost, 9, episodes=8, n_scenarios=200, **options)
-    # The first step puts the learner there, and the last has its point judged.
+    # The first step puts the learner there, and only the last has its point judged.
     assert counts[1] > counts[0] and not np.diff(counts)[2:-1].any() and counts[-1] > counts[-2]

@@ -1,7 +1,5 @@
 """Limits that are to hold for the distribution."""
 
-import re
-
 import numpy as np
 import pytest
 import torch
@@ -100,11 +98,11 @@ def test_a_limit_that_fails_on_unseen_scenarios_is_not_said_to_hold():
 
 @pytest.mark.slow
 def test_too_few_scenarios_and_how_many_would_do():
-    result = loading(Loading.draw(100), tr.VaR(0.99), 0.95, **QUICK)
+    with pytest.warns(tr.TorchriskWarning, match="at least 598 scenarios"):
+        result = loading(Loading.draw(100), tr.VaR(0.99), 0.95, **QUICK)
     assert result.status is tr.Status.INFEASIBLE and not result.limits[0].holds
-    assert "at least 299" in result.message and result.limits[0].value <= 1
-    enough = int(re.search(r"Give ([\d,]+) scenarios", result.message)[1].replace(",", ""))
-    assert loading(Loading.draw(enough), tr.VaR(0.99), 0.95, **QUICK).limits[0].holds
+    assert "at least 598" in result.message and result.limits[0].value <= 1
+    assert loading(Loading.draw(598), tr.VaR(0.99), 0.95, **QUICK).limits[0].holds
 
 
 def test_several_limits_are_certified_together():
@@ -157,7 +155,8 @@ def test_a_sample_without_its_rare_events_certifies_no_mean(risk):
 
 
 def test_an_event_that_never_happens_takes_the_binomials_number():
-    assert "at least 2,995" in rarely(lambda p: p < 0, MEAN, 0.001, 200).message
+    with pytest.warns(tr.TorchriskWarning, match="at least 2,995"):
+        assert "at least 2,995" in rarely(lambda p: p < 0, MEAN, 0.001, 200).message
     assert rarely(lambda p: p < 0, MEAN, 0.001, 2995).limits[0].holds
 
 

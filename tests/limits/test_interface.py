@@ -91,7 +91,8 @@ def test_bad_limits_are_refused_at_once(make, words):
     [
         (lambda x, p: p @ x, "no output 'load', only 'cost'"),
         (lambda x, p: {"load": p @ x}, 'Call the one to minimise "cost"'),
-        (lambda x, p: {"cost": p @ x, "load": p * x}, r"output 'load' must have shape \(N,\)"),
+        (lambda x, p: {"cost": p @ x, "load": x}, r"output 'load' must have shape \(N,\)"),
+        (lambda x, p: {"cost": p @ x, "load": p[:, :1] - p @ x}, r"'load' has shape \(N, N\)"),
         (lambda x, p: {"cost": p @ x, "load": 0.0}, "output 'load' must be a tensor"),
     ],
 )

@@ -192,12 +192,17 @@ def test_scenarios_that_are_out_of_control_do_not_stop_it(wild, risk):
     assert module.x.tolist() == pytest.approx([1, 1, 1], abs=0.25)
 
 
+@pytest.mark.slow
 def test_a_network_that_is_good_already_is_not_thrown_away():
-    cost, fresh = Fit(), normal(20_000)
-    train(cost, steps=400)
-    good = plain_risk(cost, fresh, RISK)
-    train(cost, steps=150, seed=1)
-    assert plain_risk(cost, fresh, RISK) < good
+    def ratio(seed):
+        cost, fresh = Fit(), normal(20_000)
+        train(cost, steps=400, seed=seed)
+        good = plain_risk(cost, fresh, RISK)
+        train(cost, steps=150, seed=seed + 1)
+        return plain_risk(cost, fresh, RISK) / good
+
+    _, middle, worst = sorted(map(ratio, (0, 2, 4)))
+    assert middle < 0.95 and worst <= 1
 
 
 def test_it_ends_by_itself_and_says_when_there_is_no_gradient():
@@ -221,11 +226,11 @@ def test_the_default_trains_a_network_that_has_scenarios_enough():
 @pytest.mark.parametrize(
     ("width", "steps", "gone", "first"),
     [
-        (16, 100, 0, "Descent"),
+        (16, 80, 0, "Descent"),
         (16, 900, 0, "StochasticDescent"),
         (200, 20, 0, "Descent"),
         (200, 100, 0, "StochasticDescent"),
-        (200, 100, 0.7, "Descent"),
+        (200, 100, 0.8, "Descent"),
     ],
 )
 def test_a_network_needs_time_for_enough_steps(width, steps, gone, first, monkeypatch):

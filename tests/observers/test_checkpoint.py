@@ -366,7 +366,7 @@ def test_any_missing_field_or_unknown_class_is_refused_at_once(tmp_path):
         "by_columns",
         *("normalization", "advice", "taken", "credit", "shape"),
         *("legs", "share", "anew", "if_stalled", "training", "trained", "held", "start"),
-        "narrowed",
+        *("narrowed", "patient"),
         *settings,
     }
 

@@ -41,6 +41,7 @@ def steps(result):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*for a certificate")
 @settings(max_examples=50)
 @given(
     most=st.sampled_from([7, 60, 333, 1500, 4000, 12_000]),
@@ -187,5 +188,7 @@ def test_a_resumed_run_takes_the_scenarios_that_its_new_budget_affords(tmp_path)
 
 def test_a_certificate_that_it_cannot_afford_says_so():
     limit = tr.Limit("load", tr.VaR(0.999), 50, confidence=0.95)
-    result = tr.minimize(ripples(), draw, RISK, limits=[limit], max_evaluations=3000, seed=0)
-    assert result.status is tr.Status.INFEASIBLE and "a larger max_evaluations" in result.message
+    with pytest.warns(tr.TorchriskWarning, match="max_evaluations is too small"):
+        result = tr.minimize(ripples(), draw, RISK, limits=[limit], max_evaluations=3000, seed=0)
+    assert result.status is tr.Status.INFEASIBLE and "at least 9,984" in result.message
+    assert tr.minimize(ripples(), draw, RISK, limits=[limit], max_evaluations=9984).limits[0].holds

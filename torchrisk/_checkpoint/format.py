@@ -185,6 +185,7 @@ def _limited(limited: Limited) -> dict[str, Any]:
         "estimates": [[e.value, e.low, e.high] for e in limited.verdict[2]],
         "notes": [e.note for e in limited.verdict[2]],
         "doubt": limited.verdict[3],
+        "chances": [[e.value, e.low, e.high, e.note] for e in limited.verdict[4]],
     }
     return {"point": _point(limited.point), "multipliers": limited.multipliers, "verdict": verdict}
 
@@ -221,14 +222,21 @@ class _Reader:
             self.point(fields["point"]), list(map(float, fields["multipliers"])), verdict
         )
 
-    def _verdict(self, fields: dict[str, Any]) -> tuple[bool, int, list[Estimate], str]:
-        """The first files of version 2 have no notes and no doubt."""
+    def _verdict(
+        self, fields: dict[str, Any]
+    ) -> tuple[bool, int, list[Estimate], str, list[Estimate]]:
+        """The first files of version 2 have no notes, no doubt and no chances."""
         notes = fields.get("notes", [""] * len(fields["estimates"]))
         estimates = [
             Estimate(float(value), float(low), float(high), str(note))
             for (value, low, high), note in zip(fields["estimates"], notes, strict=True)
         ]
-        return bool(fields["passed"]), int(fields["scenarios"]), estimates, fields.get("doubt", "")
+        chances = [
+            Estimate(float(value), float(low), float(high), str(note))
+            for value, low, high, note in fields.get("chances", ())
+        ]
+        doubt = fields.get("doubt", "")
+        return bool(fields["passed"]), int(fields["scenarios"]), estimates, doubt, chances
 
     def validated(self, fields: dict[str, Any] | None) -> Validated | None:
         if fields is None:

@@ -111,9 +111,10 @@ def _limit(limit: Limit | LinearLimit) -> dict[str, Any]:
             "parameter": limit.parameter,
             "rows": digest(map(torch.from_numpy, limit._arrays())),
         }
+    output = limit.output if isinstance(limit.output, str) else list(limit.output)
     sides = {"at_most": limit.at_most, "confidence": limit.confidence}
     between = {"between": list(limit.between)} if limit.between else {}
-    return {"output": limit.output, "risk": _risk(limit.risk), **sides, **between}
+    return {"output": output, "risk": _risk(limit.risk), **sides, **between}
 
 
 def _risk(risk: RiskMeasure) -> dict[str, Any]:

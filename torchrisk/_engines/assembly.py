@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from torch import nn
 
 from .._errors import warn
+from .._problem.outputs import Name
 from .._problem.problem import Problem
 from .._problem.scenarios import leaves, take
 from .choice import choose_engine
@@ -40,7 +41,7 @@ class Running:
         limit, left: The call's time limit, and what gives the seconds that are left of it.
     """
 
-    outputs: tuple[str, ...]
+    outputs: tuple[Name, ...]
     ranks: Ranks
     chunk_size: int | None
     compile: bool

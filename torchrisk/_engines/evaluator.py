@@ -66,6 +66,7 @@ class Evaluator:
         self.chunk_size, overhead, self.unused, inputs = ranks.gather(findings)[0]
         self.profile = Profile(
             has_gradient=self.module.has_gradient,
+            margins=bool(self.module.margins),
             noisy=self.module.noisy,
             separable=self.module.separable,
             opaque=self.module.opaque,

@@ -14,7 +14,7 @@ from .advice import compile_advice
 from .base import Check, no_check
 from .compiled import Compiled
 from .module import CostModule
-from .stepped import Stepped, plain_steps
+from .stepped import Stepped
 
 # Open-loop steps are compiled together up to this many operations, to spread the cost of a call.
 _BLOCK_OPERATIONS = 300
@@ -32,7 +32,7 @@ class Inductor(Compiled):
     def __init__(self, module: CostModule) -> None:
         super().__init__(module)
         self._block = 1
-        self._stepped = None if module.keeps_state else plain_steps(module.cost)
+        self._stepped = None if module.keeps_state else module.stepped
         self._graph = _compile(Inductor._steps if self._stepped else Inductor._whole)
         self._mapped_graph = _compile(
             Inductor._steps_mapped if self._stepped else Inductor._whole_mapped

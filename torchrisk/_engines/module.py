@@ -2,15 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._errors import warn
-from .._problem.outputs import COST, differentiable, logical, selected
+from .._errors import InputError, warn
+from .._problem.outputs import COST, Name, holds_for, members, selected
 from .._problem.scenarios import Tree, count, leaves, take, tree_map
 from .._problem.variables import FlatParameters
 from .._random import SEEDING
@@ -18,9 +18,10 @@ from .contract import NUMERICAL, Breach, breach, cure_for_mixing
 from .episodes.episodic import plain_episodes
 from .guards import Guards
 from .isolation import Isolation
+from .margins import Margins, straight_through, unit_of
 from .normalization import Normalization, Treatment
 from .steering.calls import WithNoise
-from .stepped import all_modules
+from .stepped import Stepped, all_modules, plain_steps
 from .survey import Survey
 
 # Under a time limit, the survey starts on few scenarios, in case each takes long.
@@ -53,6 +54,8 @@ class CostModule:
         dtype, shape: Those of one scenario's costs.
         device: That of the scenarios and the parameters.
         logical: Which outputs are true or false.
+        margins: For a network, the units of the margins that stand in for the gradients of limited
+            outputs that are true or false. It is empty unless all of those have one.
         separable: Whether a scenario costs the same in any batch. Noise and BatchNorm end that.
         breach: What `check` found wrong with it, if anything.
         writes_scenarios: Whether it changes its input, and so has to be given a copy.
@@ -68,7 +71,7 @@ class CostModule:
         seed: int,
         seconds: float = math.inf,
         vouch: Callable[[Tensor, Tree], object] | None = None,
-        outputs: tuple[str, ...] = (COST,),
+        outputs: tuple[Name, ...] = (COST,),
         treatment: Treatment | None = None,
     ) -> None:
         self.cost, self.variables, self.seed, self.outputs = cost, variables, seed, outputs
@@ -87,6 +90,7 @@ class CostModule:
             if id(p) in position
         ]
         self.timings: list[tuple[int, float]] = []
+        self.margins: dict[str, float] = {}
         self.episodic = plain_episodes(cost)
         # A few episodes show all that many would.
         most = min(count(scenarios), _SMALL_SURVEYS[0]) if self.episodic else count(scenarios)
@@ -100,16 +104,21 @@ class CostModule:
             self.timings.append((n, time.perf_counter() - before))
             costs = self.checked(returned, few)
             self.dtype, self.shape = costs.dtype, costs.shape[1:]
-            self.logical = logical(returned, outputs, self.survey.is_cast_event)
+            self.logical = holds_for(returned, outputs, self.survey.is_event)
             if self.episodic:
-                self.logical = [name in self.episodic._events for name in outputs]
-            tracked = differentiable(returned, outputs)
+                self.logical = [self.episodic._events.issuperset(members(k)) for k in outputs]
+            tracked = holds_for(returned, outputs, lambda part: part.requires_grad)
             self.has_gradient, self.has_any_gradient = all(tracked), any(tracked)
             n = self._next_survey(
                 min(most, _SMALL_SURVEYS[-1]) if shared and self.opaque else most, seconds
             )
         pairs = zip(leaves(given), leaves(few), strict=True)
         self.writes_scenarios = not all(torch.equal(a, b) and not a.requires_grad for a, b in pairs)
+        if isinstance(returned, Mapping):
+            self._check_shapes(x, few, returned)
+            network = sum(p.ndim > 1 for p in variables.parameters) > 1
+            if network and tracked[0] and not all(tracked):
+                self._find_margins(x, few)
         self.breach: Breach | None = None
         self.treat(self.normalization.treatment)
         self._guards: Guards | None = None
@@ -211,7 +220,23 @@ class CostModule:
                 return self.forward(scenarios.scenarios)
         if self.writes_scenarios:
             scenarios = tree_map(torch.clone, scenarios)
-        return self.checked(self.cost(scenarios), scenarios)
+        if not self.margins:
+            return self.checked(self.cost(scenarios), scenarios)
+        with Margins():
+            returned = dict(self.cost(scenarios))
+        soft = {k: straight_through(returned[k], unit) for k, unit in self.margins.items()}
+        return self.checked(returned | soft, scenarios)
+
+    @property
+    def events(self) -> list[bool]:
+        """Which outputs are true or false, or are made from comparisons alone."""
+        pairs = zip(self.outputs, self.logical, strict=True)
+        return [known or self.margins.keys() >= set(members(name)) for name, known in pairs]
+
+    @property
+    def stepped(self) -> Stepped | None:
+        """The cost, if its steps may be run one by one in place of `forward`."""
+        return None if self.margins else plain_steps(self.cost)
 
     def checked(self, returned: Any, scenarios: Tree) -> Tensor:
         """The costs `(n,)` in what the module returned for those scenarios."""
@@ -290,6 +315,33 @@ class CostModule:
     def _hold(self, parts: list[Any]) -> None:
         for table, name, i in self._slots:
             table[name] = parts[i]
+
+    @property
+    def _members(self) -> list[str]:
+        return [member for name in self.outputs for member in members(name)]
+
+    def _returned(self, x: Tensor, scenarios: Tree) -> Any:
+        with self.borrowed():
+            self.variables.write(x)
+            return self.isolated(0, self.cost, tree_map(torch.clone, scenarios))
+
+    def _check_shapes(self, x: Tensor, few: Tree, returned: Mapping[str, Tensor]) -> None:
+        """An output `(N, N)` has N values for each scenario only if that is so for another N."""
+        n = count(few)
+        if n > 1 and (square := [k for k in self._members if returned[k].shape == (n, n)]):
+            again = self._returned(x, take(few, torch.arange(n + 1, device="cpu") % n))
+            for name in (name for name in square if again[name].shape[1] != n):
+                raise InputError(
+                    f"cost's output {name!r} has shape (N, N): an (N, 1) tensor was probably "
+                    "broadcast against an (N,) one. Return a row for each scenario."
+                )
+
+    def _find_margins(self, x: Tensor, few: Tree) -> None:
+        with torch.enable_grad(), Margins():
+            returned = self._returned(x, few)
+        units = {k: unit_of(returned[k]) for k in self._members if not returned[k].requires_grad}
+        if all(units.values()):
+            self.margins = {name: unit for name, unit in units.items() if unit}
 
     def _next_survey(self, most: int, limit: float) -> int:
         """The most scenarios that there is time to survey, or 0 if that is no more than before."""

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import InputError, WorkerError, first_line
+from .._problem.outputs import Name
 from .._problem.scenarios import take
 from .._problem.variables import FlatParameters, Variables
 from .._random import SEEDING
@@ -74,13 +75,13 @@ class Parcel:
     cost: bytes | None
     trained: bool
     episodic: bool
-    outputs: tuple[str, ...]
+    outputs: tuple[Name, ...]
     seed: int
     settings: _Settings
 
     @classmethod
     def of(
-        cls, cost: nn.Module, variables: FlatParameters, outputs: tuple[str, ...], seed: int
+        cls, cost: nn.Module, variables: FlatParameters, outputs: tuple[Name, ...], seed: int
     ) -> "Parcel":
         """Classes and functions from a notebook or a script are sent by value."""
         try:

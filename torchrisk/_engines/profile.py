@@ -26,6 +26,7 @@ class Profile:
         allowed: For a slow cost, the work that the whole budget allows. Otherwise infinite.
         input_sizes: For each parameter that is a network's first layer `(m, n)`, by its position,
             the root mean squares `(n,)` of its inputs at the start.
+        margins: Whether the outputs that lack a gradient are events, whose margins have one.
     """
 
     has_gradient: bool
@@ -37,6 +38,7 @@ class Profile:
     overhead: float
     allowed: float = math.inf
     input_sizes: dict[int, Tensor] = field(default_factory=dict, compare=False, repr=False)
+    margins: bool = False
 
     @property
     def slow(self) -> bool:

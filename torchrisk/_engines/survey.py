@@ -152,9 +152,10 @@ class Survey(TorchFunctionMode):
         squares = self._squares.get(id(weights))
         return torch.stack(squares).mean(0).sqrt().nan_to_num(1, 1) if squares else None
 
-    def is_cast_event(self, tensor: Tensor) -> bool:
-        """Whether it is a true-or-false tensor as numbers, and so can only ever be 0 or 1."""
-        return id(tensor) in self._events and self._events[id(tensor)][1] == tensor._version
+    def is_event(self, tensor: Tensor) -> bool:
+        """Whether it is true or false, or that as numbers, and so can only ever be 0 or 1."""
+        cast = id(tensor) in self._events and self._events[id(tensor)][1] == tensor._version
+        return cast or tensor.dtype == torch.bool
 
     def _count_masks(self, args: Any) -> None:
         for part in (part for arg in args for part in (arg if type(arg) is tuple else [arg])):

@@ -58,7 +58,7 @@ class WithTails(Evaluator):
     def beside(self) -> int:
         return sum(tail.sample.size for tail in self.tails.values() if tail)
 
-    def put(self, i: int, tail: Tail) -> None:
+    def put(self, i: int, tail: Tail | None) -> None:
         """Take that for column `i` from now on."""
         self.tails[i] = tail
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .._engines.profile import GRADIENT_PRICE
+from .._engines.profile import GRADIENT_PRICE, Profile
 from .._errors import warn
 from .._problem.problem import Problem
 from .._search.context import Context
@@ -20,7 +20,7 @@ from .race.stage import Restarts
 _LEAST_VARIABLES = 50
 _LARGE = 1000
 # The descent is also ahead unless there is time for so many steps, by the size of the network.
-_STEPS_IF_SMALL = 500
+_STEPS_IF_SMALL = 100
 _STEPS_IF_LARGE = 25
 # With fewer minibatches than this in the data, steps on all of it are about as cheap.
 _PLENTY = 8
@@ -64,7 +64,7 @@ class Default(Planner):
             left * schedule.sizing.pairs_in_time() / (GRADIENT_PRICE * context.profile.price(n))
         )
         enough = not timely < (_STEPS_IF_LARGE if d >= _LARGE else _STEPS_IF_SMALL)
-        if not (is_trainable(problem, context.profile.has_gradient) and plenty and enough):
+        if not (is_trainable(problem, context.profile) and plenty and enough):
             return [Leg(solving)]
         solvable = (1 - _TRAINED_SHARE) * budget.left >= _SCORINGS * problem.training.size
         if d >= _LARGE or not solvable:
@@ -78,7 +78,7 @@ class Default(Planner):
         return [*runs, Leg(solving)]
 
 
-def is_trainable(problem: Problem, has_gradient: bool) -> bool:
+def is_trainable(problem: Problem, profile: Profile) -> bool:
     """Whether it is a network that `StochasticDescent` can train, given scenarios and time."""
     network = problem.variables.is_a_network and len(problem.start) >= _LEAST_VARIABLES
-    return network and has_gradient and not (problem.limits and problem.limits.rare)
+    return network and (profile.has_gradient or profile.margins)

@@ -10,8 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._problem.limits import Limit, LinearLimit
-from .._problem.outputs import COST, column
+from .._problem.limits import Limit, Limits, LinearLimit
+from .._problem.outputs import COST, column, title
 from .._problem.point import Point
 from .._result import Estimate, LimitResult, Result
 from .._risk.measures import CVaR, MeanCVaR, VaR
@@ -89,6 +89,10 @@ class SearchBoard(Observer):
         for name in self._limits:
             pattern = f"^limits/{re.escape(name)}/(value|bound)$"
             layout.setdefault("limits", {})[name] = ["Multiline", [pattern]]
+        self._trained = _levels(self._limits, problem.limits) if problem.limits else []
+        for name, level in self._trained:
+            pattern = f"^limits/{re.escape(name)}/({level}|aim)$"
+            layout["limits"][f"{name}, in training"] = ["Multiline", [pattern]]
         if layout:
             self._events.write_layout(layout)
 
@@ -115,6 +119,10 @@ class SearchBoard(Observer):
         standing = search.judge.limits.standing() if search.judge.limits else ()
         for name, limit in zip(self._limits, standing, strict=True):
             scalars |= {f"limits/{name}/{k}": value for k, value in _figures(limit).items()}
+        figures = () if report.limits is None else report.limits.tolist()
+        for (name, level), (recent, aim) in zip(self._trained, figures, strict=False):
+            if not math.isnan(recent):
+                scalars |= {f"limits/{name}/{level}": recent, f"limits/{name}/aim": aim}
         later = record.step * (1 + _DETAIL_SPACING)
         if report.risks is not None and record.step >= self._next_population:
             histograms["step/candidate_risks"], self._next_population = report.risks, later
@@ -195,7 +203,7 @@ class SearchBoard(Observer):
             pair for row, pair in enumerate(pairs) if limits and row not in limits.rare
         ):
             mass = limit.risk.tail_mass()
-            tails.setdefault(limit.output, (i, mass if 0 < mass < 1 else 1 - _USUAL_LEVEL))
+            tails.setdefault(title(limit.output), (i, mass if 0 < mass < 1 else 1 - _USUAL_LEVEL))
         for output, (i, mass) in tails.items():
             found = contrast(problem.training, column(costs, i), mass, problem.labels.columns)
             if found is not None:
@@ -231,8 +239,15 @@ class SearchBoard(Observer):
 
 def _limit_names(limits: Sequence[Limit | LinearLimit]) -> list[str]:
     """Its output or its parameter, and its place in the list if another limit has that too."""
-    names = [limit.output if isinstance(limit, Limit) else limit.parameter for limit in limits]
+    names = [title(x.output) if isinstance(x, Limit) else x.parameter for x in limits]
     return [name if names.count(name) == 1 else f"{name}_{i}" for i, name in enumerate(names)]
+
+
+def _levels(names: list[str], limits: Limits) -> list[tuple[str, str]]:
+    """For each limit on a risk, its name and that of the figure which training follows."""
+    own = [name for name, x in zip(names, limits.given, strict=True) if isinstance(x, Limit)]
+    levels = ("failure_rate" if type(x.risk) is VaR else "recent_risk" for x in limits.risks)
+    return list(zip(own, levels, strict=True))
 
 
 def _figures(found: LimitResult) -> dict[str, float]:

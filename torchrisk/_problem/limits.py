@@ -21,7 +21,7 @@ from .._risk.measures import (
 )
 from .._risk.ranged import check_inside, check_range
 from .._tensors import Array, host, to_tensor
-from .outputs import COST, column
+from .outputs import COST, Name, check_output, column, quoted, title
 from .polytope import Rows
 from .variables import Variables
 
@@ -38,14 +38,15 @@ class Limit:
     the scenarios.
 
     Attributes:
-        output: A key of the dict that the cost returns. A plain tensor is the "cost".
+        output: A key of the dict that the cost returns. A plain tensor is the "cost". With a list
+            of keys, or an output `(N, k)`, the limit is on the largest in each scenario.
         confidence: None limits the risk on the training scenarios. With a level such as 0.95, it
             is the distribution's risk that is limited, and certified on scenarios set apart.
         between: A range `(low, high)` that the output never leaves. A mean or a CVaR is then
             certified by a bound that holds for any law. A value outside is an error.
     """
 
-    output: str
+    output: Any
     risk: RiskMeasure
     at_most: float
     _: KW_ONLY
@@ -53,7 +54,7 @@ class Limit:
     between: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        check_name("output", self.output)
+        object.__setattr__(self, "output", check_output(self.output))
         if isinstance(self.risk, float) and 0 < self.risk < 1:
             raise InputError(
                 f"risk must be a RiskMeasure, got {self.risk}. To keep the limit in that share of "
@@ -85,7 +86,7 @@ class Limit:
             )
 
     def __str__(self) -> str:
-        return f"{self.risk!r} of {self.output!r} at most {self.at_most:g}"
+        return f"{self.risk!r} of {quoted(self.output)} at most {self.at_most:g}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +170,7 @@ class Limits:
     given: tuple[Limit | LinearLimit, ...]
     places: tuple[slice, ...]
     risks: tuple[Limit, ...]
-    outputs: tuple[str, ...]
+    outputs: tuple[Name, ...]
     columns: tuple[int, ...]
     linear: Rows
     rare: dict[int, Limit] = field(default_factory=dict)
@@ -199,7 +200,7 @@ class Limits:
         for i, limit in enumerate(self.risks):
             if i not in self.rare:
                 own = column(costs, self.columns[i])
-                check_inside(own, limit.between, limit.output, _KEPT * trained)
+                check_inside(own, limit.between, title(limit.output), _KEPT * trained)
 
     def named(self, i: int) -> Limit:
         """That row of `risks`, as it was given."""

@@ -16,9 +16,36 @@ from .._errors import InputError
 from .._tensors import wide
 
 COST = "cost"
+# Several names stand for the largest of those outputs in each scenario.
+Name = str | tuple[str, ...]
 
 
-def selected(returned: Any, names: tuple[str, ...], n: int) -> Tensor:
+def check_output(name: Any) -> Name:
+    """The `output` argument: a name, or a list of them."""
+    names = tuple(dict.fromkeys(name)) if _are_names(name) else None
+    if not (names or isinstance(name, str)):
+        raise InputError(
+            f"output must be a name, as a string, or a list of them, got {type(name).__name__}."
+        )
+    return (names if len(names) > 1 else names[0]) if names else name
+
+
+def members(name: Name) -> tuple[str, ...]:
+    """The outputs that it stands for."""
+    return (name,) if isinstance(name, str) else name
+
+
+def title(name: Name) -> str:
+    """For tags and tables."""
+    return " or ".join(members(name))
+
+
+def quoted(name: Name) -> str:
+    """For messages."""
+    return repr(name) if isinstance(name, str) else f"the largest of {list(name)!r}"
+
+
+def selected(returned: Any, names: tuple[Name, ...], n: int) -> Tensor:
     """The costs of `n` scenarios, from what `forward` returned."""
     if names == (COST,) and isinstance(returned, Tensor):
         return _checked("cost", returned, n)
@@ -28,7 +55,7 @@ def selected(returned: Any, names: tuple[str, ...], n: int) -> Tensor:
             f"{type(returned).__name__}. Return one cost per scenario."
         )
     given = returned if isinstance(returned, Mapping) else {COST: returned}
-    for name in names:
+    for name in (member for each in names for member in members(each)):
         if name not in given:
             cure = (
                 'Call the one to minimise "cost"'
@@ -38,25 +65,22 @@ def selected(returned: Any, names: tuple[str, ...], n: int) -> Tensor:
             raise InputError(
                 f"cost has no output {name!r}, only {', '.join(map(repr, given))}. {cure}."
             )
-    parts = [given[name] for name in names]
+    parts = [given[member] for name in names for member in members(name)]
     floating = [p.dtype for p in parts if isinstance(p, Tensor) and p.is_floating_point()]
-    parts = [_checked(f"cost's output {k!r}", p, n) for k, p in zip(names, parts, strict=True)]
+    parts = [
+        functools.reduce(torch.maximum, (_largest(k, given[k], n) for k in members(name)))
+        for name in names
+    ]
     if len(parts) == 1:
         return parts[0]
     dtype = functools.reduce(torch.promote_types, floating or [parts[0].dtype], torch.float32)
     return torch.stack([part.to(dtype) for part in parts], 1)
 
 
-def differentiable(returned: Any, names: tuple[str, ...]) -> list[bool]:
-    """From which of those outputs autograd leads to anything."""
-    parts = [returned[name] for name in names] if isinstance(returned, Mapping) else [returned]
-    return [part.requires_grad for part in parts]
-
-
-def logical(returned: Any, names: tuple[str, ...], cast: Callable[[Tensor], bool]) -> list[bool]:
-    """Which of those outputs are true or false, or have been `cast` from that."""
-    parts = [returned[name] for name in names] if isinstance(returned, Mapping) else [returned]
-    return [part.dtype == torch.bool or cast(part) for part in parts]
+def holds_for(returned: Any, names: tuple[Name, ...], test: Callable[[Tensor], bool]) -> list[bool]:
+    """Which of those outputs pass the test, with all their members."""
+    given = returned if isinstance(returned, Mapping) else {COST: returned}
+    return [all(test(given[member]) for member in members(name)) for name in names]
 
 
 def column(costs: Tensor, i: int = 0) -> Tensor:
@@ -67,6 +91,18 @@ def column(costs: Tensor, i: int = 0) -> Tensor:
 def columns(costs: Tensor, i: int = 0) -> Tensor:
     """Output `i` of K candidates' costs, as `(K, n)`."""
     return costs if costs.ndim == 2 else costs[..., i]
+
+
+def _are_names(names: Any) -> bool:
+    return isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+
+
+def _largest(name: str, values: Any, n: int) -> Tensor:
+    """Any output but the cost may have several values for each scenario."""
+    several = isinstance(values, Tensor) and values.shape[:1] == (n,) and values.numel() > n
+    if several and name != COST:
+        values = values.flatten(1).amax(1)
+    return _checked(f"cost's output {name!r}", values, n)
 
 
 def _checked(name: str, costs: Any, n: int) -> Tensor:

@@ -55,6 +55,7 @@ class Schedule:
         self.problem, self.sizes = source.given, Sizes(source.auto)
         self.sizing = Sizing(evaluator, budget)
         self._pace = self.sizing.pace
+        self._restoring: int | None = None
 
     @property
     def size(self) -> int:
@@ -106,6 +107,11 @@ class Schedule:
         self.sizing.apply(sizes)
         n = sizes.training or self._source.given.training.size
         self.problem, self.sizes = self._source.problem(n, sizes.validation or math.inf), sizes
+        self._budget.reserve(self._ending(self.size) + self._finishing())
+
+    def expect_restoring(self, scorings: int | None) -> None:
+        """Keep back so many to get within the limits at the end. None is what a solver takes."""
+        self._restoring = scorings
         self._budget.reserve(self._ending(self.size) + self._finishing())
 
     def resume(self, start: Tensor) -> None:
@@ -260,7 +266,7 @@ class Schedule:
     @property
     def _restorings(self) -> int:
         limits = self.problem.limits
-        return 0 if limits is None else _RESTORING * (2 if limits.certified else 1)
+        return 0 if limits is None else self._restoring or _RESTORING * (1 + bool(limits.certified))
 
     def _ending(self, n: int) -> int:
         """The evaluations that ending on `n` scenarios may take."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 
+import torch
 from torch import Tensor
 
 from .._budget import Budget
@@ -12,8 +13,9 @@ from .._engines.evaluator import Evaluator
 from .._problem.outputs import column
 from .._problem.sample import Sample, Shuffle
 from .._problem.scenarios import Tree, count
-from .._result import Estimate
+from .._result import UNKNOWN, Estimate
 from .._risk.intervals import CONFIDENCE, estimate, is_resampled
+from .._risk.measures import Expectation, VaR
 from . import independence
 from .inflated import Inflation, Lookout
 from .sampler import BLOCK
@@ -102,7 +104,7 @@ class Unseen:
             if limits and place:
                 i, between = limits.columns[place - 1], limits.risks[place - 1].between
                 if place - 1 in limits.rare:
-                    return Estimate(math.nan, -math.inf, math.inf)  # Its column holds no output.
+                    return UNKNOWN  # Its column holds no output.
             rows = slice(MOST_RESAMPLED if is_resampled(risk) else None)
             return estimate(
                 risk,
@@ -118,6 +120,33 @@ class Unseen:
         return self.looking(
             x, len(costs), lambda lookout: [of(i, lookout) for i in places], allowed
         )
+
+    def chances(self, costs: Tensor, weights: Tensor | None, share: float = 1) -> list[Estimate]:
+        """From costs `(n,)`, how often each limit's output is over it, and then any VaR's.
+
+        An upper bound is wrong with that `share` of the chance that its limit's confidence allows.
+        """
+        problem, (costs, weights) = self._schedule.problem, self.in_given_order(costs, weights)
+        if (limits := problem.limits) is None:
+            return []
+
+        def chance(failed: Tensor, own: Tensor | None, confidence: float | None) -> Estimate:
+            level = CONFIDENCE if confidence is None else 1 - 2 * share * (1 - confidence)
+            return estimate(
+                Expectation(), failed.double(), weights, level, problem.seed, outputs=own
+            )
+
+        outputs = [column(costs, i) for i in limits.columns]
+        over = [~(own <= limit.at_most) for own, limit in zip(outputs, limits.risks, strict=True)]
+        found = [
+            UNKNOWN if row in limits.rare else chance(over[row], outputs[row], limit.confidence)
+            for row, limit in enumerate(limits.risks)
+        ]
+        joint = [over[row] for row, limit in enumerate(limits.risks) if type(limit.risk) is VaR]
+        return [
+            *found,
+            chance(torch.stack(joint).any(0), None, None) if len(joint) > 1 else UNKNOWN,
+        ]
 
     def looking(
         self,

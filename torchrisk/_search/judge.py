@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from .._problem.point import Point
 from .._problem.sample import Sample
 from .._risk.paired import clearly_lower
 from .._scenarios.steered import Steered
+from .._training.duals import Aims
 from .._training.goal import Goal
 from .._training.learner import Learner
 from .constrained.constraints import Constraints
@@ -23,8 +25,9 @@ from .review import Review
 from .snapshot import Snapshot
 from .validation import Validation
 
-# The rows double only once training has had this many times as many evaluations, if those count.
-_SCORINGS = 40
+# The rows double only once training has had this many times as many evaluations.
+_SCORINGS = 100
+_NO_AIMS = Aims(*np.empty((3, 0)))
 
 
 class Judge:
@@ -51,13 +54,15 @@ class Judge:
     ) -> None:
         self._context, self._evaluator, self._review = context, evaluator, review
         self._renew_run, self.validation = renew_run, Validation(context)
-        limits, logical = context.problem.limits, evaluator.module.logical
+        limits, module = context.problem.limits, evaluator.module
         rare = (
             Rare(context, evaluator, steered)
             if steered and isinstance(evaluator, WithTails)
             else None
         )
-        self.limits = Constraints(context, limits, logical, rare) if limits else None
+        self.limits = (
+            Constraints(context, limits, module.logical, module.events, rare) if limits else None
+        )
         self.start: Point | None = None
         self.trained: Point | None = None
 
@@ -89,24 +94,33 @@ class Judge:
         if not self.limits or self.limits.hold:
             self.validation.update(self.leading)
 
+    def aims(self, x: Tensor, progress: float) -> Aims:
+        """Those for the limits, for a learner that is at `(d,)` at that share of its run."""
+        return self.limits.aims(x, progress) if self.limits else _NO_AIMS
+
     def offer(self, learner: Learner, goal: Goal, *, last: bool) -> bool:
         """Score its candidate, and say whether it now leads."""
         context, incumbent = self._context, self._context.incumbent
+        if self.limits:
+            self.limits.leave_minibatches()
         schedule, before = context.scenarios.schedule, context.budget.clock.seconds
         point = incumbent.measure(x := learner.candidate.cpu())
         schedule.scored(context.budget.clock.seconds - before)
-        if schedule.auto and not self.limits:
+        if self.limits:
+            self.limits.take(point, goal, last=last)
+        elif schedule.auto:
             incumbent.move_to(self._picked(point, learner.unseen))
         else:
             incumbent.offer(point)
-        if self.limits:
-            self.limits.take(point, goal.prices(), last=last)
         self.trained = self.leading
         if not last:
             self.resize(schedule.shrink(incumbent.best, self.best_on))
             self.resize(schedule.catch_up(incumbent.best, self.best_on))
-            counted = context.budget.max_evaluations < math.inf
-            if schedule.due(bool) and context.budget.evaluations > _SCORINGS * self.rows * counted:
+            # Episodes are picked on few rows, whose number is then worth some of the time.
+            spares = context.profile.opaque and context.budget.max_evaluations == math.inf
+            if schedule.due(bool) and (
+                spares or context.budget.evaluations > _SCORINGS * self.rows
+            ):
                 self.resize(schedule.grow(2, incumbent.best, self.best_on))
         return torch.equal(self.leading.x, x)
 
@@ -214,7 +228,8 @@ class Judge:
     def _picked(self, point: Point, unseen: float) -> Point:
         """A later point has learnt from more, so it wins unless it is clearly worse than the best.
 
-        Either has to be clearly better than the start, or tie with it.
+        Either has to be clearly better than the start, or tie with it. `unseen` is what a rare
+        tail that these rows may lack could be worth.
         """
         best, risk = self._context.incumbent.best, self._context.problem.training.risk
         assert self.start is not None
@@ -222,7 +237,7 @@ class Judge:
             self.start = self._context.measure(self.start.x)
         point = best if clearly_lower(risk, best.costs + unseen, point.costs) else point
         better = point.value == self.start.value or clearly_lower(
-            risk, point.costs, self.start.costs
+            risk, point.costs + unseen, self.start.costs
         )
         return point if better else self.start
 

@@ -133,16 +133,19 @@ class Search:
     def run(self, observers: Sequence[Observer] = ()) -> None:
         """Search until the stages end, the budget runs out or an observer says to stop."""
         finished, stop = self.complete, not self.history and self._begin(observers)
-        try:
-            while not (stop or self.complete):
+        ended = endings.STOPPED
+        while not (stop or self.complete):
+            try:
                 stop = self._record(self._step(), observers)
-        except OutOfTime:
-            self._wind_up(endings.OUT_OF_TIME, observers)
-        except OutOfEvaluations:
-            self._wind_up(endings.OUT_OF_EVALUATIONS, observers)
-        else:
-            if not self.complete:
-                self._wind_up(endings.STOPPED, observers)
+            except (OutOfTime, OutOfEvaluations) as error:
+                late = isinstance(error, OutOfTime)
+                ended = endings.OUT_OF_TIME if late else endings.OUT_OF_EVALUATIONS
+                self._offer_the_last()
+                stop = not self._trains_again()
+            else:
+                ended = endings.STOPPED
+        if not self.complete:
+            self._wind_up(ended, observers)
         self._take_up_edits(None)
         # A stored run that had finished has just been scored, in PyTorch unless it is compiled.
         if (self.evaluator.compiled or not finished) and self.judge.refuted(True, self.complete):
@@ -241,6 +244,8 @@ class Search:
         if self._training and context.incumbent.unbounded():
             ended, self._legs = UNBOUNDED, []
         spent = self._run and self._schedule.complete and judge.validation.exhausted(self.history)
+        if ended and ended is not UNBOUNDED and self._is_last and self._trains_again():
+            ended = None
         if ended or spent:
             self._end_leg(ended or endings.VALIDATED, bool(spent))
         if judge.refuted(self.complete, self.complete) and self.complete:
@@ -251,13 +256,37 @@ class Search:
         budget, episodes = self.context.budget, self._task.episodes
         self._steps = self._steps or training.run(budget, self.judge)
         work, seconds = budget.work, self.clock.seconds
-        report = next(self._steps)
+        try:
+            report = next(self._steps)
+        finally:
+            if self.judge.limits:
+                self.judge.limits.leave_minibatches()
         # The cost may have slowed, and the last scorings then need more time.
         if episodes:
             self._schedule.passed(*episodes.timing)
         else:
             self._schedule.stepped(budget.work - work, self.clock.seconds - seconds)
         return report
+
+    def _offer_the_last(self) -> None:
+        if self._training:
+            self._trained_last = True
+            with self.context.budget.optional():
+                self._training.offer(self.context.budget, self.judge, last=True)
+
+    @property
+    def _is_last(self) -> bool:
+        """Whether no run follows the present one, unless that stalls."""
+        return self._stage == len(self.stages) - 1 and all(x.if_stalled for x in self._legs[1:])
+
+    def _trains_again(self) -> bool:
+        """Training has ended. If its point is not certified, it may go on for a safer one."""
+        training, limits = self._training, self.judge.limits
+        if not (training and limits and training.can_go_on and limits.trains_again()):
+            return False
+        training.go_on(self.context.budget)
+        self._steps = None
+        return True
 
     def _solve(self) -> Report:
         assert self._run is not None
@@ -267,16 +296,18 @@ class Search:
 
     def _begin_leg(self) -> None:
         context, stage = self.context, self.stages[self._stage]
+        planned = isinstance(stage, Planner) and not self._legs and stage._plan(context, self._task)
+        self._legs = self._legs or planned or [Leg(stage)]
+        leg = self._legs[0]
         if self.judge.limits:
-            self.judge.limits.prepare()
+            self.judge.limits.prepare(trains=isinstance(leg.stage, Trainer))
         for position in self._positions:
             context.incumbent.consider(position.x)
-        planned = isinstance(stage, Planner) and not self._legs and stage._plan(context, self._task)
-        self._legs, x = self._legs or planned or [Leg(stage)], context.incumbent.best.x
-        leg = self._legs[0]
+        x = context.incumbent.best.x
         if isinstance(leg.stage, Trainer):
             x = self._other_start() if leg.anew else x
-            self._training = Training(leg.stage, self._task, x, context.budget, leg.share)
+            aims = self.judge.aims(x, 0)
+            self._training = Training(leg.stage, self._task, x, aims, context.budget, leg.share)
         elif self._positions:
             self._run = self._solver._continue(self._confined, self._positions)
         else:
@@ -377,9 +408,8 @@ class Search:
         self.outcome, start, judge = outcome, self.problem.start, self.judge
         # After a callback's stop, the point that it saw is returned, unless that is the start.
         if self._training:
-            self._trained_last = True
-            with self.context.budget.optional():
-                self._training.offer(self.context.budget, judge, last=True)
+            if not self.spent:
+                self._offer_the_last()
         elif self.spent or (self._run and torch.equal(self.context.incumbent.best.x, start)):
             self._scoring.score_last(self._run)
         if torch.equal(judge.returned.x, start) or self._schedule.spares_validation():

@@ -18,6 +18,22 @@ _GAP = 0.02
 # Without them it is likely if, for each parameter, there are fewer scenarios than the first
 # number, or fewer in the tail than the second.
 _PER_PARAMETER, _TAIL_PER_PARAMETER = 5, 1
+# A network has had little training in fewer steps than this.
+_FEW_STEPS = 50
+
+
+def hardly_trained(
+    problem: Problem, outcome: Outcome, history: list[Progress], point: Point
+) -> Outcome:
+    """That of a spent budget, which says so if a network has had only a few steps."""
+    steps, first = history[-1].step, history[0].best
+    if not (problem.variables.is_a_network and 0 < steps < _FEW_STEPS):
+        return outcome
+    few = f"It took only {steps} step{'s' * (steps > 1)}, and a network needs hundreds."
+    if problem.limits and point.value > first:
+        few += f" Keeping the limits has raised the risk from {first:.4g} to {point.value:.4g}."
+    budget = "time_limit" if outcome.status is Status.TIME_LIMIT else "max_evaluations"
+    return Outcome(outcome.status, f"{outcome.message} {few}", f"Give a far larger {budget}.")
 
 
 def overfitting(

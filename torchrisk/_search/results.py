@@ -53,7 +53,7 @@ class Findings:
         self._history, self._judged = history, judged
         # Whether the cost is run otherwise than in the search, as it will be in service.
         self._point, self._changed, self._failure = judge.reported, False, ""
-        self._reverted = False
+        self._reverted, self._chances = False, judge.limits.chances if judge.limits else []
 
     def result(
         self, outcome: Outcome, notes: list[str], log_dir: str | None, advice: Mapping[str, str]
@@ -71,9 +71,13 @@ class Findings:
                 self._point = Point(x, value, costs[0])
             estimates = (limits.estimates if limits else []) or self._unseen()
             unseen, fixed = estimates[0] if estimates else None, outcome is endings.FIXED
+            if self._judged and outcome in (endings.OUT_OF_TIME, endings.OUT_OF_EVALUATIONS):
+                outcome = message.hardly_trained(problem, outcome, self._history, self._point)
             entries: tuple[LimitResult, ...] = ()
             if limits:
-                outcome, caveats, entries = limits.judge(self._point, outcome, estimates[1:])
+                outcome, caveats, entries = limits.judge(
+                    self._point, outcome, estimates[1:], self._chances
+                )
                 notes = [*caveats, *notes]
             outcome = replace(outcome, advice=advice.get(outcome.advice, outcome.advice))
             sentences = self._sentences(outcome, notes, unseen, fixed)
@@ -153,6 +157,7 @@ class Findings:
             problem.limits.check_ranges(costs, trained=True)
         note, unseen = _CHOSE * (len(choices) > 1), self._context.scenarios.unseen
         found = unseen.estimates(self._point.x, costs, None, range(len(problem.risks)))
+        self._chances = [doubted(each, doubt) for each in unseen.chances(costs, None)]
         pairs = zip(found, problem.risks, strict=True)
         return [
             doubted(replace(each, note=each.note or _why_open(each, risk) or note), doubt)

@@ -19,12 +19,12 @@ class Limited:
     Attributes:
         point: The best that keeps them, or else the nearest.
         verdict: Of the last test for a certificate, if any: whether it passed, on how many
-            scenarios, its estimates, and any doubt of the scenarios.
+            scenarios, its estimates, any doubt of the scenarios, and its chances.
     """
 
     point: Point
     multipliers: list[float]
-    verdict: tuple[bool, int, list[Estimate], str] | None
+    verdict: tuple[bool, int, list[Estimate], str, list[Estimate]] | None
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import abc
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 from torch import Tensor
 
@@ -109,9 +108,6 @@ class Learner(Storable, abc.ABC):
 @dataclass(frozen=True)
 class Trainer(Stage):
     """The settings of a learner."""
-
-    # Whether to start under looser limits. That needs a gradient that leads back within them.
-    _begins_loose: ClassVar[bool] = True
 
     max_iterations: int | None = None
     batch_size: int | None = None

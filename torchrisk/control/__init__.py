@@ -4,6 +4,7 @@ With states `(N, nx)`, actions `(N, nu)` and N scenarios `p`, `dynamics(state, a
 the next states, and `stage_cost(state, action, p)` and `terminal_cost(state, p)` give `(N,)`.
 """
 
+from .._problem.summaries import Rate, Total
 from ._episodes import Episode, Episodes
 from ._estimator import MovingHorizonEstimator
 from ._mpc import StochasticMPC
@@ -14,8 +15,10 @@ __all__ = [
     "Episode",
     "Episodes",
     "MovingHorizonEstimator",
+    "Rate",
     "Rollout",
     "StochasticMPC",
+    "Total",
     "Trajectory",
     "runge_kutta",
 ]

@@ -47,9 +47,10 @@ class Episodes(Episodic):
             `(observation, memory)` to `(outputs, memory)`.
         env: A Gymnasium id, or a class or a function that makes one environment.
         vary: `vary(env, p)` is called before each reset, with one scenario.
-        outputs: Functions `(observation, action, reward, info)` to a number, by name, which are
-            called after each step. `info` also says whether it was "terminated" or "truncated".
-            The module then returns a dict with the "cost" and each one's highest value.
+        outputs: Functions `(observation, action, reward, info)` to a number or an array, by name,
+            which are called after each step. `info` also says whether it was "terminated" or
+            "truncated". The module then returns a dict with the "cost" and each one's highest
+            value, or its `Rate` or `Total`.
         initial_memory: A function from scenarios to the controller's first memory: a tensor
             `(N, ...)`, or a tuple or dict of them.
 
@@ -68,7 +69,7 @@ class Episodes(Episodic):
         env: str | Callable[[], Any],
         *,
         vary: Callable[[Any, Any], object] | None = None,
-        outputs: Mapping[str, Callable[[Any, Any, Any, Any], float]] | None = None,
+        outputs: Mapping[str, Callable[[Any, Any, Any, Any], Any]] | None = None,
         initial_memory: Callable[[Any], Any] | None = None,
     ) -> None:
         super().__init__()

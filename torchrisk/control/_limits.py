@@ -7,7 +7,7 @@ from typing import Any
 
 from .._errors import InputError
 from .._problem.limits import Limit, LinearLimit, listed
-from .._problem.outputs import COST
+from .._problem.outputs import COST, members
 from .._result import Result, Status
 from .._risk.measures import apply_risk
 from .._search.loop import Search
@@ -29,9 +29,9 @@ def check_plan_limits(
                     'limits may have a LinearLimit only on "plan", and without a rate_limit. '
                     "Otherwise limit an output that is a function of the action."
                 )
-        elif limit.output not in (COST, *outputs):
+        elif unknown := [name for name in members(limit.output) if name not in (COST, *outputs)]:
             raise InputError(
-                f"limits names the output {limit.output!r}, but outputs has "
+                f"limits names the output {unknown[0]!r}, but outputs has "
                 f"{', '.join(map(repr, outputs)) or 'none'}. Add its function to outputs."
             )
         elif limit.confidence is not None:
@@ -44,9 +44,8 @@ def check_plan_limits(
 
 def levels_of(limits: tuple[Any, ...], outputs: dict[str, Any]) -> dict[str, tuple[Any, float]]:
     """For each output that is limited, its function and its lowest limit."""
-    levels = {
-        name: [x.at_most for x in limits if getattr(x, "output", 0) == name] for name in outputs
-    }
+    risks = [limit for limit in limits if isinstance(limit, Limit)]
+    levels = {name: [x.at_most for x in risks if name in members(x.output)] for name in outputs}
     return {name: (outputs[name], min(own)) for name, own in levels.items() if own}
 
 
@@ -70,15 +69,16 @@ def on_the_whole_trajectory(
     found, broken, first = [], [], present()
     for entry in result.limits:
         limit = entry.limit
-        if isinstance(limit, Limit) and limit.output in first:
-            later = highest[limit.output]
-            now = first[limit.output].cpu().to(later)
-            if (over := now > limit.at_most).any():
-                change = (present(nudge=True)[limit.output].cpu().to(later) - now).abs()
-                smooth = first[limit.output].is_floating_point()
-                rounded = over & (now - limit.at_most <= smooth * _NUDGES * change)
-                now = now.masked_fill(rounded, -math.inf)
-            whole = later.maximum(now)
+        if isinstance(limit, Limit) and (names := first.keys() & members(limit.output)):
+            whole = highest[limit.output]
+            for name in names:
+                now = first[name].cpu().to(whole)
+                if (over := now > limit.at_most).any():
+                    change = (present(nudge=True)[name].cpu().to(whole) - now).abs()
+                    smooth = first[name].is_floating_point()
+                    rounded = over & (now - limit.at_most <= smooth * _NUDGES * change)
+                    now = now.masked_fill(rounded, -math.inf)
+                whole = whole.maximum(now)
             value = float(apply_risk(limit.risk, whole, sample.weights))
             entry = replace(entry, value=value, holds=value <= limit.at_most)
         found.append(entry)

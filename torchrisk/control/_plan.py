@@ -10,8 +10,10 @@ from torch import Tensor, nn
 from .._engines.stepped import Reused
 from .._problem.outputs import COST
 from .._problem.scenarios import Tree, count, repeated
+from .._problem.summaries import Rate
 from .._tensors import nudged
 from ._rates import Rates
+from ._records import counts_last, first_record, largest, recorded, remembers
 from ._simulation import Given, Simulation
 
 
@@ -68,8 +70,8 @@ class PlanCost(Simulation, Reused):
         with torch.enable_grad():
             first = self.at_present(p, action)
         moved = self.at_present(p, 2 * action.abs() + 1)
-        for i, (own, other) in enumerate(zip(first.values(), moved.values(), strict=True)):
-            slope = None
+        for name, own in first.items():
+            i, other, slope = list(self._outputs).index(name), moved[name], None
             if own.requires_grad:
                 (slope,) = torch.autograd.grad(
                     own, action, torch.ones_like(own), True, allow_unused=True
@@ -78,11 +80,14 @@ class PlanCost(Simulation, Reused):
                 self._masks[0, i] = -math.inf
 
     def at_present(self, p: Tree, action: Tensor, *, nudge: bool = False) -> dict[str, Tensor]:
-        """The limited outputs `(N,)` at the present state, or just beside it, under an action."""
+        """The limited outputs `(N,)` at the present state, or just beside it, under an action.
+
+        A rate or a total has no value there.
+        """
         n, eps = count(p), nudge * torch.finfo(self.state.dtype).eps
-        return self._values(
-            nudged(self.state, eps).repeat(n, 1), action.expand(n, -1), self._at_step(p, 0)
-        )
+        now = nudged(self.state, eps).repeat(n, 1), action.expand(n, -1), self._at_step(p, 0)
+        found = self._values(*now, lambda function: not remembers(function))
+        return {name: largest(values) for name, values in found.items()}
 
     def actions(self, variables: Tensor) -> Tensor:
         """The plan `(horizon, nu)` that values of the parameter stand for."""
@@ -97,8 +102,16 @@ class PlanCost(Simulation, Reused):
         """The memory is the last action `(nu,)`."""
         state = self.state.repeat(count(p), 1)
         zeros = state.new_zeros(len(state))
-        watched = {name: (zeros - math.inf, zeros.clone()) for name in self._levels}
         before = torch.where(self._has_last > 0, self.last, self.plan[0])
+        known = self._values(
+            state, self.last.expand(len(state), -1), self._at_step(p, 0), remembers
+        )
+        watched = {}
+        for name, function in self._outputs.items():
+            record = first_record(function, state, known.get(name))
+            if isinstance(function, Rate):  # The first change is that from the last action.
+                record = record[0].masked_fill(self._has_last > 0, 0), known[name].to(state)
+            watched[name] = zeros.clone(), record
         return (state, zeros, before, watched), self.plan
 
     def inputs(self, p: Tree, t: int) -> tuple[Tree, Given]:
@@ -117,17 +130,17 @@ class PlanCost(Simulation, Reused):
             return total
         state, _, action, watched = carry
         found, own = {COST: total}, self._at_step(p, self.horizon - 1)
-        for name, values in self._values(state, action.expand(len(total), -1), own).items():
-            highest, excess = self._counted(name, watched[name], values[None])
-            found[name] = highest + self._recovering * excess
+        last = self._values(state, action.expand(len(total), -1), own, counts_last)
+        for name, both in watched.items():
+            excess, record = self._counted(name, both, last[name]) if name in last else both
+            found[name] = record[0] + self._recovering * excess
         return found
 
     def uncompiled(self, p: Tree) -> Tree:
         """Where all steps are charged alike, one call of `stage_cost` charges them all."""
         task, n, reference = self._plant, count(p), self._reference
-        if task.at_step is not None or (
-            reference is not None and (reference != reference[0]).any()
-        ):
+        varies = reference is not None and bool((reference != reference[0]).any())
+        if task.at_step is not None or varies or any(map(remembers, self._outputs.values())):
             return super().uncompiled(p)
         (state, _, before, watched), plan = self.begin(p)[0], self.actions(self.plan)
         actions, states = plan[:, None].expand(-1, n, -1), [state]
@@ -136,10 +149,9 @@ class PlanCost(Simulation, Reused):
         rows = torch.cat(states[:-1]), actions.flatten(0, 1), repeated(p, self.horizon)
         costs = self._stage_cost(*rows, *(() if reference is None else (reference[0],)))
         total = costs.view(-1, n).sum(0)
-        watched = {
-            name: self._counted(name, watched[name], new.reshape(-1, n) + self._masks[:, i, None])
-            for i, (name, new) in enumerate(self._values(*rows).items())
-        }
+        for i, (name, new) in enumerate(self._values(*rows).items()):
+            new = largest(new).reshape(-1, n) + self._masks[:, i, None]
+            watched[name] = (new - self._levels[name]).relu().sum(0), (new.amax(0),)
         if task.move_penalty is not None:
             total = self._charge(total, plan.diff(dim=0, prepend=before[None]))
         return self.end((states[-1], total, plan[-1], watched), p)
@@ -165,11 +177,11 @@ class PlanCost(Simulation, Reused):
 
     def _watch(self, watched: Tree, values: Given, action: Tensor, given: Given) -> Tree:
         return {
-            name: self._counted(name, watched[name], (new + given["masks"][i])[None])
+            name: self._counted(name, watched[name], new + given["masks"][i])
             for i, (name, new) in enumerate(values.items())
         }
 
-    def _counted(self, name: str, so_far: Any, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The highest value `(N,)` and the summed excess, with `(T, N)` more values counted."""
-        excess = (values - self._levels[name]).relu().sum(0)
-        return so_far[0].maximum(values.amax(0)), so_far[1] + excess
+    def _counted(self, name: str, so_far: Any, values: Tensor) -> Tree:
+        """The summed excess `(N,)` and the record, with one more step's values `(N, k)`."""
+        record, own = recorded(self._outputs[name], so_far[1], values)
+        return so_far[0] + (own - self._levels[name]).relu(), record

@@ -1,6 +1,5 @@
 """A controller in a loop with a model, as a cost module."""
 
-import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from types import SimpleNamespace
@@ -14,6 +13,7 @@ from .._problem.outputs import COST
 from .._problem.scenarios import Tree, count
 from .._tensors import to_tensor
 from ._checks import check_functions, check_outputs
+from ._records import counts_last, first_record, recorded, remembers
 from ._simulation import Dynamics, Given, Simulation
 
 
@@ -35,9 +35,9 @@ class Rollout(Simulation):
             `dynamics`, `stage_cost` and `observe`.
         initial_memory: A function from scenarios to the controller's first memory: a tensor
             `(N, ...)`, or a tuple or dict of them.
-        outputs: Functions `(state, action, p)` to `(N,)`, by name. The module then returns a dict
-            with the "cost" and each one's highest value along the trajectory. The last state
-            counts too, with the last action.
+        outputs: Functions `(state, action, p)` to `(N,)` or `(N, k)`, by name. The module then
+            returns a dict with the "cost" and each one's highest value along the trajectory, or its
+            `Rate` or `Total`. But for a total, the last state counts too, with the last action.
     """
 
     _torchrisk_usage = (
@@ -91,8 +91,8 @@ class Rollout(Simulation):
         memory = () if plant.initial_memory is None else plant.initial_memory(p)
         watched: tuple[Any, ...] = ()
         if self._outputs:
-            highest = {name: state.new_full((n,), -math.inf) for name in self._outputs}
-            watched = state.new_empty(0), highest  # There is no last action yet.
+            records = {name: first_record(f, state) for name, f in self._outputs.items()}
+            watched = state.new_empty(0), records  # There is no last action yet.
         return (state, state.new_zeros(n), memory, watched), None
 
     def begin_regular(self, p: Tree) -> tuple[Tree, None]:
@@ -101,7 +101,9 @@ class Rollout(Simulation):
             # One more call shows the action's shape. Only a controller without state gets here.
             with torch.no_grad():
                 action = torch.zeros_like(self._act(state, memory, None, *self.inputs(p, 0))[0])
-            watched = action, watched[1]
+                shapes = self._values(state, action, self._at_step(p, 0), remembers)
+            records = {k: first_record(f, state, shapes.get(k)) for k, f in self._outputs.items()}
+            watched = action, records
         return (state, total, memory, watched), None
 
     def end(self, carry: Tree, p: Tree) -> Tree:
@@ -109,12 +111,14 @@ class Rollout(Simulation):
         if not self._outputs:
             return total
         state, _, _, watched = carry
-        values = self._values(state, watched[0], self._at_step(p, self.horizon - 1))
-        return {COST: total, **self._watch(watched, values, watched[0], {})[1]}
+        values = self._values(state, watched[0], self._at_step(p, self.horizon - 1), counts_last)
+        records = self._watch(watched, values, watched[0], {})[1]
+        return {COST: total, **{name: record[0] for name, record in records.items()}}
 
     def _watch(self, watched: Tree, values: Given, action: Tensor, given: Given) -> Tree:
-        """The last action, and each output's highest values `(N,)`."""
-        return action, {name: watched[1][name].maximum(new) for name, new in values.items()}
+        """The last action, and each output's record."""
+        new = {k: recorded(self._outputs[k], watched[1][k], own)[0] for k, own in values.items()}
+        return action, watched[1] | new
 
     def _act(
         self, state: Tensor, memory: Tree, row: Tensor | None, p: Tree, given: Given

@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from .._engines.stepped import Stepped
 from .._problem.scenarios import Tree
+from .._problem.summaries import unwrapped
 from ._checks import check_shape
+from ._records import checked_values
 
 Dynamics = Callable[[Tensor, Tensor, Any], Tensor]
 # What a step is given beside its scenarios. Any "reference" goes on to the stage cost.
@@ -52,7 +54,7 @@ class Simulation(Stepped):
         return self._step(carry, row, *inputs)[0]
 
     def untrained(self) -> list[nn.Module]:
-        parts = [*vars(self._plant).values(), *self._outputs.values()]
+        parts = [*vars(self._plant).values(), *map(unwrapped, self._outputs.values())]
         return [part for part in parts if isinstance(part, nn.Module)]
 
     def _step(self, carry: Tree, row: Tensor | None, p: Tree, given: Given) -> tuple[Tree, Tensor]:
@@ -72,7 +74,7 @@ class Simulation(Stepped):
         raise NotImplementedError
 
     def _watch(self, watched: Tree, values: Given, action: Tensor, given: Given) -> Tree:
-        """The record of the outputs, with one more step's values `(N,)` counted."""
+        """The record of the outputs, with one more step's values `(N, k)` counted."""
         raise NotImplementedError
 
     def _at_step(self, p: Tree, t: int) -> Tree:
@@ -86,10 +88,14 @@ class Simulation(Stepped):
         charged = self._plant.stage_cost(state, action, p, *target)
         return check_shape("stage_cost", charged, state.shape[:1])
 
-    def _values(self, state: Tensor, action: Tensor, p: Tree) -> dict[str, Tensor]:
+    def _values(
+        self, state: Tensor, action: Tensor, p: Tree, only: Callable[[Any], bool] = callable
+    ) -> dict[str, Tensor]:
+        """Those `(N, k)` of the outputs' functions, or of `only` some."""
         return {
-            name: check_shape(f"outputs[{name!r}]", function(state, action, p), state.shape[:1])
+            name: checked_values(name, function(state, action, p), len(state))
             for name, function in self._outputs.items()
+            if only(function)
         }
 
     def _total(self, carry: Tree, p: Tree, *target: Tensor) -> Tensor:

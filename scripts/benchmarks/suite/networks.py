@@ -18,7 +18,14 @@ def network(*widths, activation=nn.Tanh, last=nn.Tanh):
     return nn.Sequential(*hidden, layers[-1], last())
 
 
-class Arm(nn.Module):
+class Stepping(nn.Module):
+    """Its `steps` yield each step's cost, and then parts of the state."""
+
+    def forward(self, p):
+        return sum(cost for cost, *_ in self.steps(p))
+
+
+class Arm(Stepping):
     """Two links carry an unknown load to a goal. The controller sees no speeds."""
 
     def __init__(self):
@@ -31,9 +38,9 @@ class Arm(nn.Module):
         r = uniform(n, 6)
         return torch.stack([1.5 + 0.5 * r[0], 0.6 + 0.4 * r[1], *1.5 * r[2:]], 1)
 
-    def forward(self, p):
+    def steps(self, p):
         load, friction, a, b, goal_a, goal_b = p.unbind(1)
-        va = vb = cost = torch.zeros_like(a)
+        va = vb = torch.zeros_like(a)
         memory, outer = p.new_zeros(len(p), 48), 0.25 * load
         for _ in range(80):
             seen = a.sin(), a.cos(), b.sin(), b.cos(), goal_a, goal_b, goal_a - a, goal_b - b
@@ -50,8 +57,8 @@ class Arm(nn.Module):
             va = (va + step * (outer * fa - coupling * fb)).clamp(-12, 12)
             vb = (vb + step * (inner * fb - coupling * fa)).clamp(-12, 12)
             a, b = a + 0.025 * va, b + 0.025 * vb
-            cost = cost + soft(torch.stack([a - goal_a, b - goal_b], 1)) + 0.05 * u.square().sum(1)
-        return cost
+            miss = soft(torch.stack([a - goal_a, b - goal_b], 1))
+            yield miss + 0.05 * u.square().sum(1), va, vb
 
 
 class TwoTanks(nn.Module):
@@ -89,7 +96,7 @@ class TwoTanks(nn.Module):
         return (cost / 51 + 10 * ((x - wanted).abs() - 0.01).relu()).mean(1)
 
 
-class Rocket(nn.Module):
+class Rocket(Stepping):
     """Hover a rocket whose tilt grows without bound if it is not caught in time."""
 
     def __init__(self, width=64):
@@ -103,9 +110,9 @@ class Rocket(nn.Module):
         plant = 1 + 0.2 * r[0], 4 + 1.5 * r[1], 6 + 1.5 * r[2], 0.7 * r[3]
         return torch.stack([*plant, *2 * r[4:6], *r[6:8], 0.3 * r[8], 0.5 * r[9]], 1)
 
-    def forward(self, p):
+    def steps(self, p):
         mass, instability, gain, wind, x, y, vx, vy, tilt, spin = p.unbind(1)
-        gimbal = cost = torch.zeros_like(x)
+        gimbal = torch.zeros_like(x)
         for _ in range(80):
             u = self.policy(torch.stack([x / 2, y / 2, vx / 2, vy / 2, tilt, spin / 2, gimbal], 1))
             gimbal, thrust = gimbal + 0.4 * (u[:, 0] - gimbal), (1 + 0.6 * u[:, 1]) / mass
@@ -114,11 +121,10 @@ class Rocket(nn.Module):
             vx = vx + 0.05 * (9.81 * thrust * (tilt - 0.1 * gimbal).sin() + wind)
             vy = vy + 0.05 * 9.81 * (thrust * tilt.cos() - 1)
             x, y = x + 0.05 * vx, y + 0.05 * vy
-            cost = cost + soft(torch.stack([x, y], 1)) + tilt**2 + 0.05 * u.square().sum(1)
-        return cost
+            yield soft(torch.stack([x, y], 1)) + tilt**2 + 0.05 * u.square().sum(1), y, tilt, spin
 
 
-class Truck(nn.Module):
+class Truck(Stepping):
     """Follow a car at a safe gap. The controller sees metres, km/h and kilonewtons, unscaled."""
 
     def __init__(self, width=64):
@@ -133,9 +139,9 @@ class Truck(nn.Module):
         start = 10 + 1.5 * speed + 12 * r[2], speed, speed + 2 * r[4]
         return torch.stack([20 + 8 * r[0], 0.02 * r[1], *start, 0.4 + 0.3 * r[5], 3 * r[6]], 1)
 
-    def forward(self, p):
+    def steps(self, p):
         tonnes, grade, gap, speed, ahead, swing, phase = p.unbind(1)
-        force = cost = torch.zeros_like(gap)
+        force = torch.zeros_like(gap)
         for _ in range(80):
             u = self.policy(torch.stack([gap, 3.6 * speed, 3.6 * ahead, force, grade], 1))[:, 0]
             force = force + 0.4 * (40 * u - force)
@@ -143,8 +149,7 @@ class Truck(nn.Module):
             ahead, phase = ahead + 0.25 * swing * phase.sin(), phase + 0.1
             gap = gap + 0.25 * (ahead - speed)
             miss = (gap - 10 - 1.5 * speed) / 5
-            cost = cost + soft(miss[:, None]) + 0.5 * (-miss).relu() + 0.5 * u**2
-        return cost
+            yield soft(miss[:, None]) + 0.5 * (-miss).relu() + 0.5 * u**2, gap, force / tonnes
 
 
 class Chain(nn.Module):
@@ -202,15 +207,17 @@ class Obstacle(nn.Module):
         return torch.randn(n, 5) * torch.tensor([0.1, 0.3, 0.4, 0.2, 0.3])
 
     def forward(self, p):
+        return sum(cost + 400 * depth.relu() ** 2 for cost, depth in self.steps(p))
+
+    def steps(self, p):
         x, y, heading, gain, bias = p.unbind(1)
-        x, gain, cost = x - 2.5, gain.exp(), 0
+        x, gain = x - 2.5, gain.exp()
         for _ in range(50):
             u = self.policy(torch.stack([x, y, heading.cos(), heading.sin()], 1))
-            cost = cost + x**2 + y**2 + 0.02 * u.square().sum(1)
+            cost = x**2 + y**2 + 0.02 * u.square().sum(1)
             x, y = (
                 x + 0.12 * gain * u[:, 0] * heading.cos(),
                 y + 0.12 * gain * u[:, 0] * heading.sin(),
             )
             heading = heading + 0.1 * (2 * u[:, 1] + bias)
-            cost = cost + 400 * (0.5 - ((x + 1.2) ** 2 + y**2 + 1e-9).sqrt()).relu() ** 2
-        return cost
+            yield cost, 0.5 - ((x + 1.2) ** 2 + y**2 + 1e-9).sqrt()

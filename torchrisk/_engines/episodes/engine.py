@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import warn
+from ..._problem.outputs import COST, members
 from ..._problem.scenarios import Tree, count, take, tree_map
 from ..._tensors import Array, like
 from ..base import Check, Engine, Job, PullBack, no_check
@@ -88,7 +89,9 @@ class InStep(Engine):
     def explore(self, job: Job, exploration: Exploration, check: Check = no_check) -> Steps:
         """The steps that one candidate takes under that noise."""
         cost = self._cost
-        outputs = {name: cost._task.outputs[name] for name in self.module.outputs[1:]}
+        limited = [members(name) for name in self.module.outputs[1:]]
+        names = [*dict.fromkeys(k for each in limited for k in each if k != COST)]
+        outputs = {name: cost._task.outputs[name] for name in names}
 
         def steps() -> Steps:
             with cost._lockstep(self._environments, job.scenarios, outputs, cost._act) as (
@@ -98,7 +101,7 @@ class InStep(Engine):
                 return run.steps(act, exploration, check)
 
         self.module.variables.write(job.x[0])
-        return self._run(job.noise, steps)
+        return _by_column(self._run(job.noise, steps), [COST, *names], limited)
 
     def prepare(self, x: Tensor, scenarios: Tree) -> None:
         if len(x) == 1 or self._maps is not None:
@@ -163,3 +166,12 @@ class InStep(Engine):
                 return self.module.isolated(noise, function, *args)
         finally:
             self.count(self._environments.steps - before)
+
+
+def _by_column(steps: Steps, names: list[str], limited: list[tuple[str, ...]]) -> Steps:
+    """With the values of those `names` as the cost, and the largest of each that are `limited`."""
+    own, ends = dict(zip(names, steps.values.T, strict=True)), steps.lengths.cumsum()[:-1]
+    if any(COST in each for each in limited):
+        own[COST] = np.concatenate([part.cumsum() for part in np.split(own[COST], ends)])
+    columns = (np.max([own[name] for name in each], 0) for each in limited)
+    return steps._replace(values=np.column_stack([steps.values[:, 0], *columns]))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._errors import InputError
 from ..._problem.scenarios import Tree, count, leaves, take, tree_map
+from ..._problem.summaries import Rate, Total
 from ..._tensors import Array, host
 from .environments import Environments, check_length, checked_step, seed_of
 from .noise import Exploration, Noise
@@ -31,7 +32,7 @@ class Steps(NamedTuple):
 
     Attributes:
         observations, outputs: `(S, n)` before each step, and `(S, m)` with any noise.
-        values: `(S, 1 + k)`: minus the reward, and each of the k outputs that are watched.
+        values: `(S, 1 + k)`: minus the reward, and each of the k watched outputs up to that step.
         lengths, terminated, truncated: `(E,)`.
         last: The observations `(E, n)` after the last steps.
     """
@@ -56,20 +57,35 @@ class _Episode:
     env: Any
     cost: float = 0.0
     steps: int = 0
-    highest: list[float] = field(default_factory=list)
+    outputs: list[float] = field(default_factory=list)
+    remembered: dict[str, Array] = field(default_factory=dict)
 
     def add(self, values: list[float]) -> None:
         """Count a step with that cost and those outputs."""
         self.cost, self.steps = self.cost + values[0], self.steps + 1
-        if self.highest:
-            self.highest = list(map(max, self.highest, values[1:]))
+        self.outputs = values[1:]
+
+    def counted(self, i: int, name: str, function: Output, values: Array) -> float:
+        """Its output `i`, with one more step's values of that function counted."""
+        if isinstance(function, Total):
+            self.remembered[name] = values = values + self.remembered.get(name, 0)
+            return _largest(values)
+        if isinstance(function, Rate):
+            before, self.remembered[name] = self.remembered.get(name, values), values
+            values = np.abs(values - before)
+        return max(self.outputs[i], _largest(values))
+
+
+def _largest(values: Array) -> float:
+    found = float(values.max() if values.ndim else values)
+    return math.inf if math.isnan(found) else found
 
 
 class Lockstep:
     """One run of episodes, each of which takes a slot as soon as one is free.
 
     Args:
-        outputs: The functions whose highest values are wanted, by name.
+        outputs: The functions that are watched, by name.
         memory: The controller's first for each scenario, or `()`.
         model: A tensor of the controller's dtype, on its device.
 
@@ -99,7 +115,7 @@ class Lockstep:
         self._endings: dict[int, tuple[int, bool, bool, Array]] = {}
 
     def totals(self, act: Act, times: int, check: Callable[[], None]) -> Array:
-        """Each episode's cost and highest outputs `(E, 1 + k)`, on the scenarios `times` over."""
+        """Each episode's cost and outputs `(E, 1 + k)`, on the scenarios `times` over."""
         totals = np.empty((times * count(self._scenarios), 1 + len(self._outputs)))
         started = ticks = 0
         try:
@@ -131,7 +147,7 @@ class Lockstep:
     def _begin(self, slot: int, number: int) -> None:
         row = number % count(self._scenarios)
         env, seen = self._environments.begin(self._scenarios, row)
-        self._running[slot] = _Episode(number, env, highest=[-math.inf] * len(self._outputs))
+        self._running[slot] = _Episode(number, env, outputs=[-math.inf] * len(self._outputs))
         self._numbers[slot] = number
         self._observe(slot, seen)
         if not number:  # A controller need not take zeros, even in rows that are unused.
@@ -173,12 +189,12 @@ class Lockstep:
             self._observe(slot, seen)
             if self._outputs:
                 info = {"terminated": terminated, "truncated": truncated, **info}
-                values += self._watch(seen, action, reward, info)
+                values += self._watch(episode, seen, action, reward, info)
         episode.add(values)
         if terminated or truncated:
             if not np.isfinite(last := self._seen[slot].copy()).all():
                 raise self._not_finite("an observation", slot)
-            totals[episode.number] = episode.cost, *episode.highest
+            totals[episode.number] = episode.cost, *episode.outputs
             if self._kept is not None:
                 ending = episode.steps, bool(terminated), bool(truncated), last
                 self._endings[episode.number] = ending
@@ -194,20 +210,19 @@ class Lockstep:
             )
         self._seen[slot] = flat
 
-    def _watch(self, *step: Any) -> list[float]:
-        values = []
-        for name, function in self._outputs.items():
+    def _watch(self, episode: _Episode, *step: Any) -> list[float]:
+        outputs = []
+        for i, (name, function) in enumerate(self._outputs.items()):
             found = function(*step)
-            try:
-                value = float(found.item() if isinstance(found, np.ndarray) else found)
-            except (TypeError, ValueError):
+            values = np.array(host(found) if isinstance(found, Tensor) else found)
+            if values.dtype.kind not in "biuf" or not values.size:
                 raise InputError(
-                    f"outputs[{name!r}] must return a number, got {found!r}."
-                ) from None
-            if not isinstance(found, bool | np.bool_):
+                    f"outputs[{name!r}] must return a number, or an array of them, got {found!r}."
+                )
+            if values.dtype.kind != "b" or isinstance(function, Total):
                 self.numeric.add(name)
-            values.append(math.inf if math.isnan(value) else value)
-        return values
+            outputs.append(episode.counted(i, name, function, values.astype(float)))
+        return outputs
 
     def _not_finite(self, what: str, slot: int) -> InputError:
         episode = self._running[slot]

@@ -15,7 +15,7 @@ from torch.autograd.function import BackwardCFunction
 
 from ..._problem.scenarios import Tree, count, leaves, take, tree_map
 from ..module import CostModule
-from ..stepped import Stepped, all_modules, plain_steps, written_in_place
+from ..stepped import Stepped, all_modules, written_in_place
 from .graph import Carry, Loop, Node, Part, Program, hoisted, pruned, with_slots
 from .histories import Histories
 from .memory import spec_of
@@ -159,7 +159,7 @@ class WholePass(Capture):
         return None
 
     def _forward(self, scenarios: Tree) -> Tensor:
-        module, stepped = self._module, plain_steps(self._module.cost)
+        module, stepped = self._module, self._module.stepped
         if stepped is None:
             return module.forward(scenarios)
         return module.checked(stepped.stepwise(tree_map(torch.clone, scenarios)), scenarios)
@@ -231,7 +231,7 @@ class OneStep(Capture):
     """
 
     def _run(self, scenarios: Tree) -> Tensor:
-        cost, memory = plain_steps(self._module.cost), self._memory
+        cost, memory = self._module.stepped, self._memory
         if cost is None or any(p._backward_hooks for p in self._parameters):
             raise Unsupported("more than its steps")
         with self._recording():

@@ -21,7 +21,7 @@ from ..looped import Looped
 from ..module import CostModule
 from ..state import same_content
 from ..steering.calls import WithNoise
-from ..stepped import plain_steps, written_in_place
+from ..stepped import written_in_place
 from . import effort
 from .agreement import require_agreement
 from .capture import Capture, GrowingPass, OneStep, Recording, WholePass
@@ -238,7 +238,7 @@ class Xla(Compiled):
             self.give_up(_FORKED)
             return
         module, cause = self.module, ""
-        steps = plain_steps(module.cost) is not None and not module.noisy
+        steps = module.stepped is not None and not module.noisy
         kinds: list[type[Capture]] = [OneStep] * steps
         kinds += [GrowingPass, WholePass] if module.survey.grows else [WholePass]
         for kind in kinds:
@@ -301,7 +301,7 @@ class Xla(Compiled):
     def _require_stateless_steps(self) -> None:
         """One step stands for all only if it leaves nothing behind in Python, such as a count."""
         module, scenarios = self.module, self._rows(self._block, 0)
-        cost = plain_steps(module.cost)
+        cost = module.stepped
         assert cost is not None
 
         def step() -> Tensor:

@@ -42,6 +42,8 @@ _CREEPING, _CREEPING_PER_VARIABLE = 200, 3
 _FAR = 4
 # A warm start needs a few dozen steps. This only bounds a solve that has no time limit.
 _QUICK_ITERATIONS = 300
+# A probe's gain is slight under this share of the fall from the start.
+_SLIGHT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -325,7 +327,14 @@ class DescentRun(Contender):
             self.probe_restarts += 1
             self.scale = found.scale
             self.restart(found.x)
-            return endings.NO_GRADIENT if self.probe_restarts >= _MOST_PROBE_RESTARTS else None
+            if self.probe_restarts < _MOST_PROBE_RESTARTS:
+                return None
+            # On the floor of a kinked valley, probes gain a little although the gradient is sound.
+            slight = here.value - found.value < _SLIGHT * (
+                context.incumbent.start_value - here.value
+            )
+            sound = slight and gradient.any() and self.can_dilate
+            return self.dilate(found.scale) if sound else endings.NO_GRADIENT
         if here.value == math.inf:
             return NOT_FINITE
         if not self.had_gradient.all():

@@ -102,6 +102,10 @@ class Search:
             others = [] if cycle else [self._single(proposal), self._inflated()]
             better = proposal.beside([fitted(groups, outputs.m), *others])
             better, last = self._refined(better, _ROUNDS // (1 + cycle))
+            # With no slope to follow, only inflation leads anywhere, and one cause hides another.
+            flat = not cycle and runs.slope.floor == math.inf
+            if flat and len((hidden := self._inflated(better)).means):
+                better, last = self._refined(better.beside([hidden]), _ROUNDS // 2)
             # So many failures leave no room to overfit, and a small budget has better uses.
             sure = outputs.budget < _AMPLE and last.worth > LENGTH * outputs.m
             if sure or not (sloped or scaled):
@@ -189,10 +193,15 @@ class Search:
         groups = self._elite(failing, likelihoods, _far_out(failing))
         return fitted(groups[:_MOST_SINGLE], self.outputs.m)
 
-    def _inflated(self) -> Proposal:
-        """The directions in which inflated draws fail. The highest outputs show the steepest."""
+    def _inflated(self, known: Proposal | None = None) -> Proposal:
+        """The directions in which inflated draws fail, if they keep out of any that are `known`.
+
+        The highest outputs show the steepest.
+        """
         n, m = self._share(_INFLATED_SHARE), self.outputs.m
         normals = self.rng.standard_normal((n, m), np.float32)
+        for mean in known.means if known else ():
+            normals -= np.outer(normals @ mean, mean / max(mean @ mean, _LEAST_SHIFT))
         found = self.outputs(_INFLATION * normals)
         failing = np.argsort(-found)[: (found > self.level).sum()]
         counts = {min(math.ceil(share * n), len(failing)) for share in _HIGHEST}

@@ -5,6 +5,8 @@ the limits. They are tested in that order until one fails. The first that breaks
 to pass that limit's test for the claim to be wrong, so neither the number of candidates nor that of
 limits calls for a correction (fixed-sequence testing, as in Angelopoulos et al., "Learn then Test",
 2021). Further tries do, and share the chance of an error.
+
+Training aims at the test itself, so each of its tries has one candidate alone, on more scenarios.
 """
 
 import math
@@ -19,7 +21,7 @@ from ..._problem.limits import Limits
 from ..._problem.outputs import column
 from ..._problem.point import Point
 from ..._problem.sample import Sample
-from ..._result import Estimate
+from ..._result import UNKNOWN, Estimate
 from ..._risk.bounds import bounded, fewest, is_capped, worth
 from ..._risk.events import is_binary
 from ..._risk.intervals import doubted, is_resampled
@@ -34,10 +36,14 @@ from .feasible import Feasible
 from .rare import Rare
 from .restoration import inside
 
-# The share of the chance of an error that each try gets.
+# The share of the chance of an error that each try gets: along a line, and for a candidate alone.
 _SHARES = (0.8, 0.1, 0.1)
+_SHARES_ALONE = (0.5, 0.3, 0.2)
 # It may take this share of the budget, or the second if fewer scenarios would show nothing.
 SHARE, _MOST_SHARE = 0.12, 0.3
+# A candidate alone may take this share, or the second if fewer scenarios would show little.
+_SHARE_ALONE = 0.04
+_MOST_SHARE_ALONE = 0.2
 # There are at most this many candidates, and this many for each that there is time to test.
 _CANDIDATES, _TRIED = 16, 1.2
 # At most this many of those that pass are scored on the training scenarios.
@@ -46,7 +52,6 @@ _CHOICES = 4
 _IN_THE_TAIL, _LEAST, _MOST = 2000, 20_000, 200_000
 # With less than this multiple of the fewest that could do, a limit is tightened by much.
 ROOMY = 10
-_UNKNOWN = Estimate(math.nan, -math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,7 @@ class Verdict:
     Attributes:
         estimates: Of the minimised risk, and then of each limited one.
         doubt: Why the scenarios show nothing of the distribution, if they do not.
+        chances: That each limit's output is over it, and then that any VaR's is. May be empty.
         costs: Those `(n,)` that it was reached on, unless it was read from a checkpoint.
     """
 
@@ -63,6 +69,7 @@ class Verdict:
     scenarios: int
     estimates: list[Estimate]
     doubt: str = ""
+    chances: list[Estimate] = field(default_factory=list)
     costs: Tensor = field(default_factory=Tensor, compare=False, repr=False)
 
 
@@ -74,6 +81,7 @@ class Certificate(Storable):
             until it has been trained.
         aimed: Whether the targets are those of the next try's safe point.
         tries: How many have been made.
+        alone: Whether each has one candidate.
         tops: For each limited mean, 1 if its output has been an event, and NaN if it has been
             anything but 0 and 1. Otherwise 0.
     """
@@ -84,6 +92,7 @@ class Certificate(Storable):
     aimed: bool
     tries: int
     tops: Array
+    alone: bool = False
     _sample: Sample | None = None
 
     def __init__(self, context: Context, logical: list[bool]) -> None:
@@ -91,6 +100,20 @@ class Certificate(Storable):
         self._context, self.tries, self.aimed = context, 0, False
         self.bold = self.prices = None
         self.tops = np.array([float(logical[i]) for i in self._limits.columns])
+
+    def expect(self, *, alone: bool) -> None:
+        """Whether each try is to have one candidate. The first try settles that."""
+        self.alone = self.alone if self.tries else alone
+
+    @property
+    def tries_left(self) -> int:
+        """How many more may be made."""
+        return len(_SHARES) - self.tries
+
+    @property
+    def share(self) -> float:
+        """That of the chance of an error which the next try gets."""
+        return (_SHARES_ALONE if self.alone else _SHARES)[min(self.tries, len(_SHARES) - 1)]
 
     def watch(self, point: Point) -> None:
         """Learn from a point's costs which outputs are events."""
@@ -108,6 +131,8 @@ class Certificate(Storable):
     def size(self) -> int:
         """The number of scenarios that a test would have now."""
         context, limits = self._context, self._limits
+        if self._sample:
+            return self._sample.size
         risks, reserved = [limits.risks[i].risk for i in limits.counted], context.problem.reserved
         mass = min((risk.tail_mass() for risk in risks), default=1)
         wanted = min(max(round(_IN_THE_TAIL / mass), _LEAST), _MOST) if risks else MOST_RESAMPLED
@@ -116,29 +141,47 @@ class Certificate(Storable):
         if context.budget.limited:
             pairs = context.scenarios.schedule.sizing.pairs()
             afforded = max(SHARE * pairs / passes, min(least, _MOST_SHARE * pairs))
+            if self.alone:
+                barely = min(self.needed(self.share), _MOST_SHARE * pairs)
+                afforded = max(_SHARE_ALONE * pairs, min(least, _MOST_SHARE_ALONE * pairs), barely)
             room = context.budget.left - self._beside
             afforded = min(afforded, room - self._inflated(room))
         else:
             afforded = math.inf if reserved else max(context.budget.work / passes, least)
         return max(int(min(reserved.size if reserved else max(wanted, least), afforded)), 2)
 
+    def lacking(self) -> tuple[str, int] | None:
+        """If no test can pass, the argument to blame and the least that it needs."""
+        problem, least = self._context.problem, self.needed()
+        given = problem.reserved
+        if problem.split and not given:
+            return "scenarios", 2 * least
+        if given and worth(given.size, given.weights) < least:
+            return ("scenarios", 2 * least) if problem.split else ("validation", least)
+        if self._context.budget.max_evaluations * _MOST_SHARE < least:
+            return "max_evaluations", math.ceil(least / _MOST_SHARE)
+        return None
+
     def can_try(self, rare: Rare | None) -> bool:
         """Whether another test could pass."""
         if self.tries >= len(_SHARES):
             return False
-        size = self._sample.size if self._sample else self.size()
         fits = self.least_evaluations(rare) <= self._context.budget.left
-        return fits and size >= self.needed(_SHARES[self.tries] if self.tries else 1)
+        return fits and self.size() >= self.needed(self.share if self.tries else 1)
 
     def least_evaluations(self, rare: Rare | None) -> int:
         """Those of a test that has one candidate."""
         steered = rare.least_testing if rare else 0
-        size = self._sample.size if self._sample else self.size()
+        size = self.size()
         return size + self._inflated(size) + self._beside + steered
 
     def reopen(self) -> None:
         """The cost has changed, so that no earlier try was of this one."""
         self.tries, self.aimed, self.bold, self.prices = 0, False, None, None
+
+    def give_up_the_line(self) -> None:
+        """The next candidate has nothing to do with the earlier ones."""
+        self.bold = None
 
     def aim(self, x: Tensor, prices: Array) -> None:
         """A safe point is about to be made from this one `(d,)`. The first such is the bold one."""
@@ -152,8 +195,8 @@ class Certificate(Storable):
         If none did, it gets the safe one, as long as that keeps the limits in training.
         """
         context, sample = self._context, self._scenarios()
-        share, self.tries, self.aimed = _SHARES[self.tries], self.tries + 1, False
-        bold = safe if self.bold is None else self.bold
+        share, self.tries, self.aimed = self.share, self.tries + 1, False
+        bold = safe if self.bold is None or self.alone else self.bold
         if sample is None:
             self.tries = len(_SHARES)
             return Verdict(False, 0, [], context.scenarios.unseen.doubt(None))
@@ -173,7 +216,7 @@ class Certificate(Storable):
             self.tries = len(_SHARES)
             return Verdict(False, verdict.scenarios, [])
         self.tries = len(_SHARES) if verdict.doubt else self.tries
-        return self._completed(x, verdict, sample) if verdict.estimates else verdict
+        return self._completed(x, verdict, sample, share) if verdict.estimates else verdict
 
     def _along(
         self,
@@ -225,7 +268,8 @@ class Certificate(Storable):
     def _beside(self) -> int:
         """The evaluations of a test that are not on its own scenarios."""
         problem, noisy = self._context.problem, not self._context.profile.separable
-        return _CHOICES * problem.training.size + noisy * independence.NOISE_EVALUATIONS
+        choices = 1 if self.alone else _CHOICES
+        return choices * problem.training.size + noisy * independence.NOISE_EVALUATIONS
 
     def _inflated(self, plain: float) -> int:
         """The inflated draws that a candidate gets beside so many plain ones."""
@@ -286,18 +330,20 @@ class Certificate(Storable):
             context.budget.left - self._beside - (rare.evaluations(steered) if rare else 0),
         )
         found = dict(zip(limits.counted, counted, strict=True))
+        chances = [UNKNOWN] * (len(limits.risks) + 1)
         for row in limits.rare if rare else ():
             assert rare is not None
             with context.budget.free():
-                found[row] = rare.bounded(row, x, steered, errors[row])
+                found[row], chances[row] = rare.bounded(
+                    row, x, steered, errors[row], alone=self.alone
+                )
         passed = not doubt and all(e.high <= limits.risks[i].at_most for i, e in found.items())
         rows = range(-1, len(limits.risks))
-        estimates = [doubted(found.get(row, _UNKNOWN), doubt) for row in rows]
-        return Verdict(
-            passed, math.floor(worth(sample.size, sample.weights)), estimates, doubt, costs
-        )
+        estimates = [doubted(found.get(row, UNKNOWN), doubt) for row in rows]
+        size = math.floor(worth(sample.size, sample.weights))
+        return Verdict(passed, size, estimates, doubt, chances, costs)
 
-    def _completed(self, x: Tensor, verdict: Verdict, sample: Sample) -> Verdict:
+    def _completed(self, x: Tensor, verdict: Verdict, sample: Sample, share: float) -> Verdict:
         """With the estimates that decide nothing, which only the chosen point `(d,)` needs."""
         context, estimates = self._context, list(verdict.estimates)
         places = [i for i in range(len(estimates)) if i - 1 not in self._limits.certified]
@@ -306,7 +352,10 @@ class Certificate(Storable):
         )
         for i, each in zip(places, found, strict=True):
             estimates[i] = doubted(each, verdict.doubt)
-        return replace(verdict, estimates=estimates)
+        plain = context.scenarios.unseen.chances(verdict.costs, sample.weights, share)
+        pairs = zip(plain, verdict.chances, strict=True)
+        chances = [doubted(rare if own is UNKNOWN else own, verdict.doubt) for own, rare in pairs]
+        return replace(verdict, estimates=estimates, chances=chances)
 
     def _choose(
         self, feasible: Feasible, found: list[tuple[Tensor, Verdict]]

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..._problem.limits import Limits
+from ..._errors import warn
+from ..._problem.limits import Limits, is_rare
 from ..._problem.point import Point
-from ..._result import Estimate, LimitResult, Status
+from ..._result import UNKNOWN, Estimate, LimitResult, Status
 from ..._stage import Outcome
 from ..._tensors import Array
+from ..._training.duals import Aims
+from ..._training.goal import Goal
 from ..context import Context
 from ..snapshot import Limited
 from ..stage import Run
@@ -22,6 +25,7 @@ from .multipliers import Prices
 from .rare import Rare
 from .steering import THOROUGH, Steering
 from .targets import Targets
+from .trained import Trained
 
 # Runs the present stage anew, from a point `(d,)`.
 Start = Callable[[Tensor], Run]
@@ -32,8 +36,8 @@ _OVERDUE = 4
 # Under them, the steps after this share of the budget are towards the safe point. It is in the end
 # to have this share of the margin that they aimed at.
 _BOLD, _ENOUGH_MARGIN = 0.75, 0.6
-# Their test may take up to this share of a small budget.
-_MOST_RARE_SHARE = 0.4
+# A test may take up to this share of a small budget.
+_MOST_TESTING_SHARE = 0.4
 # A gap of this fraction of the risk is too wide for the answer to be called a minimum.
 _WIDE_GAP = 0.01
 
@@ -42,23 +46,30 @@ class Constraints:
     """The stages minimise the risk plus its penalty, and it keeps the best point within the limits.
 
     Args:
-        logical: Which columns of the costs are true or false.
+        logical, events: Which columns of the costs are true or false, and which may be taken so.
         rare: Keeps the steered draws, if any limit is rare.
     """
 
     def __init__(
-        self, context: Context, limits: Limits, logical: list[bool], rare: Rare | None
+        self,
+        context: Context,
+        limits: Limits,
+        logical: list[bool],
+        events: list[bool],
+        rare: Rare | None,
     ) -> None:
         self._context, self._limits, self._rare = context, limits, rare
         self._steering, self._certificate = Steering(context, limits), Certificate(context, logical)
+        self._events = events
         self._verdict: Verdict | None = None
         self._earlier: Prices | None = None
         self._steering.attach()
         context.incumbent.tell(self._see)
-        least = 2 * rare.least_testing / context.budget.max_evaluations if rare else 0
-        context.budget.set_aside(
-            max(SHARE, min(least, _MOST_RARE_SHARE)) if limits.certified else 0
-        )
+        least = max(2 * rare.least_testing if rare else 0, self._certificate.needed())
+        share = min(least / context.budget.max_evaluations, _MOST_TESTING_SHARE)
+        aside = max(SHARE, share) if limits.certified else 0
+        self._trained = Trained(context, aside)
+        context.budget.set_aside(aside)
 
     @property
     def leading(self) -> Point:
@@ -98,20 +109,58 @@ class Constraints:
         self._limits.check_ranges(self._context.incumbent.best.costs, trained=False)
         self._certificate.watch(self._context.incumbent.best)
         self._steering.feasible.choose(self._context.incumbent.best)
+        self._trained.shortlist.begin(self._steering.best)
+        rare = any(map(is_rare, self._limits.given))  # Any that is not steered has been told of.
+        if self._limits.counted and not rare and (lacking := self._certificate.lacking()):
+            warn(" ".join(report.too_few(self._context.problem, *lacking)))
 
-    def prepare(self) -> None:
-        """Before a stage starts."""
-        if self._rare and not self._rare.renewals.rounds:
-            self._renew_tails(self._context.incumbent.best.x, rescore=False)
+    def prepare(self, *, trains: bool) -> None:
+        """Before a run starts, which `trains` or else solves."""
+        best = self._context.incumbent.best
+        if self._rare and not (self._rare.renewals.rounds or trains):
+            self._renew_tails(best.x, rescore=False)
         self._steering.prepare(self._earlier)
+        self._trained.begin(trains, self._certificate)
+        if trains:
+            self._trained.aim(best, self._certificate, self._events, 0)
 
-    def take(self, point: Point, prices: Array, *, last: bool) -> None:
-        """Training has offered a point, and has those multipliers for the limits on risks."""
-        self._steering.adopt(prices)
-        if last and not self._steering.feasible.judged(point).on_target:
-            self._context.incumbent.move_to(point)  # Restoration starts from there.
-        elif not last and self._rare and self._rare.due():
-            self._renew_tails(point.x)
+    def aims(self, x: Tensor, progress: float) -> Aims:
+        """Those for a learner that is at `(d,)`, at that share of its run."""
+        if self._rare:
+            self._trained.follow(self._rare, x, progress, self._steering)
+        assert self._trained.aims is not None
+        return self._trained.aims
+
+    def leave_minibatches(self) -> None:
+        """After a learner's step, so that points are scored on the tails of any rare limits."""
+        if self._rare:
+            self._rare.use_tails()
+
+    def take(self, point: Point, goal: Goal, *, last: bool) -> None:
+        """Training has offered a point, which may be the `last` of its run."""
+        self._steering.adopt(goal.prices())
+        self._trained.take(point, self._steering, last=last)
+        self._trained.aim(point, self._certificate, self._events, goal.progress)
+
+    def trains_again(self) -> bool:
+        """Training has ended. Test its point, and say whether it is to go on for a safer one."""
+        trained, certificate, clock = self._trained, self._certificate, self._context.budget.clock
+        began = clock.seconds
+        if not (self._limits.certified and self.leading.value < math.inf):
+            return False
+        # If its last point broke a limit, an earlier one would pass only by costing more.
+        if self.hold and trained.outside is None:
+            self._test(self.leading.x)
+            assert self._verdict is not None
+            if self._verdict.passed or not certificate.can_try(self._rare):
+                return False
+        if not trained.goes_on(certificate, self._rare, clock.seconds - began):
+            return False
+        if self._verdict:
+            trained.shortlist.failed(self.leading.x)
+        self._verdict = None
+        trained.aim(self.leading, certificate, self._events, 1)
+        return True
 
     def steer(self, run: Run, start: Start, *, last: bool) -> Run:
         """After a step, perhaps of the `last` stage, change the penalty. Gives the run to go on."""
@@ -140,6 +189,8 @@ class Constraints:
         """At the end, look for a point within them if the budget was `spent` or none is known."""
         steering, context = self._steering, self._context
         if self._verdict or (self.hold and not spent) or steering.multipliers.unit is None:
+            return False
+        if self._trained.active and self._limits.certified:
             return False
         validation = context.problem.validation
         if self._rare and self._certificate.aimed and spent:
@@ -182,50 +233,62 @@ class Constraints:
     def standing(self) -> tuple[LimitResult, ...]:
         """How the leading point stands to each."""
         steering = self._steering
-        return report.results(self._limits, steering.best, steering.prices, [], True, final=False)
+        return report.results(
+            self._limits, steering.best, steering.prices, [], [], True, final=False
+        )
 
     @property
     def estimates(self) -> list[Estimate]:
         """Those of the last test for a certificate, if any."""
         return self._verdict.estimates if self._verdict else []
 
+    @property
+    def chances(self) -> list[Estimate]:
+        """Likewise that each output is over its limit, and then that any VaR's is."""
+        return self._verdict.chances if self._verdict else []
+
     def judge(
-        self, point: Point, outcome: Outcome, estimates: list[Estimate]
+        self, point: Point, outcome: Outcome, estimates: list[Estimate], chances: list[Estimate]
     ) -> tuple[Outcome, list[str], tuple[LimitResult, ...]]:
         """The outcome, notes and entries of a result with that point, and those unseen risks."""
         steering, verdict, problem = self._steering, self._verdict, self._context.problem
         best = steering.feasible.judged(point)
         if not best.holds and best.point.value < math.inf:
-            outcome = report.infeasible(self._limits, best, outcome)
+            outcome = report.infeasible(self._limits, best, self._prices, outcome)
         elif verdict and not verdict.passed:
             counted = self._context.budget.max_evaluations < math.inf
             budget = "max_evaluations" if counted else "time_limit"
             least, auto = self._certificate.needed(), self._context.scenarios.schedule.auto
-            outcome = report.uncertified(problem, verdict, least, budget, auto)
+            lacking = self._certificate.lacking() if self._limits.counted else None
+            outcome = report.uncertified(problem, verdict, least, lacking, budget, auto)
         elif verdict:
+            outcome = report.spare(outcome) if self._trained.shortlist.settled else outcome
             outcome = report.certified(self._limits, verdict, outcome) if best.holds else outcome
         elif outcome.status is Status.CONVERGED and steering.gap > _WIDE_GAP * steering.scale:
             outcome = report.UNSETTLED
         notes = report.caveats(self._limits, estimates) if best.holds else []
+        notes += report.any_broken(chances)
         if problem.split and problem.reserved:
             notes.append(f"Those set aside leave {problem.training.size:,} for training.")
         if self._limits.rare and not self.estimates:
             # Their columns hold no output, so unseen scenarios say nothing of them.
-            unknown = Estimate(math.nan, -math.inf, math.inf)
-            estimates = [unknown if i in self._limits.rare else e for i, e in enumerate(estimates)]
-        entries = report.results(self._limits, best, self._prices, estimates, bool(self.estimates))
+            estimates = [UNKNOWN if i in self._limits.rare else e for i, e in enumerate(estimates)]
+        entries = report.results(
+            self._limits, best, self._prices, estimates, chances, bool(self.estimates)
+        )
         return outcome, notes, entries
 
     def summary(self) -> Limited:
         """What a checkpoint keeps in every version."""
         v = self._verdict
-        verdict = (v.passed, v.scenarios, v.estimates, v.doubt) if v else None
+        verdict = (v.passed, v.scenarios, v.estimates, v.doubt, v.chances) if v else None
         return Limited(self.leading, self._prices.tolist(), verdict)
 
     def state(self) -> dict[str, Any]:
         """Its working state, with the best value under the penalty."""
         best = self._context.incumbent.best.value
         state = {"steering": self._steering, "certificate": self._certificate, "best": best}
+        state["trained"] = self._trained
         return {**state, "rare": self._rare.renewals} if self._rare else state
 
     def check(self, summary: Limited | None) -> None:
@@ -243,6 +306,8 @@ class Constraints:
             self._steering, self._certificate = state["steering"], state["certificate"]
             incumbent.move_to(replace(incumbent.best, value=float(state["best"])))
             self._steering.attach()
+            self._trained = state.get("trained", self._trained)
+            self._trained.reserve()
             if self._rare:
                 self._rare.resume(state["rare"])
         else:
@@ -332,6 +397,13 @@ class Constraints:
             hopeful = certificate.can_try(self._rare)
             if self._verdict and (not hopeful or context.scenarios.unseen.late()):
                 break
+            if self._verdict and self._tests_a_spare(training):
+                continue
+            if certificate.alone:
+                if self._verdict:
+                    break
+                self._test(self.leading.x)
+                continue
             if hopeful and not certificate.aimed:
                 if self._rare and certificate.tries:
                     self._verdict = None
@@ -342,8 +414,31 @@ class Constraints:
                     return True
             with context.budget.optional(certificate.least_evaluations(self._rare)):
                 steering.restore(steering.best, THOROUGH if training else _LAST_TRIES)
-            verdict = Verdict(False, 0, [])
-            with context.budget.optional():
-                verdict = certificate.test(steering.feasible, self.leading.x, self._rare)
-            self._verdict = verdict
+            self._test(self.leading.x)
         return False
+
+    def _test(self, x: Tensor) -> None:
+        self._verdict = Verdict(False, 0, [])
+        with self._context.budget.optional():
+            self._verdict = self._certificate.test(self._steering.feasible, x, self._rare)
+
+    def _tests_a_spare(self, training: bool) -> bool:
+        """After a failure, try the start or an earlier safe point, if it is their turn."""
+        certificate, before, verdict = self._certificate, self.leading, self._verdict
+        evaluations = 2 * certificate.least_evaluations(self._rare)
+        short = evaluations > self._context.budget.left
+        # A solver can make a safer point, but one that overfits a network may fail again.
+        network = self._context.problem.variables.is_a_network
+        if not (certificate.alone or (network and (short or not training))):
+            return False
+        self._trained.shortlist.failed(before.x)
+        if (x := self._trained.shortlist.next(last=short or certificate.tries_left == 1)) is None:
+            return False
+        certificate.give_up_the_line()
+        self._test(x)
+        if self._verdict and self._verdict.passed:
+            self._trained.shortlist.settle()
+        else:
+            self._steering.feasible.choose(before)
+            self._verdict = verdict
+        return True

@@ -20,9 +20,9 @@ from ..._problem.limits import Limit
 from ..._problem.outputs import columns
 from ..._problem.sample import Sample
 from ..._problem.scenarios import Tree, count, joined, take
-from ..._result import Estimate
+from ..._result import UNKNOWN, Estimate
 from ..._risk.bounds import bounded
-from ..._risk.measures import VaR
+from ..._risk.measures import Expectation, VaR
 from ..._risk.rare.estimator import again, of_a_chance
 from ..._risk.rare.found import Found
 from ..._risk.rare.outputs import Outputs
@@ -59,6 +59,14 @@ _GROWTH = 0.3, 0.03
 _MOST_REOPENINGS, _SURPRISE = 30, 1.5
 # A safe point aims at the chance over this, and at each further try over this again.
 _SAFER = 3
+# A minibatch has so many scenarios near those of the tails, with this correlation. It lowers the
+# mean of this worst share of them. So many more show how that stands to the limited risk.
+_NEAR = 96
+_CORRELATION = 0.95
+_WORST = 1 / 3
+_CALIBRATING = 384
+# Until the next tail, that mean has to fall by at most this share of their spread.
+_MOST_ASKED = 0.5
 
 
 @dataclass(frozen=True)
@@ -156,19 +164,19 @@ class Rare:
         self._context, self._evaluator, self._sampler = context, evaluator, sampler
         self._limits = {row: (limit, limits.columns[row]) for row, limit in limits.rare.items()}
         self.renewals, self._seconds, self._unsteered = Renewals(), 1e-3, sampler.unsteered
+        self._kept: dict[int, Tail] = {}
         self._surveyed: dict[int, Proposal | None] = {}
 
-    def due(self, times: float = 1) -> bool:
-        """Whether it is time for new tails, so many times over."""
+    def due(self, times: float = 1, *, slowing: bool = True) -> bool:
+        """Whether it is time for new tails, so many times over. That may be ever more seldom."""
         budget, renewals = self._context.budget, self.renewals
         prices = [_SEARCH if self._searches(row) else _RERUN for row in self._limits]
         if budget.max_evaluations < math.inf:
-            gap = max(sum(each for each, _ in prices), _GROWTH[True] * budget.evaluations)
+            gap = max(sum(each for each, _ in prices), slowing * _GROWTH[True] * budget.evaluations)
             return budget.evaluations - renewals.evaluations >= times * gap
         price = sum(self._context.profile.price(*each) for each in prices)
-        return budget.work - renewals.work >= times * max(
-            price, _GROWTH[budget.limited] * budget.work
-        )
+        gap = max(price, slowing * _GROWTH[budget.limited] * budget.work)
+        return budget.work - renewals.work >= times * gap
 
     def evaluations(self, each: int = _SEARCH[0]) -> int:
         """The most that new tails take, or a search that has so many for each limit."""
@@ -220,44 +228,90 @@ class Rare:
             surprised |= not tail.risk(outputs, _SURPRISE) <= before
         return surprised
 
+    def use_minibatches(self) -> None:
+        """Until `use_tails`, each column is from new scenarios that lie near its tails.
+
+        A network would learn the few kept ones by heart. Before any tail, they are plain draws.
+        """
+        for row, (_, i) in self._limits.items():
+            self._evaluator.put(i, self._near(row, _NEAR))
+
+    def use_tails(self) -> None:
+        """Each column is its limit's risk again."""
+        for _, i in self._limits.values():
+            self._evaluator.put(i, self._kept.get(i))
+
+    def calibrated(self, x: Tensor, tries: int) -> dict[int, tuple[float, float]]:
+        """For each row, the bound for its minibatches near `(d,)`, and their outputs' spread."""
+        found = {}
+        for row, (limit, i) in self._limits.items():
+            near = self._near(row, _CALIBRATING)
+            outputs = self._outputs(x[None], near.sample, i)[0]
+            with np.errstate(invalid="ignore"):
+                level = float(near.risk(outputs))
+                spread = float(np.ptp(np.quantile(host(outputs), [0.1, 0.9], method="nearest")))
+            risk, margin = self._with_margin(x, i, tries) if i in self._kept else (level, 0)
+            # Beyond a cliff, a far higher risk takes no more than a small step to mend.
+            least = np.fmin(level - _MOST_ASKED * spread, limit.at_most)
+            bound = float(np.fmax(limit.at_most - risk - margin + level, least))
+            found[row] = bound if math.isfinite(bound) else limit.at_most, spread
+        return found
+
     def confirms(self, x: Tensor) -> bool:
         """Whether PyTorch agrees with compiled outputs at `(d,)` on the tails, or takes over."""
         return self._evaluator.confirms(x)
 
     def margins(self, x: Tensor, tries: int) -> dict[int, float]:
         """For each row, what a point near `(d,)` must have to spare, to be sure of a test."""
-        found = {}
-        for row, (_, i) in self._limits.items():
-            if tail := self._evaluator.tails[i]:
-                outputs = self._outputs(x[None], tail.sample, i)[0]
-                with np.errstate(invalid="ignore"):
-                    # The risk falls by this much if every chance is so many times smaller.
-                    gap = tail.risk(outputs) - tail.risk(outputs, _SAFER ** (1 + tries))
-                found[row] = float(np.nan_to_num(gap, posinf=0))
-        return found
+        rows = self.renewals.rounds
+        return {row: self._with_margin(x, self._limits[row][1], tries)[1] for row in rows}
 
-    def bounded(self, row: int, x: Tensor, evaluations: int, error: float) -> Estimate:
-        """That row's risk at `(d,)` on new draws, with a `high` that is wrong with that chance."""
+    def _with_margin(self, x: Tensor, i: int, tries: int) -> tuple[float, float]:
+        tail = self._kept[i]
+        outputs = self._outputs(x[None], tail.sample, i)[0]
+        with np.errstate(invalid="ignore"):
+            # The risk falls by this much if every chance is so many times smaller.
+            gap = tail.risk(outputs) - tail.risk(outputs, _SAFER ** (1 + tries))
+        return float(tail.risk(outputs)), float(np.nan_to_num(gap, posinf=0))
+
+    def bounded(
+        self, row: int, x: Tensor, evaluations: int, error: float, *, alone: bool
+    ) -> tuple[Estimate, Estimate]:
+        """That row's risk at `(d,)` on new draws, and the chance that its output is over the limit.
+
+        Each `high` is wrong with the chance `error`. A candidate `alone` gets all the evaluations.
+        """
         limit, i = self._limits[row]
-        known = self._surveyed.get(row)
-        share = _RERUN_SHARE if known else 1
+        known, mass = self._surveyed.get(row), limit.risk.tail_mass()
+        share = _RERUN_SHARE if known and not alone else 1
         found = None
         if not self._unsteered:
             found = self._found(row, x, int(share * evaluations), known, search=not known)
         if found is None:
             return self._plainly_bounded(limit, i, x, evaluations, error)
-        risk = found.risk(limit.risk.tail_mass(), type(limit.risk) is not VaR, error)
-        return replace(risk, note=risk.note and f"It has no bound, since {risk.note}")
+        risk = found.risk(mass, type(limit.risk) is not VaR, error)
+        if risk.note and self._context.scenarios.unseen.late():
+            risk = replace(risk, note="the time ran out. Give a larger time_limit.")
+        # The draws stand only for the outputs over their level.
+        chance = found._replace(level=max(limit.at_most, found.level)).chance(error)
+        sure = limit.at_most >= found.level and not chance.note
+        high = min(chance.high if sure else 1, mass if risk.high <= limit.at_most else 1)
+        chance = Estimate(found.draws.over(limit.at_most).total, chance.low if sure else 0, high)
+        return replace(risk, note=risk.note and f"It has no bound, since {risk.note}"), chance
 
     def _plainly_bounded(
         self, limit: Limit, i: int, x: Tensor, evaluations: int, error: float
-    ) -> Estimate:
-        note = f"Only plain draws can bound it, since {self._unsteered}"
+    ) -> tuple[Estimate, Estimate]:
+        note, seed = (
+            f"Only plain draws can bound it, since {self._unsteered}",
+            self._context.problem.seed,
+        )
         if (sample := self._context.scenarios.unseen.sample(evaluations)) is None:
-            return Estimate(math.nan, -math.inf, math.inf, note)
+            return replace(UNKNOWN, note=note), UNKNOWN
         outputs = self._outputs(x[None], sample, i)[0]
-        found = bounded(limit.risk, outputs, None, error, self._context.problem.seed)
-        return replace(found, note=note) if found.high == math.inf else found
+        found, over = bounded(limit.risk, outputs, None, error, seed), ~(outputs <= limit.at_most)
+        chance = bounded(Expectation(), over.double(), None, error, seed, event=True)
+        return replace(found, note=note) if found.high == math.inf else found, chance
 
     def _with_new_tail(self, row: int, x: Tensor) -> tuple[Rounds, Tree, float, Tensor] | None:
         """Its rounds and their scenarios, the risk at `(d,)` before, and its outputs on those."""
@@ -334,8 +388,19 @@ class Rare:
 
     def _put(self, row: int, rounds: Rounds, scenarios: Tree) -> Tail:
         limit, i = self._limits[row]
-        self._evaluator.put(i, tail := self._tail(limit, rounds, scenarios))
-        return tail
+        self._kept[i] = self._tail(limit, rounds, scenarios)
+        self._evaluator.put(i, self._kept[i])
+        return self._kept[i]
+
+    def _near(self, row: int, n: int) -> Tail:
+        """By a preconditioned Crank-Nicolson step from the kept scenarios."""
+        rng, rounds = np.random.default_rng(self._context.random.seed()), self.renewals.rounds
+        normals = rng.standard_normal((n, self._sampler.width), np.float32)
+        if row in rounds:
+            kept = rng.choice(self._normals(rounds[row].kept), n)
+            normals = _CORRELATION * kept + math.sqrt(1 - _CORRELATION**2) * normals
+        scenarios = self._sampler.scenarios(normals)
+        return Tail(self._sample(scenarios, 0), np.full(n, 1 / n), _WORST, None)
 
     def _tail(self, limit: Limit, rounds: Rounds, scenarios: Tree) -> Tail:
         band, chances = _BAND if type(limit.risk) is VaR else None, 1 / rounds.densities.sum(0)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..._problem.limits import Limit, Limits
+from ..._problem.outputs import quoted
 from ..._problem.problem import Problem
 from ..._result import Estimate, LimitResult, Status
 from ..._stage import GO_ON, Outcome
@@ -26,6 +27,14 @@ UNSETTLED = Outcome(
     "there.",
     "Limit one that changes gradually.",
 )
+_SPARE = "A later point failed its test, so an earlier one is returned."
+
+
+def spare(ended: Outcome) -> Outcome:
+    """That outcome, if the answer is not the point that the search had come to."""
+    if ended.status is Status.CONVERGED:
+        return Outcome(Status.STALLED, _SPARE, "Give a larger budget.")
+    return replace(ended, message=f"{_SPARE} {ended.message}")
 
 
 def results(
@@ -33,6 +42,7 @@ def results(
     best: Judged,
     multipliers: Array,
     estimates: list[Estimate],
+    chances: list[Estimate],
     tested: bool,
     *,
     final: bool = True,
@@ -40,7 +50,7 @@ def results(
     """One for each limit, in the user's order.
 
     Args:
-        estimates: One for each limit on a risk, or none.
+        estimates, chances: One for each limit on a risk, or none.
         tested: Whether those are a certificate's.
         final: Whether the search has ended.
     """
@@ -49,22 +59,23 @@ def results(
         # The price of a limit that cannot be kept has no bound, and hides those of the others.
         multipliers = np.where(best.excess > 0, math.inf, math.nan)
     for limit, rows in zip(limits.given, limits.places, strict=True):
-        holds, estimate = not best.excess[rows].any(), None
+        holds, estimate, chance = not best.excess[rows].any(), None, None
         if isinstance(limit, Limit):
             estimate = estimates[rows.start] if estimates else None
+            chance = chances[rows.start] if chances else None
             if limit.confidence is not None and final:
                 holds = holds and tested and estimate is not None and estimate.high <= limit.at_most
         value, multiplier = (
             float(part[0]) if len(part) == 1 else torch.from_numpy(part.copy())
             for part in (best.values[rows], multipliers[rows])
         )
-        found.append(LimitResult(limit, value, holds, multiplier, estimate))
+        found.append(LimitResult(limit, value, holds, multiplier, estimate, chance))
     return tuple(found)
 
 
-def infeasible(limits: Limits, best: Judged, ended: Outcome) -> Outcome:
+def infeasible(limits: Limits, best: Judged, prices: Array, ended: Outcome) -> Outcome:
     """The outcome of a search that found no point which keeps the limits in training."""
-    misses = []
+    misses, against = [], []
     for k, (limit, rows) in enumerate(zip(limits.given, limits.places, strict=True)):
         excess, values = best.excess[rows], best.values[rows]
         if excess.any():
@@ -73,19 +84,44 @@ def infeasible(limits: Limits, best: Judged, ended: Outcome) -> Outcome:
             place = f" (limits[{k}])" * (len(limits.given) > 1)
             how = f"{values[i]:.6g}{row}" if values[i] < math.inf else "NaN or infinity"
             misses.append(f"misses {limit}{place} by {excess[i]:.3g}, with {how} as its value")
+        elif np.abs(prices[rows]).any():
+            against.append(f"limits[{k}]")
+    pulled = f" It is held back by {' and '.join(against)}." * bool(against)
     cause, advice = _CUT_SHORT.get(ended.status, ("", "Loosen a limit."))
     return Outcome(
         Status.INFEASIBLE,
-        f"No point that keeps the limits was found. The nearest {', and '.join(misses)}.{cause}",
+        f"No point that keeps the limits was found. The nearest {', and '.join(misses)}."
+        f"{pulled}{cause}",
         advice,
     )
 
 
-def uncertified(problem: Problem, verdict: Verdict, least: int, budget: str, auto: bool) -> Outcome:
+def too_few(problem: Problem, argument: str, least: int) -> tuple[str, str]:
+    """Why there is no certificate unless that argument is at `least` so large, and the cure."""
+    if argument == "max_evaluations":
+        return "max_evaluations is too small for a certificate.", f"Give at least {least:,}."
+    given = (problem.split and (problem.pool or problem.training)) or problem.reserved
+    why = "The scenarios are too few for a certificate"
+    why += ", for which half are set aside." if problem.split else "."
+    if given and given.weights is not None:
+        why += " Under weights, scenarios count as their total weight over the largest."
+    what = "scenarios" if problem.split else "unseen scenarios as validation"
+    return why, f"Give at least {least:,} {what}, and many more for an answer that is not cautious."
+
+
+def uncertified(
+    problem: Problem,
+    verdict: Verdict,
+    least: int,
+    lacking: tuple[str, int] | None,
+    budget: str,
+    auto: bool,
+) -> Outcome:
     """The outcome of a search whose point keeps the limits in training, and was not certified.
 
     Args:
         least: The fewest scenarios that could have done it.
+        lacking: The arguments for `too_few`, if that was known from the start.
         budget: The name of the argument that limits the search, or else of the time limit.
         auto: Whether the search chose how many scenarios to train on.
     """
@@ -95,12 +131,11 @@ def uncertified(problem: Problem, verdict: Verdict, least: int, budget: str, aut
     weighted = problem.split and problem.training.weights is not None
     if verdict.doubt:
         why, cure = "", verdict.doubt
+    elif lacking:
+        why, cure = too_few(problem, *lacking)
     elif n < least:
-        given = f"half of the {(problem.pool or problem.training).size:,} given is too few"
-        none = given if problem.split and not problem.reserved else "there were none"
-        had = f"there were {n:,}" if n else none
-        why = f"That needs at least {least:,} unseen scenarios, and {had}."
-        why = f"The scenarios were too few. {why}" if n else why
+        why = f"The budget left too few scenarios: that needs at least {least:,} unseen ones."
+        cure = f"Give a larger {budget}."
     elif verdict.estimates:
         rows = [i for i in rows if not verdict.estimates[1 + i].high <= limits.risks[i].at_most]
         found, at_most = verdict.estimates[1 + rows[0]], limits.risks[rows[0]].at_most
@@ -140,18 +175,27 @@ def certified(limits: Limits, verdict: Verdict, ended: Outcome) -> Outcome:
     """That outcome, led by what was certified."""
 
     def names(rows: Iterable[int]) -> str:
-        return " and ".join(dict.fromkeys(repr(limits.risks[i].output) for i in rows))
+        *most, last = dict.fromkeys(quoted(limits.risks[i].output) for i in rows)
+        return f"limits on {', '.join(most)} and {last} were" if most else f"limit on {last} was"
 
     said = []
     if limits.counted:
         seen = f"{verdict.scenarios:,} unseen scenarios"
-        said.append(f"The limit on {names(limits.counted)} was certified on {seen}.")
+        said.append(f"The {names(limits.counted)} certified on {seen}.")
     if limits.rare:
         said.append(
-            f"The limit on {names(limits.rare)} was certified on new steered draws. That is "
+            f"The {names(limits.rare)} certified on new steered draws. That is "
             "approximate, since no search finds every cause of failure."
         )
     return replace(ended, message=" ".join([*said, ended.message]))
+
+
+def any_broken(chances: list[Estimate]) -> list[str]:
+    """With several chance limits, a sentence on the last of those, which is that of any."""
+    if not chances or math.isnan((found := chances[-1]).value):
+        return []
+    value, low, high = (f"{100 * each:.2g}%" for each in (found.value, found.low, found.high))
+    return [f"The chance of breaking any of the chance limits is {value} ({low} to {high})."]
 
 
 def caveats(limits: Limits, estimates: list[Estimate]) -> list[str]:
@@ -160,7 +204,8 @@ def caveats(limits: Limits, estimates: list[Estimate]) -> list[str]:
     for limit, found in zip(limits.risks, estimates, strict=False):
         if limit.confidence is None and found.value > limit.at_most:
             notes.append(
-                f"On unseen scenarios, {limit.risk!r} of {limit.output!r} is {found.value:.4g}, "
-                f"over its limit of {limit.at_most:g}. A Limit with a confidence prevents that."
+                f"On unseen scenarios, {limit.risk!r} of {quoted(limit.output)} is "
+                f"{found.value:.4g}, over its limit of {limit.at_most:g}. A Limit with a "
+                "confidence prevents that."
             )
     return notes

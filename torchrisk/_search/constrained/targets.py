@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
-from ..._problem.limits import Limits
+from ..._problem.limits import Limit, Limits
 from ..._problem.outputs import column
 from ..._problem.point import Point
 from ..._problem.problem import Problem
@@ -78,16 +78,7 @@ class Targets(Storable):
             limit, costs = limits.risks[i], wide(column(point.costs, limits.columns[i]))
             error, chance = 1 - (limit.confidence or 0), chances[i]
             if math.isnan(chance):
-                own, ratio = rough_error(limit.risk, costs), n / certifying
-                errors = NormalDist().inv_cdf(1 - error) * math.sqrt(ratio)
-                errors += _STANDARD_ERRORS * math.sqrt(1 + ratio)
-                margins[i] = errors * own * (1 + tries) ** 2
-                if limit.between and is_capped(limit.risk, limit.between):
-                    # A bound for any law is further out, and has a gap even without any spread.
-                    wider = math.sqrt(-2 * math.log(error)) - NormalDist().inv_cdf(1 - error)
-                    margins[i] += wider * math.sqrt(ratio) * own
-                    margins[i] += least_gap(limit.risk, limit.between, error) / certifying
-                    margins[i] = min(margins[i], _MOST_ROOM * (limit.at_most - limit.between[0]))
+                margins[i] = margin(limit, costs, error, certifying, n, _STANDARD_ERRORS, tries)
                 continue
             safe = allowed(certifying, chance, error) / certifying
             safe -= _STANDARD_ERRORS * math.sqrt(chance * (1 - chance) * (1 / n + 1 / certifying))
@@ -147,6 +138,31 @@ class Targets(Storable):
                 elif levels[i] == at_most:
                     room[i] = unknown[i]
         return room
+
+
+def margin(
+    limit: Limit, costs: Tensor, error: float, tested: float, seen: float, errors: float, tries: int
+) -> float:
+    """How far inside a limit on no chance the risk of outputs `(n,)` has to be, to pass a test.
+
+    Args:
+        error, tested: The test's chance of an error, and its number of scenarios.
+        seen: The number by which the search knows that risk.
+        errors: The standard errors of both to allow for.
+        tries: How many tests have failed.
+    """
+    spread, z = (
+        rough_error(limit.risk, costs) * math.sqrt(len(costs)),
+        NormalDist().inv_cdf(1 - error),
+    )
+    found = z / math.sqrt(tested) + errors * math.sqrt(1 / seen + 1 / tested)
+    found *= spread * (1 + tries) ** 2
+    if limit.between and is_capped(limit.risk, limit.between):
+        # A bound for any law is further out, and has a gap even without any spread.
+        found += (math.sqrt(-2 * math.log(error)) - z) * spread / math.sqrt(tested)
+        found += least_gap(limit.risk, limit.between, error) / tested
+        return min(found, _MOST_ROOM * (limit.at_most - limit.between[0]))
+    return found
 
 
 def reach(chance: float, size: int) -> float:

@@ -134,15 +134,19 @@ class Descender(Learner):
 
     @property
     def candidate(self) -> Tensor:
-        """A rare tail's last few pushes decide the present point, so its average is the better."""
-        return self.average if self.gradients.spikiness > _SPIKY else self.x
+        """A rare tail's last few pushes decide the present point, so its average is the better.
+
+        That would hold points from when the limits were loose, though.
+        """
+        spiky = self.gradients.spikiness > _SPIKY
+        return self.average if spiky and not self._context.problem.limits else self.x
 
     @property
     def unseen(self) -> float:
-        return self.gradients.rare_share
+        return self.gradients.rare_share * (self.gradients.spikiness > _SPIKY)
 
     def batch_size(self, goal: Goal) -> int:
-        aim = goal.aims.min(initial=1)
+        aim = goal.duals.rarest
         limited = min(_FAILING / aim, max(_USUAL_LIMITED_SIZE, 1 / aim), _MOST_SIZE)
         return max(self._risk_rows(goal), _affordable(self._context.cost.profile, limited))
 
@@ -222,7 +226,7 @@ class Descender(Learner):
     def _both(self, earlier: Tensor, batch: Sample) -> Tensor:
         """The outputs `(2, n)` of an earlier point `(d,)` and of this one, on new scenarios."""
         task = self._context
-        n = _PARTS if task.cost.profile.slow else _COMPARED
+        n = _PARTS if task.cost.profile.slow or task.problem.limits else _COMPARED
         sample = task.stream.next(min(n * batch.size, _MOST_SIZE))
         return task.cost.costs(torch.stack([earlier, self.x]), sample)
 
@@ -231,6 +235,8 @@ class Descender(Learner):
         parts = (outputs[:, i::_PARTS] for i in range(_PARTS))
         then, now = torch.stack([goal.values(part, batch.risk, part.shape[1]) for part in parts], 1)
         now = now.nan_to_num(math.inf, math.inf)
+        if _is_traded(goal, outputs):
+            return False
         return bool((then + self.unseen < now).all() or then.max() < now.max() == math.inf)
 
     def _check_the_start(self, goal: Goal, batch: Sample, origin: Tensor) -> None:
@@ -238,7 +244,7 @@ class Descender(Learner):
         outputs, self.origin = self._both(origin, batch), None
         values = partial(goal.values, outputs, rows=outputs.shape[1])
         then, now = (values(goal.requested) + values(Expectation())).tolist()
-        if then + 2 * self.unseen < now:
+        if then + 2 * self.unseen < now and not _is_traded(goal, outputs):
             self.tighten, self.fallback = False, Fallback(origin)
             self._go_back(origin)
 
@@ -251,3 +257,15 @@ class Descender(Learner):
         self.x, self.scale = x, scales(self._context, x)
         self.preconditioner = Preconditioner(self._context, x)
         self.average, self.averaged = x, 0
+
+
+def _is_traded(goal: Goal, outputs: Tensor) -> bool:
+    """Whether the later of two points' outputs `(2, n)` has a lower cost, or lower pulls.
+
+    It is then for the multipliers to lead back, and not for shorter steps.
+    """
+    if not goal.limits:
+        return False
+    outputs = outputs.reshape(*outputs.shape[:2], -1)
+    then, now = torch.stack([outputs[..., 0].mean(1), goal.duals.pulls(outputs).sum(1)], 1)
+    return bool((now < then).any() and now.isfinite().all())

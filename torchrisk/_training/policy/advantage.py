@@ -105,7 +105,7 @@ class RiskAdvantages(Storable):
         parts = [added(_tail_of(limit.risk), _MOST_SHARE, i) for limit, i in goal.limits]
         # A batch in which no episode broke a limit has only the critic's errors to show for it.
         self.units = np.maximum(self.units, [part.std() for part in parts])
-        for part, weight, unit in zip(parts, goal.multipliers, self.units, strict=True):
+        for part, weight, unit in zip(parts, goal.duals.values, self.units, strict=True):
             found = found + weight * part / (unit or 1)
         return _standard(found)
 

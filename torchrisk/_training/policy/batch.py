@@ -63,14 +63,13 @@ class Batch:
 
     @cached_property
     def increments(self) -> Array:
-        """What each step `(S, 1 + k)` adds to its episode's cost, and to each highest output."""
+        """What each step `(S, 1 + k)` adds to its episode's cost, and to each output."""
         watched = self.steps.values[:, 1:]
         # An infinite output counts as the lowest of the others, or as well above the highest.
         finite = np.ma.masked_invalid(watched)
         low, high = finite.min(0).filled(0), finite.max(0).filled(0)
         watched = watched.clip(low, high + np.where(high > low, high - low, 1))
-        highest = np.maximum.accumulate(self.table(watched))
-        rises = self.flat(np.diff(highest, axis=0, prepend=0))
+        rises = self.flat(np.diff(self.table(watched), axis=0, prepend=0))
         return np.hstack([self.steps.values[:, :1], rises])
 
     @cached_property
@@ -88,7 +87,7 @@ class Batch:
 
     @cached_property
     def totals(self) -> Array:
-        """Each episode's cost and highest outputs, `(E, 1 + k)`."""
+        """Each episode's cost and outputs, `(E, 1 + k)`."""
         return np.add.reduceat(self.increments, self._starts)
 
     def features(self, pieces: Pieces) -> Array:

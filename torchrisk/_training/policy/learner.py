@@ -72,7 +72,7 @@ class PolicyGradient(Trainer):
         batch_size: The episodes of each update. None takes about 2,000 steps' worth.
     """
 
-    _kind, _uses_gradients, _begins_loose = "policy gradient", False, False
+    _kind, _uses_gradients = "policy gradient", False
 
     def _check(self, problem: Problem) -> None:
         if plain_episodes(problem.variables.cost) is None:
