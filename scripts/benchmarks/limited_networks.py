@@ -123,7 +123,7 @@ def plant(name):
         _row("", f"A penalty of {weight}", found, chance)
 
 
-def reactor(seeds=5):
+def reactor(seeds=3):
     """Its limit is one that the answer without it keeps."""
     limited, free = warm(REACTOR), warm(REACTOR, [])
     header("The reactor's seed", "Without the limit", "With it", "Certified")
@@ -133,7 +133,7 @@ def reactor(seeds=5):
         row(seed, f"{judged(limited, x)[0]:.3f}", f"{cost:.3f}", "yes" if holds else "no")
 
 
-def obstacle(seconds=30):
+def obstacle(seconds=15):
     limited = warm(OBSTACLE, compile=False)
     found = [ours(limited, seed, seconds=seconds) for seed in range(SEEDS)]
     _header()
@@ -151,7 +151,7 @@ def steps(count=60):
         row(k, f"{1000 * (times[-2] - times[10]) / (len(times) - 12):.1f}")
 
 
-def rare(seeds=3, seconds=300):
+def rare(seeds=2, seconds=300):
     task, limit = LIMITED["quadrotor"], tr.Limit("spin", tr.VaR(1 - 1e-6), 1, confidence=0.95)
     header(f"Spin over 5 once in a million, {seconds} s", "Certified", "Mean cost", "Chance")
     for seed in range(seeds):

@@ -77,6 +77,11 @@ def test_each_cause_is_trained_for(name):
     assert result.limits[0].holds and 0.93 * problem.optimum < -result.value <= problem.optimum
 
 
+@pytest.mark.slow
+def test_the_batches_of_a_noisy_cost_leave_the_test_its_budget():
+    assert carry(LIMITED["a dropout in `forward`"], seed=1).limits[0].holds
+
+
 @pytest.mark.parametrize("where", ["sampler", "forward"])
 def test_a_dropout_that_is_not_steered_is_not_certified(where):
     problem = LIMITED["a dropout from NumPy"]

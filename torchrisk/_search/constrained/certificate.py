@@ -303,7 +303,13 @@ class Certificate(Storable):
         context, limits, unseen = self._context, self._limits, self._context.scenarios.unseen
         parts = [sample] if context.profile.separable else independence.batches(sample)
         with context.budget.free():
-            costs = torch.cat([self._costs(x, part) for part in parts])
+            # A rare limit's column is the same in all rows, so its tail is run only once.
+            costs = self._costs(x, parts[0])
+            costs = torch.cat(
+                [costs, *(context.objective.own_costs(x[None], p)[0] for p in parts[1:])]
+            )
+        for i in (limits.columns[row] for row in limits.rare):
+            costs[1:, i] = costs[0, i]
         limits.check_ranges(costs, trained=True)
         ordered, weights = unseen.in_given_order(costs, sample.weights)
         for i in limits.counted:

@@ -133,6 +133,8 @@ def uncertified(
         why, cure = "", verdict.doubt
     elif lacking:
         why, cure = too_few(problem, *lacking)
+    elif not n:
+        why, cure = "The budget ran out before its test.", f"Give a larger {budget}."
     elif n < least:
         why = f"The budget left too few scenarios: that needs at least {least:,} unseen ones."
         cure = f"Give a larger {budget}."
