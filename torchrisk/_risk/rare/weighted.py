@@ -108,7 +108,8 @@ def tail_shares(outputs: Array, chances: Array, mass: float, band: float | None)
     if band is None:
         reached = ends.clip(max=mass) / mass
     else:
-        reached = (np.log(ends / mass) / math.log(band)).clip(-1, 1) / 2 + 0.5
+        with np.errstate(divide="ignore"):  # The highest draws may stand for no chance at all.
+            reached = (np.log(ends / mass) / math.log(band)).clip(-1, 1) / 2 + 0.5
     shares = np.empty_like(reached)
     np.put_along_axis(shares, order, np.diff(reached, prepend=0), -1)
     return shares
