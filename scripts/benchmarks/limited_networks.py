@@ -133,7 +133,7 @@ def reactor(seeds=3):
         row(seed, f"{judged(limited, x)[0]:.3f}", f"{cost:.3f}", "yes" if holds else "no")
 
 
-def obstacle(seconds=15):
+def obstacle(seconds=90):
     limited = warm(OBSTACLE, compile=False)
     found = [ours(limited, seed, seconds=seconds) for seed in range(SEEDS)]
     _header()
