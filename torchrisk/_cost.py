@@ -1,6 +1,7 @@
 """The cost as both drivers see it: values and pull-backs, with every pass charged to the budget."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
@@ -32,6 +33,10 @@ class Cost:
         """What is known of it."""
         return self._evaluator.profile
 
+    def fading(self, horizon: float) -> AbstractContextManager[None]:
+        """Gradients that are taken in the block reach back about so many steps."""
+        return self._evaluator.module.fading.over(horizon)
+
     def blank(self, n: int) -> Tensor:
         """Zeros `(n,)`, as the costs of so many scenarios would come."""
         return torch.zeros(n, dtype=self._evaluator.module.dtype, device="cpu")
@@ -57,8 +62,8 @@ class Cost:
         def pull_back(weights: Tensor) -> Tensor:
             rows = weights.reshape(len(weights), -1).any(1).nonzero()[:, 0]
             if self._evaluator.profile.separable and len(rows):
-                return self.differentiate(x, sample.rows(rows))[1](weights[rows])
-            return self.differentiate(x, sample)[1](weights)
+                return self.differentiate(x, sample.rows(rows), weights[rows])[1](weights[rows])
+            return self.differentiate(x, sample, weights)[1](weights)
 
         return pull_back
 

@@ -21,6 +21,7 @@ from . import (
     intervals,
     limited_networks,
     limits,
+    long_runs,
     networks,
     paper,
     policies,
@@ -81,6 +82,7 @@ SUITES = {
             "obstacle": networks.obstacle,
         },
     ),
+    "long": ("long and unstable runs, against fixed horizons and other peers", long_runs.PARTS),
     "gpu": ("training on a GPU, or else the CPU, against an Adam loop there", gpu.PARTS),
     "policies": (
         "Gymnasium policies, against Stable-Baselines3's PPO and SAC, plain PPO and CMA-ES",

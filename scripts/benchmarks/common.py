@@ -80,12 +80,12 @@ def prepared(*arguments, **options):
 class Warm:
     """A cost that is set up once, for many searches whose budgets leave out the warm-up."""
 
-    def __init__(self, make, draw, risk=RISK, **options):
+    def __init__(self, make, draw, risk=RISK, rows=JUDGED_ON, **options):
         self.make, self.draw, self._risk = make, draw, risk
         torch.manual_seed(FRESH_SEED)
         self.module = make()
         # With a sampler, no scenarios are set aside for a certificate.
-        fresh, sampler = draw(JUDGED_ON), Sampler(draw, self.start(0), 0, 2)
+        fresh, sampler = draw(rows), Sampler(draw, self.start(0), 0, 2)
         self.context = context_of(self.module, fresh, risk, sampler=sampler, **options)
         self.fresh = self.context.problem.training
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import torch
 from jax import lax
 
 from .peers import ADAM_BATCH, flat
@@ -112,3 +113,46 @@ class Jitted:
             size = rate * (1 + math.cos(math.pi * (now - start) / (end - start))) / 2
             carried = jax.block_until_ready(step(*carried, arrays(draw(ADAM_BATCH)), size))
             yield np.array(carried[0])
+
+
+def truncated(plant, module, start, seconds, window, rate, rows=32):
+    """Adam on the mean cost of short windows, with an update after each. Compiling is left out."""
+    shapes = [p.shape for p in module.parameters()]
+    ends = np.cumsum([shape.numel() for shape in shapes])[:-1]
+    optimiser = optax.chain(
+        optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.scale_by_adam()
+    )
+
+    def cost(x, carry, fresh):
+        weights = list(map(jnp.reshape, jnp.split(x, ends), shapes))
+
+        def step(carry, _):
+            state, p, t = carry
+            action = tuple(layers(weights, jnp.stack(plant.observe(jnp, state, p), 1)).T)
+            paid, state = plant.cost(jnp, state, action, p), plant.move(jnp, state, action, p)
+            over = t + 1 >= plant.horizon
+            paid += over * plant.last(jnp, state, p) if plant.last else 0
+            again = (tuple(plant.start(jnp, fresh)), fresh, 0 * t)
+            return jax.tree.map(lambda *a: jnp.where(over, *a), again, (state, p, t + 1)), paid
+
+        carry, paid = lax.scan(step, carry, None, window)
+        return paid.sum(0).mean(), carry
+
+    @jax.jit
+    def update(x, moments, carry, fresh, size):
+        gradient, carry = jax.grad(cost, has_aux=True)(x, carry, fresh)
+        move, moments = optimiser.update(gradient, moments)
+        return x - size * move, moments, carry
+
+    def draw():
+        return tuple(plant.draw(rows).numpy().T)
+
+    # The rows begin at different times, so that each window holds all parts of a run.
+    p, x = draw(), start.numpy()
+    carry = tuple(plant.start(jnp, p)), p, np.arange(rows, dtype="i4") * plant.horizon // rows
+    carried = update(*update(x, optimiser.init(x), carry, p, 0.0), p, 0.0)
+    began = time.perf_counter()
+    while (gone := (time.perf_counter() - began) / seconds) < 1:
+        size = rate * (1 + math.cos(math.pi * gone)) / 2
+        carried = jax.block_until_ready(update(*carried, draw(), size))
+    return torch.from_numpy(np.array(carried[0]))

@@ -69,6 +69,11 @@ class Engine(abc.ABC):
         return 0
 
     @property
+    def fades(self) -> int:
+        """The steps of a pass over which its gradient can be faded, or 0."""
+        return self.module.marked
+
+    @property
     def overhead(self) -> float:
         """The fixed price of a pass, as the number of pairs that take as long."""
         survey = self.module.survey

@@ -13,8 +13,9 @@ from .advice import compile_advice
 from .base import Check, no_check, row
 from .contract import Breach
 from .layers import LAYERS
-from .looped import Looped, gradients
+from .looped import Looped
 from .module import CostModule
+from .segments import gradients
 
 # Scenarios in the check of `vmap`. A wrong batching shows on any number.
 _CHECKED_SCENARIOS = 8
@@ -63,7 +64,7 @@ class Batched(Looped):
         def mapped() -> Tensor:
             leaf = x.detach().requires_grad_()
             costs = self._vmap(leaf, scenarios, paired=True, graph=True)
-            (gradient,) = gradients(costs, [leaf], torch.full_like(costs, 1 / costs.shape[1]))
+            (gradient,) = gradients([costs], [torch.full_like(costs, 1 / costs.shape[1])], [leaf])
             return torch.zeros_like(x) if gradient is None else gradient
 
         loop = partial(super().paired_gradients, x, scenarios)
@@ -124,14 +125,15 @@ class Batched(Looped):
 
         def check() -> Tensor:
             costs = self._vmap(x, scenarios, graph=True)
-            own = gradients(costs, self.module.variables.parameters, torch.ones_like(costs))
+            own = gradients([costs], [torch.ones_like(costs)], self.module.variables.parameters)
             if any(part is not None for part in own):
                 raise RuntimeError("it keeps parameters in a plain list, dict or closure")
             if self.module.noisy and not _close(costs[1], self.costs(x[1:], scenarios)[0]):
                 raise RuntimeError("it draws other random numbers when batched")
             return costs
 
-        self._attempt(check, partial(super().costs, x, scenarios))
+        with self.module.shortened():
+            self._attempt(check, partial(super().costs, x, scenarios))
         self._verified = True
 
     def _warn(self, message: str) -> None:

@@ -15,6 +15,7 @@ from .._tensors import nudged
 from .agreement import Agreement, compare
 from .contract import Breach
 from .evaluator import Evaluator, padded
+from .looped import Looped
 from .module import CostModule
 
 # The rows that are checked take about as long as a pass's fixed price, within these bounds.
@@ -156,7 +157,8 @@ def _rows(
 ) -> Tensor | None:
     """The highest and the lowest of each output, and others from all over. None is all."""
     module, n = evaluator.module, len(costs)
-    most = _QUICK_ROWS if quick else int(min(max(module.survey.overhead, _FEWEST_ROWS), _MOST_ROWS))
+    usual = int(min(max(Looped(module).overhead, _FEWEST_ROWS), _MOST_ROWS))
+    most = _QUICK_ROWS if quick else usual
     most = evaluator.ranks.gather(
         min(simulated(module, limit)[0], most) if module.opaque else most
     )[0]

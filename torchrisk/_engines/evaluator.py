@@ -29,6 +29,8 @@ _OPAQUE_OVERHEAD = 2.0
 _SHARED_PIECES, _LEAST_SHARED = 32, 8
 # Workers wait for the last of them at the end of a batch, so one has this many chunks for each.
 _ROUNDS = 4
+# In steps, for a plant whose own cannot be seen.
+_USUAL_TIME_SCALE = 12
 # The chunk of a cost that has to see all its scenarios at once.
 _WHOLE = 2**40
 
@@ -60,10 +62,12 @@ class Evaluator:
         # Rank 0's findings hold for all, so that all plan alike.
         overhead = _OPAQUE_OVERHEAD if self.module.opaque else engine.overhead
         usual = _WHOLE if self.module.breach is Breach.MIXES_ROWS else engine.chunk_size
-        sizes = enumerate(map(survey.input_sizes, self.module.variables.parameters))
+        sizes = enumerate(map(survey.inputs.sizes, self.module.variables.parameters))
         inputs = {i: size for i, size in sizes if size is not None}
-        findings = (chunk_size or usual, overhead, list(unused), inputs)
-        self.chunk_size, overhead, self.unused, inputs = ranks.gather(findings)[0]
+        calls, scale = survey.inputs.calls, survey.inputs.time_scale()
+        scales = calls / scale if scale else max(engine.fades or calls, 1) / _USUAL_TIME_SCALE
+        findings = (chunk_size or usual, overhead, list(unused), inputs, engine.fades, scales)
+        self.chunk_size, overhead, self.unused, inputs, length, scales = ranks.gather(findings)[0]
         self.profile = Profile(
             has_gradient=self.module.has_gradient,
             margins=bool(self.module.margins),
@@ -75,6 +79,8 @@ class Evaluator:
             overhead=overhead,
             allowed=math.inf,
             input_sizes=inputs,
+            length=length,
+            time_scales=scales,
         )
 
     @property
@@ -89,7 +95,10 @@ class Evaluator:
 
     @cached_property
     def _looped(self) -> "Evaluator":
-        return Evaluator(Looped(self.module), self.ranks, self.chunk_size)
+        # A chunk that is cut to the time of compiled passes would only repeat the fixed price.
+        free = self.module.separable and not self._given_chunk
+        chunk = max(self.chunk_size, self.module.survey.costs_size if free else 0)
+        return Evaluator(Looped(self.module), self.ranks, chunk)
 
     @property
     def beside(self) -> int:

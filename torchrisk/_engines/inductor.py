@@ -1,5 +1,6 @@
 """An engine for `compile=True`: the passes of `Batched` through `torch.compile`."""
 
+import math
 import types
 from collections.abc import Callable
 from functools import partial
@@ -61,6 +62,8 @@ class Inductor(Compiled):
         def compiled() -> Tensor:
             if self._stepped:
                 return self._run_steps(self._stepped, None, scenarios)
+            if self.module.fading.horizon < math.inf and torch.is_grad_enabled():
+                return self.module.forward(scenarios)  # The graph has no marks.
             return self._graph(self, _symbolic(scenarios, 1))
 
         return self._either(compiled, partial(super()._forward, scenarios))
@@ -94,7 +97,7 @@ class Inductor(Compiled):
             if block is not None and lead:
                 block = _symbolic(block, 1)
             inputs = [(_symbolic(own, 1), *shared) for own, *shared in inputs]
-            carry = advance(_symbolic(carry, lead + 1), block, inputs)
+            carry = cost.marked(advance(_symbolic(carry, lead + 1), block, inputs))
 
         def end(carry: Tree) -> Tensor:
             return self.module.checked(cost.end(carry, p), p)

@@ -47,6 +47,10 @@ class Isolation:
         """Whether it drew any from a generator that is not PyTorch's."""
         return any(not isinstance(stream.save(), Tensor) for stream in self._used)
 
+    def noise_so_far(self) -> list[tuple[Stream, Any]]:
+        """Within a pass, where each stream stands that it draws from."""
+        return [(stream, stream.save()) for stream in self._seeded]
+
     @contextmanager
     def watching(self, survey: Survey, again: Callable[[], Tensor]) -> Iterator[None]:
         """Run a pass, and learn which streams it draws from. Only those are ever seeded.

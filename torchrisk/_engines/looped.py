@@ -1,6 +1,5 @@
 """The plain engine, which runs any module."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from .._errors import InputError
 from .._problem.scenarios import Tree
 from .base import Check, Engine, PullBack, no_check
+from .segments import Segments, gradients
 
 
 class Looped(Engine):
@@ -23,6 +23,10 @@ class Looped(Engine):
         return torch.stack(rows) if len(rows) > 1 else rows[0][None]
 
     def differentiate(self, x: Tensor, scenarios: Tree, noise: int = 0) -> tuple[Tensor, PullBack]:
+        if self.module.in_segments(scenarios):
+            self.module.variables.write(x)
+            segments, run = Segments(self.module, scenarios), partial(self.module.isolated, noise)
+            return run(segments.costs), partial(run, segments.gradient)
         costs = self._pass(x, scenarios, noise, True)
         return costs.detach(), partial(self._pull_back, costs)
 
@@ -46,14 +50,4 @@ class Looped(Engine):
 
     def _pull_back(self, costs: Tensor, weights: Tensor) -> Tensor:
         variables = self.module.variables
-        return variables.join(gradients(costs, variables.parameters, weights.to(costs.dtype)))
-
-
-def gradients(costs: Tensor, inputs: list[Tensor], weights: Tensor) -> Sequence[Tensor | None]:
-    """The gradients of `(costs * weights).sum()`. None for an input that it does not depend on."""
-    if not costs.requires_grad:
-        return [None] * len(inputs)
-    # A scalar output spares autograd its shape checks, whose first use imports SymPy.
-    with torch.enable_grad():
-        total = torch.dot(costs.reshape(-1), weights.reshape(-1))
-    return torch.autograd.grad(total, inputs, allow_unused=True)
+        return variables.join(gradients([costs], [weights], variables.parameters))

@@ -16,12 +16,13 @@ from .._problem.variables import FlatParameters
 from .._random import SEEDING
 from .contract import NUMERICAL, Breach, breach, cure_for_mixing
 from .episodes.episodic import plain_episodes
+from .fading import Fading
 from .guards import Guards
-from .isolation import Isolation
+from .isolation import Isolation, swapped
 from .margins import Margins, straight_through, unit_of
 from .normalization import Normalization, Treatment
 from .steering.calls import WithNoise
-from .stepped import Stepped, all_modules, plain_steps
+from .stepped import LONG, SEGMENT, Stepped, all_modules, plain_steps
 from .survey import Survey
 
 # Under a time limit, the survey starts on few scenarios, in case each takes long.
@@ -48,6 +49,8 @@ class CostModule:
     Attributes:
         episodic: The cost, if it is nothing but episodes.
         survey: What that pass showed of its size.
+        fading: Of its gradient through time.
+        marked: The steps of a pass whose state is marked by `carry`.
         timings: The scenarios and the seconds of that pass, and of any smaller one before it.
         has_gradient, has_any_gradient: Whether autograd led from each output to anything, and
             whether it did from any.
@@ -91,7 +94,7 @@ class CostModule:
         ]
         self.timings: list[tuple[int, float]] = []
         self.margins: dict[str, float] = {}
-        self.episodic = plain_episodes(cost)
+        self.episodic, self.fading = plain_episodes(cost), Fading()
         # A few episodes show all that many would.
         most = min(count(scenarios), _SMALL_SURVEYS[0]) if self.episodic else count(scenarios)
         n = most if seconds == math.inf and not shared else min(_SMALL_SURVEYS[0], most)
@@ -100,8 +103,10 @@ class CostModule:
             if vouch:
                 vouch(x.to(self.device), few)
             given, before = tree_map(torch.clone, few), time.perf_counter()
-            returned, self.survey = self._surveyed(x, given)
-            self.timings.append((n, time.perf_counter() - before))
+            with self.shortened() as times:
+                returned, self.survey = self._surveyed(x, given)
+            self.marked = round(times * self.fading.marks)
+            self.timings.append((n, times * (time.perf_counter() - before)))
             costs = self.checked(returned, few)
             self.dtype, self.shape = costs.dtype, costs.shape[1:]
             self.logical = holds_for(returned, outputs, self.survey.is_event)
@@ -119,6 +124,7 @@ class CostModule:
             network = sum(p.ndim > 1 for p in variables.parameters) > 1
             if network and tracked[0] and not all(tracked):
                 self._find_margins(x, few)
+        self.survey.repeat(times, in_memory=not self.in_segments(few))
         self.breach: Breach | None = None
         self.treat(self.normalization.treatment)
         self._guards: Guards | None = None
@@ -238,13 +244,37 @@ class CostModule:
         """The cost, if its steps may be run one by one in place of `forward`."""
         return None if self.margins else plain_steps(self.cost)
 
+    def in_segments(self, scenarios: Tree) -> bool:
+        """Whether a gradient on those is to be taken a segment of its steps at a time."""
+        plain = not (self.margins or self.keeps_state or self.writes_scenarios)
+        alone = not (self.survey.differentiates or isinstance(scenarios, WithNoise))
+        return self._long is not None and plain and alone
+
+    @contextmanager
+    def shortened(self) -> Iterator[float]:
+        """In the block a long cost has one segment. Gives how many times as long it really is."""
+        cost = self._long
+        times = cost.horizon / SEGMENT if cost else 1
+        with swapped([(vars(cost), "horizon", SEGMENT)] if cost else []):
+            yield times
+
+    def noise_so_far(self) -> Any:
+        """Within a pass, what `rewind_noise` needs to have the same drawn again from here."""
+        return self._isolation.noise_so_far()
+
+    def rewind_noise(self, states: Any) -> None:
+        """Within a pass, go back to that."""
+        for stream, state in states:
+            stream.restore(state)
+
     def checked(self, returned: Any, scenarios: Tree) -> Tensor:
         """The costs `(n,)` in what the module returned for those scenarios."""
         return selected(returned, self.outputs, count(scenarios))
 
     def isolated(self, noise: int, function: Callable[..., Any], *args: Any) -> Any:
         """`function(*args)` as one pass: with seeded noise, and the state left as found."""
-        return self._isolation.run(self.seed + noise, function, *args)
+        with self.fading.running():
+            return self._isolation.run(self.seed + noise, function, *args)
 
     def holding(self, parts: list[Tensor], function: Callable[..., Any], *args: Any) -> Any:
         """`function(*args)` with tensors in place of the parameters.
@@ -317,6 +347,11 @@ class CostModule:
             table[name] = parts[i]
 
     @property
+    def _long(self) -> Stepped | None:
+        cost = plain_steps(self.cost)
+        return cost if cost and cost.horizon > LONG and not cost.has_rows else None
+
+    @property
     def _members(self) -> list[str]:
         return [member for name in self.outputs for member in members(name)]
 
@@ -359,7 +394,8 @@ class CostModule:
         # A search in another thread would put the generators back, and so hide this one's draws.
         with SEEDING, self.borrowed(), torch.enable_grad():
             self.variables.write(x)
-            with self._isolation.watching(survey, again), survey:
+            self.fading.marks = 0
+            with self._isolation.watching(survey, again), self.fading.running(), survey:
                 try:
                     returned = self.cost(scenarios)
                 except (TypeError, LookupError, RuntimeError) as error:

@@ -6,6 +6,10 @@ from torch import Tensor, nn
 
 from .._problem.scenarios import Tree
 
+# A cost of over `LONG` steps is surveyed on this many, and differentiated so many at a time.
+SEGMENT = 256
+LONG = 4 * SEGMENT
+
 
 class Reused(nn.Module):
     """A cost of ours that is solved again and again, with other numbers in the same tensors."""
@@ -21,10 +25,12 @@ class Stepped(nn.Module):
     Attributes:
         horizon: The number of steps.
         open_loop: Whether the steps are so cheap that several should be compiled together.
+        has_rows: Whether `begin` may give rows.
     """
 
     horizon: int
     open_loop = False
+    has_rows = True
 
     def untrained(self) -> list[nn.Module]:
         """Modules that it runs but keeps out of `parameters()`."""
@@ -46,6 +52,10 @@ class Stepped(nn.Module):
         """The next carry, with the same structure and shapes."""
         raise NotImplementedError
 
+    def marked(self, carry: Tree) -> Tree:
+        """The same values, with `carry` on the parts through which a gradient may be faded."""
+        return carry
+
     def end(self, carry: Tree, p: Tree) -> Tree:
         """The costs `(N,)`, or a dict of outputs."""
         raise NotImplementedError
@@ -62,7 +72,7 @@ class Stepped(nn.Module):
         """The costs `(N,)`, one step after another."""
         carry, rows = self.begin(p)
         for t, row in enumerate([None] * self.horizon if rows is None else rows.unbind()):
-            carry = self.advance(carry, row, self.inputs(p, t))
+            carry = self.marked(self.advance(carry, row, self.inputs(p, t)))
         return self.end(carry, p)
 
 

@@ -1,7 +1,6 @@
 """One observed pass through a cost, from which chunk sizes are set without reading a clock."""
 
 import functools
-import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,6 +11,8 @@ from torch import Tensor
 from torch.nn import Parameter
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
+
+from .inputs import Inputs, layer_of
 
 # The widest intermediate tensor of a chunk should fit in a core's L2 cache.
 _CACHE_BYTES = 2**20
@@ -48,11 +49,8 @@ _RANDOM = re.compile(
 )
 # A recurrent cell is one call, inside which about this many more tensors of its size are made.
 _CELLS, _CELL_TENSORS = {"gru_cell", "lstm_cell"}, 12
-_RECURRENT = ("gru", "lstm", "rnn_tanh", "rnn_relu")
 # Fewer lengths than this from `cat` are not taken for a history.
 _GROWING_SHAPES = 8
-# A layer's inputs are measured over this many calls, before an unstable plant has run away.
-_MEASURED_CALLS = 16
 
 
 @functools.cache
@@ -62,18 +60,6 @@ def _is_random(name: str) -> bool:
 
 def _without_graph(tensor: Tensor) -> Tensor:
     return tensor.detach().requires_grad_(tensor.requires_grad)
-
-
-def layer_of(name: str, args: Any) -> tuple[Tensor, Any, Any] | None:
-    """The inputs, the weights on them and any bias, if that call is of a layer that has those."""
-    if name == "linear" and len(args) > 1:
-        return args[0], args[1], args[2] if args[2:] else None
-    if name.removesuffix("_cell") not in _RECURRENT or len(args) < 3:
-        return None
-    if name.endswith("_cell"):
-        return args[0], args[2], args[4] if args[4:] else None
-    # A packed sequence has one more argument before the weights.
-    return (args[0], args[2][0], args[2][2] if args[3] else None) if type(args[2]) is list else None
 
 
 class Survey(TorchFunctionMode):
@@ -87,6 +73,7 @@ class Survey(TorchFunctionMode):
         drops_out: Whether that was a dropout.
         joins: Whether it put views of parameters together, as `parameters_to_vector` does.
         on_cpu, singles: Whether all the results were there, and whether any was in float32.
+        inputs: Those of a network's layers.
         examples: The first call of each function, and of each kind of indexing.
     """
 
@@ -95,7 +82,7 @@ class Survey(TorchFunctionMode):
         self.scenarios = n
         self.operations = 1
         self._total = self._widest = 4.0  # The cost itself, in float32.
-        self._unseen = 0.0
+        self._unseen, self._repeats = 0.0, 1.0
         self.seen: set[int] = set()
         self.differentiates = self.reads_values = self.draws = self.drops_out = self.joins = False
         self._drawn: list[torch.Size] = []
@@ -104,7 +91,7 @@ class Survey(TorchFunctionMode):
         self.on_cpu, self.singles, self._large = True, False, False
         self._joined: set[torch.Size] = set()
         self.examples: dict[Any, tuple[Any, Any, Any]] = {}
-        self._squares: dict[int, list[Tensor]] = {}
+        self.inputs = Inputs()
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -118,7 +105,7 @@ class Survey(TorchFunctionMode):
         if name != "__get__":
             self._keep_example(func, name, args, kwargs or {})
         if layer := layer_of(name, args):
-            self._measure(*layer[:2])
+            self.inputs.add(*layer[:2])
         if _is_random(name):
             self.draws, self.drops_out = True, self.drops_out or "dropout" in name
             self._drawn += [output.shape] if isinstance(output, Tensor) else []
@@ -147,10 +134,12 @@ class Survey(TorchFunctionMode):
                     self._unseen += _CELL_TENSORS * size * (name in _CELLS)
         return output
 
-    def input_sizes(self, weights: Tensor) -> Tensor | None:
-        """The root mean squares `(n,)` of a first layer's inputs, if its weights are those."""
-        squares = self._squares.get(id(weights))
-        return torch.stack(squares).mean(0).sqrt().nan_to_num(1, 1) if squares else None
+    def repeat(self, times: float, *, in_memory: bool) -> None:
+        """Take it that a pass is so many times what it saw, and its graph too if `in_memory`."""
+        self.operations = round(times * self.operations)
+        self._total, self._unseen = times * self._total, times * self._unseen
+        self.inputs.calls = round(times * self.inputs.calls)
+        self._repeats = 1 if in_memory else times
 
     def is_event(self, tensor: Tensor) -> bool:
         """Whether it is true or false, or that as numbers, and so can only ever be 0 or 1."""
@@ -171,24 +160,22 @@ class Survey(TorchFunctionMode):
             with suppress(RuntimeError):
                 self.examples[key] = func, *tree_map_only(Tensor, _without_graph, (args, kwargs))
 
-    def _measure(self, inputs: Tensor, weights: Any) -> None:
-        if not (isinstance(weights, Parameter) and weights.shape[1:] == inputs.shape[-1:]):
-            return
-        # At its first call, only a later layer's inputs depend on the parameters.
-        first = id(weights) not in self._squares and not inputs.requires_grad
-        squares = self._squares.setdefault(id(weights), [])
-        if first or 0 < len(squares) < _MEASURED_CALLS:
-            with suppress(RuntimeError):  # Inside the cost's own vmap, values cannot be read.
-                rows = inputs.detach().reshape(-1, inputs.shape[-1]).cpu().double()
-                squares.append(torch.from_numpy(rows.square().mean(0).numpy()))
-
     @property
     def chunk_size(self) -> int:
         """Candidate-scenario pairs for one pass: cache-sized, and with a graph that fits memory."""
-        least = max(_LEAST_CHUNK_IN_OVERHEADS * self.overhead, _LEAST_CHUNK)
-        cached = max(_CACHE_BYTES / self._widest, least) if self.on_cpu else math.inf
         graph = _GRAPH_BYTES if self.on_cpu else _ACCELERATOR_GRAPH_BYTES
-        return max(2, int(min(cached, graph / self._total)))
+        fitting = max(2, int(self._repeats * graph / self._total))
+        return min(self._cached, fitting) if self.on_cpu else fitting
+
+    @property
+    def costs_size(self) -> int:
+        """The same for a pass that keeps no graph."""
+        return self.chunk_size if self.differentiates or not self.on_cpu else self._cached
+
+    @property
+    def _cached(self) -> int:
+        least = max(_LEAST_CHUNK_IN_OVERHEADS * self.overhead, _LEAST_CHUNK)
+        return int(max(_CACHE_BYTES / self._widest, least))
 
     @property
     def grows(self) -> bool:

@@ -42,6 +42,7 @@ class Judge:
     Attributes:
         limits: None if there are none.
         start, trained: The start, and the point that it took from training, as last scored.
+        advice: The last learner's.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class Judge:
         )
         self.start: Point | None = None
         self.trained: Point | None = None
+        self.advice = ""
 
     @property
     def rows(self) -> int:
@@ -112,7 +114,7 @@ class Judge:
             incumbent.move_to(self._picked(point, learner.unseen))
         else:
             incumbent.offer(point)
-        self.trained = self.leading
+        self.trained, self.advice = self.leading, learner.advice
         if not last:
             self.resize(schedule.shrink(incumbent.best, self.best_on))
             self.resize(schedule.catch_up(incumbent.best, self.best_on))

@@ -121,7 +121,9 @@ class Findings:
             thin = more = ""  # The user did not choose the number, and is shown the fresh risk.
         engine, more = self._evaluator.engine, more if schedule.complete else ""
         # Only the most pressing thing to do is said. A doubt has its own cure in it.
-        if outcome.status in _FAILURES:
+        if judge.advice:
+            advice = judge.advice
+        elif outcome.status in _FAILURES:
             advice = outcome.advice
         elif doubt or (overfitting and unseen is not None):
             advice = doubt or more or cure

@@ -53,8 +53,8 @@ class Review:
             return 0.0
         if self._quick:
             return self._evaluator.engine.checking * self._planned
-        # The survey takes several times as long as a plain pass, and this is a few on more rows.
-        return self._evaluator.module.timings[-1][1]
+        # The survey takes about eight times as long as a plain pass, and this is two on more rows.
+        return self._evaluator.module.timings[-1][1] / 2
 
     def edited(self, context: Context, step: int | None) -> bool:
         """After that step, or at the end: whether a callback has changed the best point's costs.

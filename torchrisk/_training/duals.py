@@ -110,6 +110,11 @@ class Duals(Storable):
         shown = np.where(self._counted, np.fmax(self.allowed, self.levels / _OFTEN), self.allowed)
         return float(shown[~self._slack].min(initial=1))
 
+    @property
+    def all_slack(self) -> bool:
+        """Whether there are limits, and none has lately been near binding."""
+        return bool(len(self.logs) and self._slack.all())
+
     def tighten(self, aims: Aims, progress: float) -> None:
         """The next step is at that share of the run."""
         self.aims, tight = aims, min(progress / _TIGHT_AT, 1) if self.pathwise else 1

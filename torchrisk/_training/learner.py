@@ -88,6 +88,11 @@ class Learner(Storable, abc.ABC):
         return self.x
 
     @property
+    def advice(self) -> str:
+        """What the user could change so that it learns better, or nothing."""
+        return ""
+
+    @property
     def unseen(self) -> float:
         """By how much an earlier point can seem better, on a sample that lacks a rare tail."""
         return 0.0

@@ -4,6 +4,7 @@ With states `(N, nx)`, actions `(N, nu)` and N scenarios `p`, `dynamics(state, a
 the next states, and `stage_cost(state, action, p)` and `terminal_cost(state, p)` give `(N,)`.
 """
 
+from .._engines.fading import carry
 from .._problem.summaries import Rate, Total
 from ._episodes import Episode, Episodes
 from ._estimator import MovingHorizonEstimator
@@ -20,5 +21,6 @@ __all__ = [
     "StochasticMPC",
     "Total",
     "Trajectory",
+    "carry",
     "runge_kutta",
 ]

@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .._engines import fading
 from .._errors import InputError, check_count, check_positive
 from .._problem.outputs import COST
 from .._problem.scenarios import Tree, count
@@ -44,6 +45,8 @@ class Rollout(Simulation):
         "A Rollout's functions get batches, and all of p. If p has a value for each time step, "
         "give at_step to pick it."
     )
+
+    has_rows = False
 
     def __init__(
         self,
@@ -105,6 +108,11 @@ class Rollout(Simulation):
             records = {k: first_record(f, state, shapes.get(k)) for k, f in self._outputs.items()}
             watched = action, records
         return (state, total, memory, watched), None
+
+    def marked(self, carry: Tree) -> Tree:
+        state, total, memory, watched = carry
+        state, memory = fading.carry((state, memory))
+        return state, total, memory, watched
 
     def end(self, carry: Tree, p: Tree) -> Tree:
         total = self._total(carry, p)

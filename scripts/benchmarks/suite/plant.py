@@ -17,6 +17,10 @@ class Plant:
     horizon: int
     observed: int
     actions = 1
+    # Each step is cut into so many, which costs no more in all.
+    fine = 1
+    # `(xp, state, p)` to a cost of the last state.
+    last = None
 
     def controller(self):
         return policy(self.observed, self.actions)
@@ -39,8 +43,9 @@ class Plant:
         return Rollout(
             controller,
             lambda x, u, p: torch.stack(move(x, u, p), 1),
-            on_columns(self.cost),
-            horizon=self.horizon,
+            on_columns(self.cost if self.fine == 1 else lambda *a: self.cost(*a) / self.fine),
+            horizon=self.fine * self.horizon,
+            terminal_cost=self.last and (lambda x, p: self.last(torch, x.unbind(1), columns(p))),
             initial_state=lambda p: torch.stack(self.start(torch, constants(p).unbind(1)), 1),
             observe=lambda x, p: torch.stack(self.observe(torch, x.unbind(1), columns(p)), 1),
             at_step=lambda p, t: (p[0], p[1][:, t]) if isinstance(p, tuple) else p,

@@ -25,9 +25,10 @@ class Balancing(Plant):
 
     def move(self, xp, state, action, p):
         (x, angle, v, spin), push = state, 10 * p[1] * action[0]
-        spin = spin + 0.02 * (9.8 * xp.sin(angle) - push * xp.cos(angle)) / p[0]
-        v, spin = xp.clip(v + 0.02 * push, -8, 8), xp.clip(spin, -15, 15)
-        return x + 0.02 * v, angle + 0.02 * spin, v, spin
+        h = 0.02 / self.fine
+        spin = spin + h * (9.8 * xp.sin(angle) - push * xp.cos(angle)) / p[0]
+        v, spin = xp.clip(v + h * push, -8, 8), xp.clip(spin, -15, 15)
+        return x + h * v, angle + h * spin, v, spin
 
     def cost(self, xp, state, action, p):
         return 1 - xp.cos(state[1]) + xp.tanh(0.5 * state[0] ** 2) + 0.05 * action[0] ** 2
@@ -36,7 +37,7 @@ class Balancing(Plant):
 class Acrobot(Plant):
     """Swing up Gymnasium's double pendulum, which has a motor at its elbow."""
 
-    horizon = 300
+    horizon, observed = 300, 6
 
     def draw(self, n):
         """The two links' masses, their angles and their speeds."""

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..._problem.scenarios import Tree, tree_map
+from ..inputs import layer_of
 from ..module import CostModule
-from ..survey import layer_of
 from .spaces import Actions
 
 

@@ -14,10 +14,12 @@ from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
 
 from ..._problem.scenarios import Tree, count, leaves, take, tree_map
+from ..isolation import swapped
 from ..module import CostModule
 from ..stepped import Stepped, all_modules, written_in_place
 from .graph import Carry, Loop, Node, Part, Program, hoisted, pruned, with_slots
 from .histories import Histories
+from .long import recomputed, without_marks
 from .memory import spec_of
 from .recorder import Recorder
 from .refusal import Unsupported
@@ -54,13 +56,17 @@ class Capture(abc.ABC):
         tracked: Which of their inputs autograd followed, which decides the backward pass.
         constants: The tensors from outside that it read.
         draws: The noise that it drew.
+        faded: Once finished, the steps over which its gradient fades though nothing marks them.
     """
+
+    faded = 0
 
     def __init__(
         self, module: CostModule, x: Tensor, scenarios: Tree, noise: int = 0, lines: bool = False
     ) -> None:
         self._module, self._given, self._lines = module, (x, scenarios, noise), lines
-        self._recorder = Recorder(written_in_place(module.cost), lines=lines)
+        keeps = module.fading.keeps.values()
+        self._recorder = Recorder([*written_in_place(module.cost), *keeps], lines=lines)
         self._memory, self._parameters = self._recorder.memory, module.variables.parameters
         self.draws = self._recorder.draws
         module.variables.write(x)
@@ -89,14 +95,17 @@ class Capture(abc.ABC):
         weights_value = memory.given(weights)
         forward, costs, backward, gradients = self._parts(weights if gradient else None)
         constants = tuple((value, spec_of(tensor)) for value, tensor in memory.constants.items())
+        keeps = set(map(id, self._module.fading.keeps.values()))
+        forward = without_marks(forward, {v for v, t in memory.constants.items() if id(t) in keeps})
+        forward, backward = recomputed(forward, backward, memory.values)
         program = Program(
             self._given_parameters,
             (*self._given_scenarios, *self.draws.tables),
             constants,
-            tuple(forward),
+            forward,
             (costs, spec_of(self._costs)),
             weights_value,
-            tuple(backward),
+            backward,
             tuple(gradients),
         )
         return Recording(
@@ -127,7 +136,9 @@ class Capture(abc.ABC):
 
     @contextmanager
     def _recording(self, histories: Histories | None = None) -> Iterator[None]:
-        with unfused(self._module.cost), torch.enable_grad(), self._recorder.recording(histories):
+        module = self._module
+        marks = swapped([(vars(module.fading), "recorded", True)])
+        with unfused(module.cost), torch.enable_grad(), marks, self._recorder.recording(histories):
             yield
 
     def _values(self, tensors: Sequence[Tensor | None]) -> list[Any]:
@@ -178,12 +189,15 @@ class WholePass(Capture):
             return *self.rolled, (), ()
         if self._is_plain():
             forward, costs = self.rolled
-            reverse = Reverse(self._recorder, forward, [v for v, _ in self._given_parameters])
+            # Marks say better than the loops' wiring which values are the state.
+            keep = None if self._module.marked else self._module.fading.keeps[torch.float64]
+            reverse = Reverse(self._recorder, forward, [v for v, _ in self._given_parameters], keep)
             try:
                 gradients = reverse.gradients(costs, self._memory.read(weights))
             except Irregular:
                 self._memory.drain()
             else:
+                self.faded = reverse.faded
                 return reverse.forward, costs, reverse.backward, gradients
         try:
             with self._recording():
@@ -252,6 +266,7 @@ class OneStep(Capture):
         with self._recording():
             # Copies, since autograd lets no step write to the originals.
             after = cost.advance(_like(first, map(torch.clone, self._before)), self._row, inputs)
+            after = cost.marked(after)
         memory.protect(False)
         self._after = _tensors(after)
         if tree_map(spec_of, after) != tree_map(spec_of, first):

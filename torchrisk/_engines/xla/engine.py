@@ -76,6 +76,10 @@ class Xla(Compiled):
         )
 
     @property
+    def fades(self) -> int:
+        return super().fades or (self._capture.faded if self._working else 0)
+
+    @property
     def block(self) -> int:
         return self._block if self._working else super().block
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.autograd.graph import _engine_run_backward
 
 from .graph import Call, Carry, Hole, Loop, Node, Part, Spec, Varying, filled, hoisted, nodes
+from .long import fed_back
 from .memory import spec_of
 from .recorder import Recorder
 from .refusal import Unsupported
@@ -51,12 +52,23 @@ def pull_back(
 class Reverse:
     """Differentiates the `forward` parts in those parameters.
 
+    Args:
+        keep: If given, the gradient of each loop's state is multiplied by it at every step.
+
     Attributes:
+        faded: The steps of the loops that have such a state.
         forward: The parts, whose loops also keep what the backward pass needs of them.
         backward: The parts that `gradients` has made.
     """
 
-    def __init__(self, recorder: Recorder, forward: Sequence[Part], parameters: list[int]) -> None:
+    def __init__(
+        self,
+        recorder: Recorder,
+        forward: Sequence[Part],
+        parameters: list[int],
+        keep: Tensor | None,
+    ) -> None:
+        self._keep, self.faded = keep, 0
         self._recorder, self._memory, self._parameters = recorder, recorder.memory, parameters
         self.forward, self.backward, self._active = list(forward), list[Part](), set(parameters)
         self._follow(forward)
@@ -111,7 +123,11 @@ class Reverse:
         # The loop carries the gradients of the state, and those so far of what all steps share.
         befores = [next(values) for _ in starts]
         found = dict(zip(shared, befores[len(carries) :], strict=True))
+        state = [] if self._keep is None else fed_back(loop, self._active)
+        self.faded += loop.length * bool(state)
         for carry, before in zip(carries, befores, strict=False):
+            if self._keep is not None and carry in state:
+                before = self._emit("faded", before, memory.read(self._keep))
             self._add(found, carry.after, before)
         scanned = []
         for inner, stack in loop.stacked:

@@ -230,7 +230,7 @@ class Certificate(Storable):
         """The safe point `(d,)`, and those that pass after it on the way to the bold one."""
         context, schedule = self._context, self._context.scenarios.schedule
         steered, each = self._steered(rare) if rare else 0, 0
-        if rare:
+        if rare and not self.alone:
             with context.budget.free():
                 each = rare.survey([safe] if torch.equal(safe, bold) else [bold, safe], steered)
         before = context.budget.clock.seconds
@@ -285,7 +285,7 @@ class Certificate(Storable):
         """The evaluations of a search for the causes of a rare limit."""
         budget = self._context.budget
         evaluations = min(SHARE * budget.max_evaluations, budget.left)
-        return rare.testing(evaluations, SHARE * budget.clock.limit)
+        return rare.testing(evaluations, SHARE * budget.clock.limit, alone=self.alone)
 
     def _costs(self, x: Tensor, sample: Sample) -> Tensor:
         return self._context.objective.costs(x[None], sample)[0]

@@ -141,6 +141,8 @@ class Constraints:
         self._steering.adopt(goal.prices())
         self._trained.take(point, self._steering, last=last)
         self._trained.aim(point, self._certificate, self._events, goal.progress)
+        if not last:
+            self._trained.expect(self._certificate, slack=goal.duals.all_slack)
 
     def trains_again(self) -> bool:
         """Training has ended. Test its point, and say whether it is to go on for a safer one."""
@@ -149,7 +151,7 @@ class Constraints:
         if not (self._limits.certified and self.leading.value < math.inf):
             return False
         # If its last point broke a limit, an earlier one would pass only by costing more.
-        if self.hold and trained.outside is None:
+        if self.hold and not trained.broke:
             self._test(self.leading.x)
             assert self._verdict is not None
             if self._verdict.passed or not certificate.can_try(self._rare):
@@ -307,7 +309,7 @@ class Constraints:
             incumbent.move_to(replace(incumbent.best, value=float(state["best"])))
             self._steering.attach()
             self._trained = state.get("trained", self._trained)
-            self._trained.reserve()
+            self._trained.reserve(self._certificate)
             if self._rare:
                 self._rare.resume(state["rare"])
         else:

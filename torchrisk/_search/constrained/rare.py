@@ -48,8 +48,10 @@ _SEARCH_EVERY = 6
 _LEAST_TESTING = 20_000
 _MOST_TESTING = 100_000
 _RERUN_SHARE = 0.2
-# A test may take as much as so many searches.
+# A test may take as much as so many searches. A candidate alone has one that is so many times as
+# large, since a network's tail has many causes, and a small search often cannot bound it.
 _SEARCHES = 5
+_ALONE = 3
 # In training, a VaR is averaged over the chances within this factor of its own.
 _BAND = 1.4
 # A new tail is due when the search has spent its price again, and has grown by this share:
@@ -182,15 +184,15 @@ class Rare:
         """The most that new tails take, or a search that has so many for each limit."""
         return len(self._limits) * each
 
-    def testing(self, evaluations: float, seconds: float) -> int:
+    def testing(self, evaluations: float, seconds: float, *, alone: bool) -> int:
         """Those of a search for each limit, in a test that may take so many and so long."""
         most = min(evaluations, _SEARCH[0] * seconds / self._seconds) / len(self._limits)
-        return int(min(max(most / _SEARCHES, _LEAST_TESTING), _MOST_TESTING))
+        return int(min(max(most / _SEARCHES, _LEAST_TESTING), _MOST_TESTING)) * _ALONE**alone
 
     @property
     def least_testing(self) -> int:
         """The evaluations of a test that has one candidate."""
-        return self.evaluations((_SEARCHES - 2) * _LEAST_TESTING) + self.rows
+        return self.evaluations(_ALONE * _LEAST_TESTING) + self.rows
 
     @property
     def rows(self) -> int:
@@ -279,14 +281,16 @@ class Rare:
     ) -> tuple[Estimate, Estimate]:
         """That row's risk at `(d,)` on new draws, and the chance that its output is over the limit.
 
-        Each `high` is wrong with the chance `error`. A candidate `alone` gets all the evaluations.
+        Each `high` is wrong with the chance `error`. A candidate `alone` has had no `survey`.
         """
         limit, i = self._limits[row]
         known, mass = self._surveyed.get(row), limit.risk.tail_mass()
-        share = _RERUN_SHARE if known and not alone else 1
-        found = None
+        if alone:
+            known = rounds.proposal if (rounds := self.renewals.rounds.get(row)) else None
+        search, found = alone or not known, None
         if not self._unsteered:
-            found = self._found(row, x, int(share * evaluations), known, search=not known)
+            size = evaluations if search else int(_RERUN_SHARE * evaluations)
+            found = self._found(row, x, size, known, search=search)
         if found is None:
             return self._plainly_bounded(limit, i, x, evaluations, error)
         risk = found.risk(mass, type(limit.risk) is not VaR, error)

@@ -48,7 +48,9 @@ class Trained(Storable):
         aims: None until training begins.
         aside: The share of the budget that is kept for tests.
         again: How often it has gone on after its end.
-        outside: The latest point `(d,)` that broke a limit.
+        slack: Whether no limit was near binding at the last offer. One test will then do.
+        outside: Without a confidence, the latest point `(d,)` that broke a limit.
+        broke: With one, whether the latest point did.
         calibrated: The progress at which the aims of rare limits were last set.
     """
 
@@ -58,31 +60,42 @@ class Trained(Storable):
     aims: Aims | None
     aside: float
     again: int
+    slack: bool
     outside: Tensor | None
+    broke: bool
     calibrated: float
 
     def __init__(self, context: Context, aside: float) -> None:
         self._context, self.shortlist, self.aside = context, Shortlist(context), aside
         self.active, self.aims, self.again, self.outside = False, None, 0, None
-        self.calibrated = -math.inf
+        self.calibrated, self.slack, self.broke = -math.inf, False, False
 
     def begin(self, active: bool, certificate: Certificate) -> None:
         """A run is about to start, which is one of training if `active`."""
         self.active, pairs = active, self._context.scenarios.schedule.sizing.pairs()
-        self.calibrated = -math.inf
+        self.calibrated, self.slack = -math.inf, False
         certificate.expect(alone=active)
         if active and self._limits.certified:
             tests = 1 + (self.shortlist.start is not None)
             each = certificate.size() / pairs
             wanted = max(_ASIDE, _TESTS * each) + (tests - 1) * each
             self.aside = max(self.aside, tests * each, min(wanted, _MOST_ASIDE))
-        self.reserve()
+        self.reserve(certificate)
 
-    def reserve(self) -> None:
+    def reserve(self, certificate: Certificate) -> None:
         """Keep back what the end of the search takes."""
-        self._context.budget.set_aside(self.aside)
-        scorings = 1 if self.again else _RESTORING
-        self._context.scenarios.schedule.expect_restoring(scorings if self.active else None)
+        schedule, aside = self._context.scenarios.schedule, self.aside
+        if self.slack:
+            each = certificate.least_evaluations(None) / schedule.sizing.pairs()
+            aside = min(aside, _SLOWER * each)
+        self._context.budget.set_aside(aside)
+        scorings = 1 if self.again or self.slack else _RESTORING
+        schedule.expect_restoring(scorings if self.active else None)
+
+    def expect(self, certificate: Certificate, *, slack: bool) -> None:
+        """Take whether all the limits are now slack."""
+        self.slack = slack and not (self.again or self._limits.rare)
+        self.reserve(certificate)
 
     def aim(
         self, point: Point, certificate: Certificate, events: list[bool], progress: float
@@ -140,7 +153,7 @@ class Trained(Storable):
             feasible.choose(self.shortlist.pick(before, here, self.aims).point)
         if last and steering.best.point.x.equal(here.point.x):
             self.shortlist.finish(here.point.x)
-        self.outside = None if here.holds else point.x
+        self.broke = not here.holds
         context.incumbent.move_to(context.incumbent.revalued(steering.best.point))
 
     def goes_on(self, certificate: Certificate, rare: Rare | None, seconds: float) -> bool:
@@ -152,7 +165,7 @@ class Trained(Storable):
         each = certificate.least_evaluations(rare) / context.scenarios.schedule.sizing.pairs()
         each = max(each, budget.share_of(_SLOWER * seconds))
         self.aside, self.again = min(tests * each, self.aside), self.again + 1
-        self.reserve()
+        self.expect(certificate, slack=False)
         return budget.progress < 1 - _LEAST_AGAIN
 
     def _restored(self, point: Point, steering: Steering) -> Judged:

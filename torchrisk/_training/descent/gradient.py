@@ -41,12 +41,13 @@ class Slope(NamedTuple):
 
     Attributes:
         outputs: Those `(n,)` of the minibatch, with any that were left out replaced by a low one.
-        rows: The positions of the scenarios that it depends on.
+        weights, rows: Those `(n,)` that were pulled back, and the positions of any that are not 0.
         length, height: Its norm, and how far those scenarios' outputs lie above the low one.
     """
 
     gradient: Tensor
     outputs: Tensor
+    weights: Tensor
     rows: Array
     length: float
     height: float
@@ -126,6 +127,11 @@ class Gradients(Storable):
         )
 
     @property
+    def steepness(self) -> float:
+        """How many times the costs' height a usual gradient promises, for a step of length 1."""
+        return self.length / self.height if self.height else 0
+
+    @property
     def spikiness(self) -> float:
         """How many times larger a real tail makes the gradients' root mean square."""
         return math.sqrt(1 + self.excess)
@@ -146,4 +152,5 @@ def _without(
     largest = float(gradient.abs().max())
     length = largest * float((gradient / largest).norm()) if 0 < largest < math.inf else 0.0
     rows = np.flatnonzero(shares.reshape(len(shares), -1).any(1))
-    return Slope(gradient, outputs, rows, length, float(np.abs(shares * (kept - kept[low])).sum()))
+    height = float(np.abs(shares * (kept - kept[low])).sum())
+    return Slope(gradient, outputs, weights, rows, length, height)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._engines.profile import GRADIENT_PRICE, Profile
+from ..._errors import InputError, check_number
 from ..._problem.sample import Sample
 from ..._result import Status
 from ..._risk.measures import LEAST_MASS, Expectation, RiskMeasure
@@ -17,8 +18,10 @@ from ..._stage import Outcome
 from ..._tensors import Array, host
 from ..goal import Goal
 from ..learner import Learner, Task, Trainer
+from ..untrained import looks_new
 from .fallback import Fallback
-from .gradient import Gradients, Slope
+from .gradient import Gradients, Slope, Weigh
+from .horizon import Horizon
 from .preconditioner import Preconditioner
 from .rate import Rate
 from .scales import scales, unsaturated
@@ -73,13 +76,26 @@ class StochasticDescent(Trainer):
         max_iterations: The steps to take. None is as many as the budget allows, or else 1000.
         batch_size: The scenarios of each step. None grows it until its tail has about a dozen.
         tighten: Whether to start on the mean, and move to the requested tail in time.
+        horizon: About how many steps back a gradient reaches, in a `Rollout` or through `carry`.
+            None leaves that to the search, and `math.inf` is the exact gradient.
     """
 
     _kind = "stochastic descent"
 
     tighten: bool = True
+    horizon: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.horizon is not None and not check_number("horizon", self.horizon) >= 1:
+            raise InputError(f"horizon must be 1 or more steps, or None, got {self.horizon!r}.")
 
     def _learner(self, task: Task, x: Tensor) -> "Descender":
+        if (self.horizon or math.inf) < math.inf and not task.cost.profile.length:
+            raise InputError(
+                "StochasticDescent has a horizon, but nothing marks the cost's state. Pass it "
+                "through torchrisk.control.carry at each step, or use a Rollout."
+            )
         return Descender(self, task, x)
 
 
@@ -103,6 +119,7 @@ class Descender(Learner):
 
     Attributes:
         origin: The point `(d,)` that it began at, until its first steps have been checked.
+        first: The point `(d,)` of its first step.
         average, averaged: The running mean `(d,)` of its points, over so many.
         scale: How far each variable `(d,)` may have to move.
         moving: Which `(d,)` have had a gradient. The others stay, as pruned weights must.
@@ -115,7 +132,9 @@ class Descender(Learner):
     preconditioner: Preconditioner
     rate: Rate
     fallback: Fallback
+    horizon: Horizon
     origin: Tensor | None
+    first: Tensor
     average: Tensor
     averaged: int
     scale: Tensor
@@ -127,8 +146,12 @@ class Descender(Learner):
     def __init__(self, settings: StochasticDescent, task: Task, x: Tensor) -> None:
         super().__init__(task, x)
         self.settings, self.origin, self.tighten = settings, x, settings.tighten
-        self.gradients = Gradients()
+        self.gradients, self.horizon = Gradients(), Horizon(task.cost.profile, settings.horizon)
+        # Under a short horizon, an untrained network often gets worse before it gets better.
+        if self.horizon.short and looks_new(task.problem.variables, x):
+            self.origin = None
         self._begin_at(unsaturated(task, x))
+        self.first = self.x
         self.rate, self.fallback, self.steps, self.idle = Rate(), Fallback(self.x), 0, 0
         self.moving = torch.zeros_like(x, dtype=torch.bool)
 
@@ -140,6 +163,10 @@ class Descender(Learner):
         """
         spiky = self.gradients.spikiness > _SPIKY
         return self.average if spiky and not self._context.problem.limits else self.x
+
+    @property
+    def advice(self) -> str:
+        return self.horizon.advice(self.gradients.steepness, self.rate.centre)
 
     @property
     def unseen(self) -> float:
@@ -158,10 +185,13 @@ class Descender(Learner):
         # 2. Its gradient. The mean's weights are known beforehand, which spares a pass.
         plain = type(risk) is Expectation and not goal.limits
         known = weigh(self._context.cost.blank(batch.size)) if plain else None
-        outputs, slope = self.gradients.at(self._context.cost, self.x, batch, weigh, known)
+        outputs, slope = self._gradient(batch, weigh, known, progress)
         self.steps, self.idle, scalars = self.steps + 1, self.idle + 1, dict[str, float]()
         # 6. Back to a better point, if the steps have gone wrong.
-        if self.fallback.lost(
+        if self.horizon.saturates(slope.length if slope else 0):
+            self.rate, self.fallback = Rate(), Fallback(self.first)
+            self._begin_at(self.first)
+        elif self.fallback.lost(
             self.x, outputs[:, 0], self.unseen, partial(self._better, goal, batch)
         ):
             self._go_back(self.fallback.x)
@@ -174,6 +204,32 @@ class Descender(Learner):
         if self.idle >= min(_MOST_IDLE, self.settings.max_iterations or math.inf) > 1:
             self.outcome = _NO_GRADIENT
         return outputs, scalars
+
+    def _gradient(
+        self, batch: Sample, weigh: Weigh, known: Tensor | None, progress: float
+    ) -> tuple[Array, Slope | None]:
+        """As `Gradients.at`, over the horizon. Now and then a second minibatch adapts that."""
+        task, x, used = self._context, self.x, self.horizon.steps
+
+        def at(batch: Sample, horizon: float) -> tuple[Array, Slope | None]:
+            with task.cost.fading(horizon):
+                return self.gradients.at(task.cost, x, batch, weigh, known)
+
+        def again(horizon: float, batch: Sample, slope: Slope) -> Tensor:
+            if horizon == used:
+                return slope.gradient
+            with task.cost.fading(horizon):
+                return task.cost.pull_back_again(x, batch)(slope.weights)
+
+        outputs, slope = at(batch, used)
+        if slope and progress >= self.horizon.due:
+            other = task.stream.next(batch.size).under(batch.risk)
+            if second := at(other, used)[1]:
+                pairs = (batch, slope), (other, second)
+                self.horizon.adapt(progress, lambda h: torch.stack([again(h, *p) for p in pairs]))
+            if not self.steps and self.horizon.steps != used:
+                return at(batch, self.horizon.steps)
+        return outputs, slope
 
     def _move(
         self, batch: Sample, slope: Slope, values: Values, progress: float
@@ -194,12 +250,14 @@ class Descender(Learner):
         if searching:
             direction = scale * model.direction(momentum=False)
             self.rate.update(partial(self._along, batch, slope, values, direction))
+        if self.horizon.short:
+            self.rate.keep_up()
         # 5. The step, along the momentum. A rare tail's pushes are long, so all steps are shorter.
         spikiness = self.gradients.spikiness
         rate = self.rate.after(self.steps) * (1 - progress) / spikiness
         direction = model.direction(momentum=True, most=spikiness)
         self.x = task.confined(torch.addcmul(x, scale, direction, value=-rate))
-        return {
+        return self.horizon.figures() | {
             "rate": rate,
             "step_size": float(self.x.dist(x)),
             "projected_gradient": slope.length,
@@ -246,6 +304,7 @@ class Descender(Learner):
         then, now = (values(goal.requested) + values(Expectation())).tolist()
         if then + 2 * self.unseen < now and not _is_traded(goal, outputs):
             self.tighten, self.fallback = False, Fallback(origin)
+            self.horizon.end()
             self._go_back(origin)
 
     def _go_back(self, x: Tensor) -> None:

@@ -21,6 +21,8 @@ _BOLDNESS = 3.0
 _FIRST = 2e-4
 _MOST = 0.06
 _EARLY = 100
+# The least middle trial under a faded gradient.
+_LEAST_FADED = 6e-3
 # The window reaches this factor each way. As in Search & Accelerate, it widens while the winner
 # stays at one edge, and narrows otherwise.
 _NARROWEST = math.log(2)
@@ -56,6 +58,10 @@ class Rate(Storable):
     def cool(self) -> None:
         """Take shorter steps from now on, and start again from short ones."""
         self.centre, self.care = min(self.centre, _FIRST), 2 * self.care
+
+    def keep_up(self) -> None:
+        """A faded gradient need not lead downhill at once, so its steps have a floor."""
+        self.centre = max(self.centre, _LEAST_FADED)
 
     def update(self, values: Callable[[Array], Array]) -> None:
         """Search by a function from steps `(T,)` to the values `(1 + T,)` before and after them."""

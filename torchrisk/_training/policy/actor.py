@@ -15,9 +15,10 @@ from ..._problem.variables import FlatParameters
 from ..._storage import Storable
 from ..._tensors import Array, host, like
 from ..learner import Task
+from ..untrained import looks_new
 from .adam import Adam
 from .batch import Batch, Pieces
-from .coordinates import Coordinates, calmed, looks_new
+from .coordinates import Coordinates, calmed
 
 # The first noise on an action, as a share of half its range: if it is untrained, and if it is not.
 _NOISE, _GENTLE_NOISE = 0.5, 0.25

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..._engines.episodes.policy import Layer
-from ..._problem.variables import Variables
 from ..._storage import Storable
 from ..._tensors import Array, host, like
 from .running import Running
@@ -88,18 +87,6 @@ class Coordinates(Storable):
                 for (_, bias), each in pairs
             ]
         return self._scaling
-
-
-def looks_new(variables: Variables, x: Tensor) -> bool:
-    """Whether `(d,)` is mostly as PyTorch initialises layers, or has only zeros for its biases."""
-    parts = dict(zip(variables.names, variables.split(x), strict=True))
-    biases = [part for name, part in parts.items() if "bias" in name]
-    if len(biases) > 1 and not any(bias.any() for bias in biases):
-        return True
-    # A recurrent layer's first weights go by its hidden size, and not by their inputs.
-    matrices = [part for name, part in parts.items() if part.ndim > 1 and "_ih" not in name]
-    usual = [float(part.abs().max()) ** 2 * part[0].numel() <= 1 for part in matrices]
-    return bool(usual) and usual[-1] and 2 * sum(usual) > len(usual)
 
 
 def calmed(parts: list[Tensor], layers: list[Layer]) -> list[Tensor]:

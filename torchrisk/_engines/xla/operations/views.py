@@ -130,6 +130,7 @@ def _drawn(table: Array, index: Array, shape: Sizes, dim: int | None) -> Array:
 translates("detach")(lambda x: x)
 translates("zeros_of")(jnp.zeros_like)
 translates("plus")(jnp.add)
+translates("faded")(lambda gradient, keep: gradient * keep.astype(gradient.dtype))
 
 
 # What follows is for rolled loops, whose steps are counted by the first axis.
