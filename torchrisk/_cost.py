@@ -98,10 +98,14 @@ class Cost:
         self.budget.charge(pairs, evaluator.profile.price(pairs, passes))
         return found
 
-    def pay(self, pairs: int, factor: int = 1) -> None:
-        """Charge for a pass over so many, which takes that multiple of the work."""
+    def require(self, pairs: int) -> None:
+        """End the run, unless so many more may be evaluated."""
         self.budget.require(pairs)
-        self.budget.charge(pairs, factor * self._evaluator.profile.price(pairs))
+
+    def pay(self, pairs: int, factor: int = 1, passes: int = 1) -> None:
+        """Charge for so many in all, in passes that take that multiple of the work."""
+        self.budget.require(pairs)
+        self.budget.charge(pairs, factor * self._evaluator.profile.price(pairs, passes))
 
     def _seen(self, costs: Tensor) -> Tensor:
         if not self.saw_finite:

@@ -50,7 +50,9 @@ class Measured:
         """The estimate, after a warning if its note tells of an interval that cannot be had."""
         # Of rows that mix, the owner has been warned, or has asked for it by training mode.
         module = self.evaluator.module
-        if found.note not in ("", *ALLOWED_FOR) and (module.separable or module.noisy):
+        if found.note not in ("", *ALLOWED_FOR) and (
+            module.separable or module.noisy or module.seeded_together
+        ):
             warn(found.note)
         return found
 

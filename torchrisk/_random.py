@@ -41,6 +41,10 @@ class Draws:
         """Standard normal draws."""
         return torch.randn(shape, generator=self.generator, device="cpu").to(self._model)
 
+    def order(self, n: int) -> Tensor:
+        """A permutation `(n,)`, on the host."""
+        return torch.randperm(n, generator=self.generator, device="cpu")
+
     def uniform(self, *shape: int) -> Tensor:
         """Draws from [0, 1)."""
         return torch.rand(shape, generator=self.generator, device="cpu").to(self._model)

@@ -1,5 +1,6 @@
 """The one path from a call's arguments to a problem, and to the evaluator that runs its cost."""
 
+import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
@@ -16,7 +17,7 @@ from ._engines.normalization import Treatment
 from ._engines.ranks import Ranks
 from ._engines.remote import check_workers
 from ._engines.tails import WithTails
-from ._errors import check_count
+from ._errors import check_count, warn
 from ._problem import scenarios as forms
 from ._problem.box import Box
 from ._problem.labels import Labels
@@ -129,6 +130,8 @@ def set_up(
         lambda: timed.left,
     )
     evaluator = assemble(cost, problem, how)
+    if limits and evaluator.module.episodic:
+        _warn_of_maxima(limits, evaluator.module.episodic._learnt.step_costs)
     if limits and limits.rare:
         evaluator = WithTails(evaluator, {limits.columns[i]: None for i in limits.rare})
     return problem, evaluator
@@ -181,6 +184,17 @@ def _limited(problem: Problem, limits: Limits, draws: bool) -> Problem:
     training, reserved = map(sample.subset, halves, weights, [sample.risk] * 2)
     reserved = replace(reserved, noise=UNSEEN_NOISE)
     return replace(problem, training=training, reserved=reserved, split=True)
+
+
+def _warn_of_maxima(limits: Limits, steps: dict[str, float]) -> None:
+    """A budget for the sum of a step's cost is easily put on its highest value instead."""
+    for limit in limits.risks:
+        if limit.at_most >= max(steps.get(str(limit.output), math.inf), 1):
+            warn(
+                f"The limit on {limit.output!r} is on its highest value in any one step, which "
+                f"seems never to be over {limit.at_most:g}, so it cannot be broken. For a budget "
+                "on its sum, wrap its function in torchrisk.control.Total."
+            )
 
 
 def _box_and_start(variables: Variables, bounds: Any, ranks: Ranks) -> tuple[Box, Tensor]:

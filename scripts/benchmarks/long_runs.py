@@ -60,15 +60,15 @@ class Runs:
 
 
 def _against_fixed(plants, seconds, seeds, peer_seeds):
-    """The fixed horizon that is best on the first seed gets more seeds."""
+    """The two fixed horizons that are best on the first seed get more seeds."""
     horizons = [next(iter(plants.values())).fine * each for each in HORIZONS]
     header(f"{seconds} s", "The default", *horizons, "Best fixed", "Median, over it", "Worst seed")
     for name, plant in plants.items():
         runs = Runs(name, plant, seconds)
         firsts = {horizon: runs.risk(horizon, 0) for horizon in horizons}
         ours = [runs.risk(None, seed) for seed in range(seeds)]
-        chosen = min(firsts, key=firsts.get)
-        best = statistics.median(runs.risk(chosen, seed) for seed in range(peer_seeds))
+        chosen = sorted(firsts, key=firsts.get)[:2]
+        best = min(statistics.median(runs.risk(h, s) for s in range(peer_seeds)) for h in chosen)
         gaps = (f"{f(ours) / best - 1:+.0%}" for f in (statistics.median, max))
         row(name, summary(ours, 3), *(f"{each:.3g}" for each in (*firsts.values(), best)), *gaps)
 

@@ -10,7 +10,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from torch import nn
 
-from examples.harden import controller_of
+from torchrisk.control import from_sb3
 
 from .suite.gym import RISK, Varied, sizes
 
@@ -25,14 +25,14 @@ def ppo(task, seconds, seed):
     envs = VecNormalize(DummyVecEnv([lambda: Varied(task)] * 8))
     model = PPO("MlpPolicy", envs, n_steps=256, seed=seed, device="cpu")
     _learn(model, seconds)
-    return controller_of(model, envs), model.num_timesteps
+    return from_sb3(model), model.num_timesteps
 
 
 def default_ppo(task, seconds, seed):
     """The same with all its defaults."""
     model = PPO("MlpPolicy", Varied(task), seed=seed, device="cpu")
     _learn(model, seconds)
-    return controller_of(model), model.num_timesteps
+    return from_sb3(model), model.num_timesteps
 
 
 def sac(task, seconds, seed):
@@ -40,10 +40,7 @@ def sac(task, seconds, seed):
     network = {"net_arch": [64, 64], "activation_fn": nn.Tanh}
     model = SAC("MlpPolicy", Varied(task), policy_kwargs=network, seed=seed, device="cpu")
     _learn(model, seconds)
-    actor, high = model.actor, torch.from_numpy(model.action_space.high)
-    scaled = nn.Linear(len(high), len(high), bias=False)
-    scaled.weight.data = high.diag()
-    return nn.Sequential(actor.latent_pi, actor.mu, nn.Tanh(), scaled), model.num_timesteps
+    return from_sb3(model), model.num_timesteps
 
 
 def cma_es(task, seconds, seed, episodes=3):

@@ -186,7 +186,6 @@ def test_a_network_is_trained_under_a_limit_and_resumed(tmp_path):
     assert result.limits[0].holds and result.value < result.history[0].best / 2
 
 
-@pytest.mark.parametrize("rules", ["mps"], indirect=True)
 @pytest.mark.parametrize("remembers", [False, True])
 def test_a_policy_is_trained_and_resumed(remembers, tmp_path):
     class Summing(nn.Linear):
@@ -201,6 +200,49 @@ def test_a_policy_is_trained_and_resumed(remembers, tmp_path):
     toys.train(cost, 6, callback=stop_after(3), **options)
     result = toys.train(cost, 6, **options)
     assert result.value < result.history[0].best
+
+
+def test_a_batched_environment_on_the_device_is_trained_on_and_its_data_stays_there(monkeypatch):
+    monkeypatch.setattr("torchrisk._training.policy.exploring._TRIAL", 0)  # Its gains do cross.
+
+    class Wide(toys.Lines):
+        single_observation_space = toys.spaces.Box(-np.inf, np.inf, (7,))
+
+        def reset(self, **options):
+            return super().reset(**options)[0].repeat(1, 7), {}
+
+        def step(self, actions):
+            assert actions.device == DEVICE
+            seen, *rest = super().step(actions)
+            return seen.repeat(1, 7), *rest
+
+    cost = toys.line(toys.network(7, 1), lambda: Wide(43, tensors=True, device=DEVICE)).to(DEVICE)
+    state.watched, state.transfers, counts = 43 * 7, 0, []
+    result = toys.train(cost, 6, episodes=None, callback=lambda _: counts.append(state.transfers))
+    assert result.value < result.history[0].best and counts[-1] == counts[0]
+
+
+def test_a_rare_chance_is_found_by_steering_draws_on_it():
+    cost = Cost([0.0], lambda x, p: x + p.sum(1) / 2).to(DEVICE)
+    found = tr.probability(cost, lambda n: torch.randn(n, 4, device=DEVICE), above=4.5, seed=0)
+    assert found.low < 3.4e-6 < found.high < 1e-5 and not found.note
+
+    def mixed(n):
+        uniform = torch.rand(n, 3, device=DEVICE)
+        fault = torch.bernoulli(torch.full((n, 1), 0.1, device=DEVICE))
+        waits = torch.empty(n, 1, device=DEVICE).exponential_()
+        return torch.cat([uniform < 0.1, fault, waits > 2.3026], 1).float()
+
+    found = tr.probability(cost, mixed, above=2.4, seed=0)
+    assert found.low < 1e-5 < found.high < 3e-5 and not found.note
+
+
+def test_a_rollout_is_trained_by_its_steps_and_under_a_horizon():
+    for method in tr.PolicyGradient(6), tr.StochasticDescent(6, horizon=2):
+        options = {"horizon": 5, "initial_state": [-1, 0]}
+        cost = Rollout(cart.policy(2), cart.dynamics, cart.stage_cost, **options).to(DEVICE)
+        result = tr.minimize(cost, 1 + 0.1 * P, RISK, method=method, seed=0)
+        assert result.value < result.history[0].best
 
 
 @simulated

@@ -51,7 +51,8 @@ def test_one_call_serves_many_and_the_steps_are_counted():
     cost, calls = line(), []
     cost.controller.register_forward_hook(lambda *_: calls.append(1))
     cost(seeds(30))
-    assert (len(calls), cost.steps) == (8, 240)
+    # The hook leaves a trace, so one more call looks for state in the controller.
+    assert (len(calls), cost.steps) == (9, 240)
 
 
 @pytest.mark.parametrize("compounds", [False, True])
@@ -177,7 +178,7 @@ ONE = Line()
         ({"env": Seedless}, "old gym"),
         ({"env": lambda: ONE}, "same environment"),
         ({"env": ONE}, "lambda: gymnasium.make"),
-        ({"env": lambda: gymnasium.make_vec("Pendulum-v1", 2)}, "one gymnasium.Env"),
+        ({"env": lambda: 3}, "a gymnasium.Env or a gymnasium.vector.VectorEnv"),
         ({"env": "Pendulun-v1"}, "cannot be made"),
         ({"vary": 3}, "vary must be a function"),
         ({"outputs": {"x": lambda *_: None}}, r"outputs\['x'\] must return a number"),
@@ -188,7 +189,7 @@ ONE = Line()
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_bad_input(options, words, monkeypatch):
-    monkeypatch.setattr("torchrisk._engines.episodes.environments._LONGEST", 50)
+    monkeypatch.setattr("torchrisk._engines.episodes.protocol._LONGEST", 50)
     options = dict(options)
     scenarios = options.pop("scenarios", seeds(4))
     with pytest.raises(tr.InputError, match=words):
@@ -196,7 +197,7 @@ def test_bad_input(options, words, monkeypatch):
 
 
 def test_a_time_limit_wrapper_allows_any_length(monkeypatch):
-    monkeypatch.setattr("torchrisk._engines.episodes.environments._LONGEST", 50)
+    monkeypatch.setattr("torchrisk._engines.episodes.protocol._LONGEST", 50)
     assert len(Episodes(network(3, 1), "Pendulum-v1").trajectory(seeds(1))[0].rewards) == 200
 
 

@@ -17,8 +17,8 @@ import torchrisk as tr
 from scripts.benchmarks.common import search_of
 from scripts.benchmarks.suite.gym import TwoRoads
 from torchrisk._training.policy.actor import Actor
-from torchrisk._training.policy.advantage import _added
 from torchrisk._training.policy.running import Running
+from torchrisk._training.policy.utility import Utility
 from torchrisk.control import Episodes
 
 from ..helpers import distance, events, stop_after
@@ -250,18 +250,24 @@ def test_tensorboard_and_the_bar_show_the_episodes(tmp_path, capsys):
 @given(st.integers(0, 999), st.integers(1, 30))
 def test_running_statistics_are_those_of_all_the_rows(seed, first):
     rows = np.random.default_rng(seed).normal([0, 1e4], [1, 50], (40, 2))
-    running = Running(rows[:first])
-    running.add(rows[first:])
+    running = Running(torch.from_numpy(rows[:first]))
+    running.add(torch.from_numpy(rows[first:]))
     assert running.mean == pytest.approx(rows.mean(0)) and running.scale == pytest.approx(
         rows.std(0)
     )
 
 
-@given(st.floats(-50, 150), st.floats(-50, 50))
-def test_a_steps_blame_under_cvar_is_its_share_of_the_excess_over_var(ending, advantage):
-    found = _added(RISK, np.arange(1.0, 101), np.array([[ending]]), np.array([advantage]))
-    wanted = 10 * (max(ending + advantage - 90, 0) - max(ending - 90, 0))
-    assert found[0] == pytest.approx(wanted, abs=1e-6)
+@given(st.floats(-50, 150), st.floats(0, 1))
+def test_the_utility_of_cvar_ends_as_the_excess_over_var_and_is_always_convex(total, progress):
+    def utility(totals, progress):
+        slope, curve = own.curve(RISK, progress)
+        return slope * (totals + 999) + curve(totals) - curve(np.array(-999.0))
+
+    own = Utility()
+    own.take(np.arange(1.0, 101), RISK)
+    assert utility(np.array(total), 1) == pytest.approx(10 * max(total - 90, 0), abs=8)
+    low, middle, high = utility(total + np.array([-5, 0, 5]), progress)
+    assert -1e-6 <= middle - low <= high - middle + 1e-6 <= 50.001
 
 
 def test_a_trained_controller_is_told_from_a_new_one():
@@ -284,7 +290,7 @@ def test_dropout_does_not_stop_it():
 
 def test_a_controller_without_a_gradient_gets_a_population():
     cost = line(network(1, 1, 32))
-    cost.controller.register_forward_hook(lambda *call: call[2].detach())
+    cost.controller[2].forward = torch.no_grad()(cost.controller[2].forward)
     with pytest.raises(tr.InputError, match="no gradient"):
         train(cost)
     with pytest.warns(tr.TorchriskWarning, match="population.*no gradient"):

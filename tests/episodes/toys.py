@@ -1,5 +1,7 @@
 """Small environments whose best policies are known."""
 
+from functools import partial
+
 import gymnasium
 import numpy as np
 import torch
@@ -118,3 +120,40 @@ def plain_cost(controller, env, seed, memory=None):
         seen, reward, *ends, _ = env.step(action)
         cost, over = cost - reward, any(ends)
     return cost
+
+
+class Lines(gymnasium.vector.VectorEnv):
+    """Many of `Line` with one generator, on arrays or on tensors. Each step has a cost of 1."""
+
+    single_observation_space = spaces.Box(-np.inf, np.inf, (1,))
+    single_action_space = spaces.Box(-1, 1, (1,))
+
+    def __init__(self, num_envs, mode=None, tensors=False, lengths=(8,), paid=(0, 1), device="cpu"):
+        self.num_envs, self.lengths, self.paid = num_envs, lengths, paid
+        self.metadata = {"autoreset_mode": mode} if mode else {}
+        self.mode, self.tensors = mode.value if mode else "NextStep", tensors
+        self.out = partial(torch.tensor, device=device) if tensors else np.array
+
+    def reset(self, *, seed=None, options=None):
+        if options is None:
+            self.rng = np.random.default_rng(seed)
+            self.x, self.left = np.zeros((2, self.num_envs), np.float32)
+        self.restart(options["reset_mask"] if options else self.left == 0)
+        return self.out(self.x[:, None]), {}
+
+    def restart(self, rows):
+        self.x[rows] = self.rng.uniform(-1, 1, rows.sum())
+        self.left[rows] = self.rng.choice(self.lengths, rows.sum())
+
+    def step(self, actions):
+        over = self.left == 0
+        assert isinstance(actions, torch.Tensor) == self.tensors
+        assert self.mode == "NextStep" or not over.any()
+        self.x += actions[:, 0].cpu().numpy() if self.tensors else actions[:, 0]
+        self.left -= 1
+        rewards = np.float32(np.where(over, 99, self.paid[0] - self.paid[1] * self.x**2))
+        ended, info = self.left == 0, {"cost": self.out(np.ones_like(self.x))}
+        if self.mode == "SameStep":
+            info = {"final_obs": self.out(self.x[:, None]), "final_info": info, **info}
+        self.restart(ended if self.mode == "SameStep" else over)
+        return *map(self.out, (self.x[:, None], rewards, 0 * ended > 0, ended)), info

@@ -79,6 +79,7 @@ class Evaluator:
             overhead=overhead,
             allowed=math.inf,
             input_sizes=inputs,
+            seeded_together=self.module.seeded_together,
             length=length,
             time_scales=scales,
         )
@@ -122,7 +123,7 @@ class Evaluator:
 
     def shareable_chunk(self, n: int) -> int | None:
         """For a noisy simulator, a chunk by which workers can share `n` scenarios."""
-        noisy = self.ranks.any(self.module.noisy and self.module.opaque)
+        noisy = self.ranks.any(self.module.noisy and self.module.opaque and self.engine.block == 1)
         return max(_LEAST_SHARED, n // _SHARED_PIECES) if noisy else None
 
     def resize(self, chunk_size: int | None) -> None:

@@ -19,6 +19,8 @@ _ROWS = 16
 _COLUMNS = 64
 # A steady drift makes half of its change in 0.7 of the lags. Its time scale is beyond them.
 _DRIFTING = 0.6
+# That of inputs which are all as good as new at each call.
+_QUICKEST = 3
 
 
 def layer_of(name: str, args: Any) -> tuple[Tensor, Any, Any] | None:
@@ -79,9 +81,9 @@ class Inputs:
             return None
         with np.errstate(all="ignore"):
             changes = np.stack([np.square(series[k:] - series[:-k]).mean((0, 1)) for k in lags])
-            changes = changes[:, changes.max(0) > 2 * changes[0]]
+            varies, changes = changes.any(), changes[:, changes.max(0) > 2 * changes[0]]
             changes -= changes[0]
         if not changes.size:
-            return None
+            return _QUICKEST if varies else None
         lag = float(lags[(changes >= changes.max(0) / 2).argmax(0)].min())
         return lag * (1.5 if lag > _DRIFTING * len(lags) else 1)

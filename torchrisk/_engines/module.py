@@ -111,7 +111,8 @@ class CostModule:
             self.dtype, self.shape = costs.dtype, costs.shape[1:]
             self.logical = holds_for(returned, outputs, self.survey.is_event)
             if self.episodic:
-                self.logical = [self.episodic._events.issuperset(members(k)) for k in outputs]
+                events = self.episodic._learnt.events
+                self.logical = [events.issuperset(members(name)) for name in outputs]
             tracked = holds_for(returned, outputs, lambda part: part.requires_grad)
             self.has_gradient, self.has_any_gradient = all(tracked), any(tracked)
             n = self._next_survey(
@@ -136,7 +137,7 @@ class CostModule:
         self.normalization.adopt(treatment)
         others = set(self._modules) - set(self.normalization.fixed)
         self._by_batch = any(map(_uses_batch_statistics, others))
-        self.separable = self.independent and not self.noisy
+        self.separable = self.independent and not (self.noisy or self.seeded_together)
 
     def check(self, x: Tensor, scenarios: Tree, limit: float) -> None:
         """Warn if, at `(d,)`, a pass does not repeat or its rows are not independent.
@@ -150,7 +151,8 @@ class CostModule:
             with torch.set_grad_enabled(self.survey.differentiates):
                 return self.isolated(0, self.forward, rows).detach().clone()
 
-        if not (n := self.rows_to_try(count(scenarios), 2, limit)):
+        # A batch of episodes takes as long for a few as for all, and their engine has a check.
+        if self.seeded_together or not (n := self.rows_to_try(count(scenarios), 2, limit)):
             return
         # The cost may refuse a point that the search would never have tried.
         with self.borrowed(), suppress(*NUMERICAL):
@@ -178,6 +180,11 @@ class CostModule:
     def independent(self) -> bool:
         """Whether a scenario's cost depends on no other's, but for which noise it gets."""
         return not (self._by_batch or self.breach)
+
+    @property
+    def seeded_together(self) -> bool:
+        """Whether it is episodes that draw from one generator, which all their seeds set."""
+        return self.episodic is not None and self.episodic._learnt.shares
 
     @property
     def eps(self) -> float:
@@ -209,7 +216,7 @@ class CostModule:
     def dependence(self) -> str:
         """Why the costs of independent scenarios are not independent, or nothing."""
         name = type(self.cost).__name__
-        if self.noisy and self.survey.shares_draws:
+        if self.noisy and self.survey.shares_draws and not self.seeded_together:
             return (
                 f"{name} draws noise that all the scenarios of a batch share, so they are not "
                 "independent. Draw it once for each scenario, as with torch.randn(len(p))."

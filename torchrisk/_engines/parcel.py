@@ -201,7 +201,11 @@ def _answer(parcel: Parcel, task: Task) -> Judge:
     engine.module.treat(task.treatment)
     engine.resume(task.state)
     job, exploration, steps = task.job, task.exploration, engine.steps
-    result = cast(InStep, engine).explore(job, exploration) if exploration else engine.costs(*job)
+    result: Any
+    if exploration:
+        result = cast(InStep, engine).player.explore(job, exploration, whole=True)
+    else:
+        result = engine.costs(*job)
     return Judge(result, time.perf_counter() - before, engine.steps - steps)
 
 

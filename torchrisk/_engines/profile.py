@@ -26,6 +26,7 @@ class Profile:
         allowed: For a slow cost, the work that the whole budget allows. Otherwise infinite.
         input_sizes: For each parameter that is a network's first layer `(m, n)`, by its position,
             the root mean squares `(n,)` of its inputs at the start.
+        seeded_together: Whether it is episodes that draw from one generator.
         length: The steps of a pass over which its gradient can be faded, or 0.
         time_scales: How many of its plant's a pass lasts, as a network's inputs show them.
         margins: Whether the outputs that lack a gradient are events, whose margins have one.
@@ -41,6 +42,7 @@ class Profile:
     allowed: float = math.inf
     input_sizes: dict[int, Tensor] = field(default_factory=dict, compare=False, repr=False)
     margins: bool = False
+    seeded_together: bool = False
     length: int = 0
     time_scales: float = 1.0
 

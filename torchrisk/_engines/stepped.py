@@ -36,6 +36,10 @@ class Stepped(nn.Module):
         """Modules that it runs but keeps out of `parameters()`."""
         return []
 
+    def as_episodes(self) -> Any:
+        """If it runs a controller: its model, that controller and its outputs, for a `Player`."""
+        return None
+
     def begin(self, p: Tree) -> tuple[Tree, Tensor | None]:
         """The first carry, and any `(horizon, ...)` tensor whose rows go to the steps."""
         raise NotImplementedError

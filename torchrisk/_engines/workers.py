@@ -46,6 +46,10 @@ class Workers(Engine):
         return self.local.chunk_size
 
     @property
+    def block(self) -> int:
+        return self.local.block
+
+    @property
     def batches(self) -> bool:
         return self.local.batches
 
@@ -169,6 +173,7 @@ class Workers(Engine):
         rows = min(len(job.x), wanted) if looped else 1
         # A Python simulator treats each scenario alone. None gets a batch of one that it would not.
         apart = looped and self.module.separable and self.module.survey.reads_values
+        apart = apart and self.block == 1
         columns = max(min(n // 2, math.ceil(wanted / rows)), 1) if apart else 1
         ends = [slice(n * i // columns, n * (i + 1) // columns) for i in range(columns)]
         return [

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
 from .._engines.profile import GRADIENT_PRICE, Profile
 from .._errors import warn
 from .._problem.problem import Problem
@@ -31,6 +33,8 @@ _SCORINGS = 50
 # Training is split among up to so many runs from different starts, if each then has so many steps.
 _MOST_STARTS = 4
 _STEPS_OF_A_START = 500
+# So many scenarios show whether the dynamics have a gradient.
+_TRIED_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -45,12 +49,17 @@ class Default(Planner):
     def _plan(self, context: Context, task: Task) -> list[Leg]:
         problem, budget, schedule = context.problem, context.budget, context.scenarios.schedule
         d, solving = len(problem.start), Restarts(budget.limited)
-        if task.episodes:
+        if task.episodes and not task.episodes.modelled:
             if flaw := flaw_of(task):
                 warn(f"A population will train it, which is slower, since {flaw}")
                 return [Leg(solving)]
             if d <= FEW_VARIABLES:
                 return [Leg(PolicyGradient(), _TRAINED_SHARE), Leg(solving)]
+            return [Leg(PolicyGradient()), Leg(solving, if_stalled=True)]
+
+        # A population would get nowhere with so many variables.
+        large = d >= _LARGE and problem.variables.is_a_network
+        if large and task.episodes and _has_no_gradient_through_time(task) and not flaw_of(task):
             return [Leg(PolicyGradient()), Leg(solving, if_stalled=True)]
 
         n, rows = (
@@ -76,6 +85,20 @@ class Default(Planner):
         each = _TRAINED_SHARE / starts
         runs = [Leg(StochasticDescent(), each / (1 - i * each), anew=i > 0) for i in range(starts)]
         return [*runs, Leg(solving)]
+
+
+def _has_no_gradient_through_time(task: Task) -> bool:
+    """Whether no action has a slope in any later cost, as behind a switch."""
+    cost, problem = task.cost, task.problem
+    if not (cost.profile.has_gradient or cost.profile.margins):
+        return True
+    rows = torch.arange(min(problem.training.size, _TRIED_ROWS), device="cpu")
+    sample, x, gradients = problem.training.rows(rows), problem.box.near(problem.start), []
+    for horizon in (1, math.inf):
+        with cost.fading(horizon):
+            outputs, pull_back = cost.differentiate(x, sample)
+            gradients.append(pull_back(outputs.isfinite().to(outputs)))
+    return torch.equal(*gradients) and (cost.profile.length > 1 or not gradients[0].any())
 
 
 def is_trainable(problem: Problem, profile: Profile) -> bool:

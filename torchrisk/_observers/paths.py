@@ -58,20 +58,24 @@ def _of_a_model(evaluator: Evaluator, x: Tensor, scenarios: Tree) -> tuple[dict[
 def _of_episodes(
     evaluator: Evaluator, x: Tensor, scenarios: Tree
 ) -> tuple[dict[str, Array], Array]:
-    explorer = Explorer(evaluator, no_check)
+    explorer = Explorer.of(evaluator, no_check)
+    assert explorer is not None
     space, job = explorer.policy(scenarios).actions, Job(x[None], scenarios, 0)
-    steps = explorer.steps(job, Exploration(np.zeros(space.width), 0))
-    running = np.arange(steps.lengths.max()) < steps.lengths[:, None]
+    quiet = Exploration(np.zeros(space.width), ~space.continuous, 0)
+    explorer.forget()
+    steps = explorer.steps(job, quiet)
+    explorer.forget()  # Of long episodes, it shows only the start.
+    running, outputs = np.arange(steps.lengths.max()) < steps.lengths[:, None], host(steps.taken)
 
     def table(values: Array) -> Array:
         found = np.full((*running.shape, values.shape[1]), np.nan)
-        found[running] = values
+        found[running] = np.where(steps.acted[:, None], values, np.nan)
         return found
 
-    choices = [steps.outputs[:, choice].argmax(1) for choice in space.choices]
-    amounts = steps.outputs.clip(space.low, space.high)[:, space.continuous]
+    choices = [outputs[:, choice].argmax(1) for choice in space.choices]
+    amounts = outputs.clip(space.low, space.high)[:, space.continuous]
     found = {
-        "states": table(steps.observations),
+        "states": table(host(steps.observations)),
         "actions": table(np.column_stack([amounts, *choices])),
     }
-    return found, np.nansum(table(steps.values[:, :1]), (1, 2))
+    return found, steps.after[steps.lengths.cumsum() - 1, 0]

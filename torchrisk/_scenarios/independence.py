@@ -19,8 +19,9 @@ from .._risk.dependence import are_clustered, are_copies, are_resampled, overlap
 from .._tensors import Array, host
 from .sampler import BLOCK
 
-# Costs are compared between at least this many batches.
+# Costs are compared between this many batches, which come from at least so many passes.
 _BATCHES = 20
+_FEWEST_BATCHES = 5
 # Rows are compared by this many of each part's numbers.
 _COLUMNS = 8
 # And to this fraction of their spread, besides exactly.
@@ -56,9 +57,14 @@ def batch_size(n: int) -> int:
     return min(math.ceil(n / _BATCHES), BLOCK)
 
 
-def batches(sample: Sample) -> list[Sample]:
-    """The sample in runs, each under noise of its own, so that noise for a whole batch shows."""
-    runs = torch.arange(sample.size, device="cpu").split(max(batch_size(sample.size), 2))
+def batches(sample: Sample, block: int) -> list[Sample]:
+    """The sample in runs, each under noise of its own, so that noise for a whole batch shows.
+
+    They are fewer if anything under a `block` of scenarios takes as long as that does.
+    """
+    size = max(batch_size(sample.size), 2)
+    size *= min(max(block // size, 1), _BATCHES // _FEWEST_BATCHES)
+    runs = torch.arange(sample.size, device="cpu").split(size)
     return [replace(sample.rows(run), noise=sample.noise + int(run[0])) for run in runs]
 
 

@@ -109,12 +109,12 @@ class Sizing:
         # Most of them and then all would take longer than all at once.
         if level or 2 * size >= total == wanted:
             size = total
-        return min(max(min(self._ranks.gather(int(size))), 2 * self._ranks.size), total)
+        return min(max(min(self._ranks.gather(int(size))), self._fewest), total)
 
     def fewer(self, n: int, pairs: float) -> int | None:
         """What to cut `n` scenarios to, if the time now allows far fewer `pairs` than it did."""
         now = self._clock.limit / self.pace.each
-        fewer = max(int(_SCORING_SHARE * now), 2) if now < math.inf else n
+        fewer = max(int(_SCORING_SHARE * now), self._fewest) if now < math.inf else n
         slower = _SLOWER * now < pairs and 2 * fewer <= n and self._takes_long(n)
         return min(self._ranks.gather(fewer)) if self._ranks.any(slower) else None
 
@@ -157,6 +157,12 @@ class Sizing:
         """How many passes that long fit in the time that is left, beside one on so many."""
         left = self._clock.limit - self._clock.seconds - self.pace.seconds(beside)
         return min(self._ranks.gather(max(left, 0) / max(seconds, 1e-9)))
+
+    @property
+    def _fewest(self) -> int:
+        """Under a time limit. The rows of a batched environment all take the time of one."""
+        profile = self._evaluator.profile
+        return max(profile.block * profile.opaque, 2) * self._ranks.size
 
     def _takes_long(self, n: int) -> bool:
         return self.pace.each * n > self._harmless

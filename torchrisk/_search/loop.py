@@ -262,9 +262,9 @@ class Search:
             if self.judge.limits:
                 self.judge.limits.leave_minibatches()
         # The cost may have slowed, and the last scorings then need more time.
-        if episodes:
+        if episodes and episodes.timing:
             self._schedule.passed(*episodes.timing)
-        else:
+        elif training.settings._uses_gradients:
             self._schedule.stepped(budget.work - work, self.clock.seconds - seconds)
         return report
 
@@ -353,7 +353,7 @@ class Search:
     @cached_property
     def _task(self) -> Task:
         evaluator, context = self.evaluator, self.context
-        episodes = Explorer(evaluator, context.budget.check) if evaluator.module.episodic else None
+        episodes = Explorer.of(evaluator, context.budget.check)
         # Only a time limit lets the number of workers show in a run.
         lanes = min(*evaluator.ranks.gather(evaluator.engine.processes), _MOST_LANES)
         lanes = lanes if self.clock.limited else 1

@@ -36,6 +36,7 @@ class Goal(Storable):
 
     Attributes:
         progress, pace: The share of the run that is gone, and that of the last step.
+        updated: The progress at the last minibatch that had any outputs.
         recent: The latest outputs `(n, m)`.
         first, units: For each output `(m,)`, its first median, and what it is measured in.
         lagging: A running mean `(m,)` of their medians.
@@ -46,6 +47,7 @@ class Goal(Storable):
     duals: Duals
     progress: float
     pace: float
+    updated: float
     recent: Array
     first: Array
     units: Array
@@ -57,7 +59,7 @@ class Goal(Storable):
         self.duals = Duals(task, aims, pathwise)
         m, self.progress, self.pace = len(limits.outputs) if limits else 1, 0.0, 0.0
         self.recent, self.first, self.units = np.empty((0, m)), np.zeros(m), np.ones(m)
-        self.varied, self.lagging = np.zeros(m, bool), np.zeros(m)
+        self.varied, self.lagging, self.updated = np.zeros(m, bool), np.zeros(m), 0.0
 
     @property
     def limits(self) -> list[tuple[Limit, int]]:
@@ -137,7 +139,8 @@ class Goal(Storable):
             self.lagging[0] = min(self.lagging[0], middle[0] + self.units[0] / _MOVING)
         # A cost that is nearly the same in all scenarios would otherwise run far past its limits.
         self.units[0] = max(self.units[0], _MOVING * (self.lagging[0] - middle[0]))
-        self.duals.update(outputs, finite, self.units, falling & falling[0], self.pace)
+        pace, self.updated = max(self.progress - self.updated, 0), self.progress
+        self.duals.update(outputs, finite, self.units, falling & falling[0], pace)
 
     @cached_property
     def _kept(self) -> int:

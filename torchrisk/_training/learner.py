@@ -26,7 +26,7 @@ class Task:
     """The cost, its minibatches, and random draws.
 
     Attributes:
-        episodes: Runs the cost's episodes under exploration noise, if it is `Episodes`.
+        episodes: For `Episodes` or a `Rollout`, runs its episodes under exploration noise.
         lanes: How many usual minibatches can run side by side.
         evaluations: The most that the whole run may make.
     """
@@ -45,7 +45,7 @@ class Task:
 
     @cached_property
     def policy(self) -> Policy:
-        """For `Episodes`, the controller."""
+        """The controller of those episodes."""
         assert self.episodes is not None
         return self.episodes.policy(self.problem.training.local)
 

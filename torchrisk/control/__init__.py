@@ -10,6 +10,7 @@ from ._episodes import Episode, Episodes
 from ._estimator import MovingHorizonEstimator
 from ._mpc import StochasticMPC
 from ._rollout import Rollout, runge_kutta
+from ._sb3 import from_sb3
 from ._simulation import Trajectory
 
 __all__ = [
@@ -22,5 +23,6 @@ __all__ = [
     "Total",
     "Trajectory",
     "carry",
+    "from_sb3",
     "runge_kutta",
 ]

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from .._engines import fading
+from .._engines.episodes.agent import Agent
 from .._errors import InputError, check_count, check_positive
 from .._problem.outputs import COST
 from .._problem.scenarios import Tree, count
 from .._tensors import to_tensor
 from ._checks import check_functions, check_outputs
+from ._model import Model
 from ._records import counts_last, first_record, recorded, remembers
 from ._simulation import Dynamics, Given, Simulation
 
@@ -108,6 +110,11 @@ class Rollout(Simulation):
             records = {k: first_record(f, state, shapes.get(k)) for k, f in self._outputs.items()}
             watched = action, records
         return (state, total, memory, watched), None
+
+    def as_episodes(self) -> tuple[Model, Agent, Mapping[str, Dynamics]]:
+        like, *_ = *self.parameters(), torch.empty(0)
+        model, memory = Model(self), self._plant.initial_memory
+        return model, Agent(self.controller, memory, like, model.shaped), self._outputs
 
     def marked(self, carry: Tree) -> Tree:
         state, total, memory, watched = carry

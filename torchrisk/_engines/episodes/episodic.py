@@ -1,22 +1,48 @@
 """A cost that shows its episodes, so that a search can keep them running and learn from steps."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ..._errors import InputError, first_line
+from ..._errors import InputError
 from ..._problem.outputs import COST
-from ..._problem.scenarios import Tree, count, in_order_of, leaves, named_leaves, tree_map
+from ..._problem.scenarios import Tree
 from ..._tensors import Array, like
-from ..isolation import swapped
 from ..stepped import runs_only
-from ..threads import one_thread
-from .environments import Environments
-from .lockstep import Act, Lockstep, Output
+from .agent import Agent, checked
+from .gym import Gym
+from .lockstep import Act, Lockstep
+from .outputs import Outputs
+
+
+class Learnt(NamedTuple):
+    """What the last call of a cost has shown.
+
+    Attributes:
+        events: The outputs that were all true or false, though they are returned as numbers.
+        step_costs: The highest value of each that counts by that, but looks like a step's cost.
+        longest: The most steps in an episode.
+        together: The rows of a batched environment, or else 0.
+        shares: Whether an episode depends on all the seeds of its batch.
+    """
+
+    events: frozenset[str] = frozenset()
+    step_costs: dict[str, float] = {}  # noqa: RUF012
+    longest: int = 0
+    together: int = 0
+    shares: bool = False
+
+
+class Fitted(nn.Module):
+    """A controller of ours that has to be told how its flat observations are laid out."""
+
+    def fit(self, space: Any) -> None:
+        """They are from that Gymnasium space."""
+        raise NotImplementedError
 
 
 class Episodic(nn.Module):
@@ -26,119 +52,68 @@ class Episodic(nn.Module):
         steps: Those that its environments have taken so far.
     """
 
-    controller: nn.Module
+    controller: Any
     steps: int
-    # `make`, `vary`, `outputs` and `initial_memory`, out of sight in case they are modules.
+    # The user's other functions, out of sight in case they are modules.
     _task: SimpleNamespace
-    # The outputs that were all true or false in the last run, though they are returned as numbers.
-    _events: frozenset[str] = frozenset()
+    _learnt = Learnt()
 
     def forward(self, p: Tree) -> Any:
         """The costs `(N,)` of N scenarios, or a dict that has the outputs too."""
         with self._own_environments() as environments:
-            return self._returned(self._totals(environments, p, self._act, 1, lambda: None))
+            agent = self._agent()
+            with self._lockstep(environments, agent, p, thorough=True) as run:
+                act = checked(agent.wary(), environments.actions)
+                totals = run.totals(act, p, agent.first_memory(p), 1, lambda: None)
+            events = frozenset(self._task.outputs.keys() - run.outputs.numeric)
+            batch = environments.together, environments.shares_a_generator
+            self._learnt = Learnt(events, run.outputs.step_costs, run.longest, *batch)
+        return self._returned(totals)
 
-    @property
-    def _model(self) -> Tensor:
-        """A tensor of the dtype and on the device that the controller works in."""
+    def _agent(self) -> Agent:
         held = [*self.parameters(), *self.buffers()]
-        return next((part for part in held if part.is_floating_point()), torch.empty(0))
+        model = next((part for part in held if part.is_floating_point()), torch.empty(0))
+        return Agent(self.controller, self._task.initial_memory, model)
 
-    def _environments(self) -> Environments:
-        return Environments(self._task.make, self._task.vary)
+    def _environments(self) -> Gym:
+        task = self._task
+        return Gym(task.make, task.vary, task.observe)
 
     @contextmanager
-    def _own_environments(self) -> Iterator[Environments]:
+    def _own_environments(self) -> Iterator[Gym]:
         """A new one for each episode, so that none can depend on an earlier one."""
-        environments = self._environments()
-        try:
-            with torch.no_grad():
+        with closing(self._environments()) as environments, torch.no_grad():
+            try:
                 yield environments
-        finally:
-            self._count(environments.steps)
-            environments.close()
+            finally:
+                self._count(environments.steps)
 
     def _count(self, steps: int) -> None:
         self.steps += steps
 
-    def _totals(
-        self, environments: Environments, p: Tree, act: Act, times: int, check: Callable[[], None]
-    ) -> Array:
-        with self._lockstep(environments, p, self._task.outputs, act) as (run, checked):
-            totals = run.totals(checked, times, check)
-        self._events = frozenset(self._task.outputs.keys() - run.numeric)
-        return totals
-
     @contextmanager
     def _lockstep(
-        self, environments: Environments, p: Tree, outputs: Mapping[str, Output], act: Act
-    ) -> Iterator[tuple[Lockstep, Act]]:
-        """A run for those scenarios, and `act` with checks on what it returns."""
-        _check_scenarios(p)
-        (observations, actions), calls = environments.spaces, 0
-        widths = (
-            f"controller must map observations (N, {observations.width}) to outputs "
-            f"(N, {actions.width}), for this env's {actions.space}"
-        )
+        self, environments: Gym, agent: Agent, p: Tree, *, thorough: bool = False
+    ) -> Iterator[Lockstep]:
+        """A run for those scenarios. If `thorough`, it audits outputs and keeps the last states."""
+        check_scenarios(p)
+        if isinstance(self.controller, Fitted) and self._task.observe is None:
+            self.controller.fit(environments.observation_space)
+        outputs = Outputs(self._task.outputs, thorough)
+        with closing(environments.rows(outputs, agent.model)) as rows, agent.running():
+            yield Lockstep(rows, outputs, agent.model, thorough)
 
-        def checked(seen: Tensor, memory: Tree, episodes: Array) -> tuple[Tensor, Tree]:
-            nonlocal calls
-            calls += 1
-            try:
-                found, memory = act(seen, memory, episodes)
-            except (RuntimeError, IndexError) as error:
-                if calls > 1 or not any(w in str(error) for w in ("shape", "size", "dimension")):
-                    raise
-                raise InputError(f"{widths}, and failed on them: {first_line(error)}") from error
-            found = found[:, None] if found.ndim == 1 == actions.width else found
-            if found.shape != (len(seen), actions.width):
-                shape = ", ".join(["N", *map(str, found.shape[1:])])
-                raise InputError(f"{widths}, and gave ({shape}). Change its last layer.")
-            return found, memory
-
-        # On so few rows, threads gain nothing, and their number could change the rounding.
-        with one_thread(), self._in_service():
-            yield Lockstep(environments, outputs, p, self._first_memory(p), self._model), checked
-
-    def _in_service(self) -> AbstractContextManager[None]:
-        """In the block, dropout and batch normalisation run as in `eval()`."""
-        kinds = nn.modules.dropout._DropoutNd, nn.modules.batchnorm._BatchNorm
-        return swapped(
-            [(vars(m), "training", False) for m in self.modules() if isinstance(m, kinds)]
-        )
-
-    def _first_memory(self, p: Tree) -> Tree:
-        if self._task.initial_memory is None:
-            return ()
-        memory = self._task.initial_memory(p)
-        if not all(isinstance(m, Tensor) and m.shape[:1] == (count(p),) for m in leaves(memory)):
-            raise InputError(
-                "initial_memory must return a tensor with a row for each scenario, or a tuple or "
-                "dict of them."
-            )
-        model = self._model
-        return tree_map(
-            lambda m: m.to(model) if m.is_floating_point() else m.to(model.device), memory
-        )
-
-    def _act(self, seen: Tensor, memory: Tree, episodes: Any = None) -> tuple[Tensor, Tree]:
-        remembers = self._task.initial_memory is not None
-        found = self.controller(seen, memory) if remembers else self.controller(seen)
-        if remembers != isinstance(found, tuple):
-            raise InputError(
-                "With initial_memory, controller must return (action, memory)."
-                if remembers
-                else "controller returned a tuple. If that is (action, memory), give Episodes an "
-                "initial_memory."
-            )
-        found, memory = (found[0], _ordered(found[1], memory)) if remembers else (found, memory)
-        if not isinstance(found, Tensor):
-            raise InputError(f"controller must return a tensor, got {type(found).__name__}.")
-        return found, memory
+    def _totals(
+        self, environments: Gym, p: Tree, act: Act, times: int, check: Callable[[], None]
+    ) -> Array:
+        agent = self._agent()
+        with self._lockstep(environments, agent, p) as run:
+            act = checked(act, environments.actions)
+            return run.totals(act, p, agent.first_memory(p), times, check)
 
     def _returned(self, totals: Array) -> Any:
         """What `forward` gives for episodes with those totals `(E, 1 + k)`."""
-        model = self._model
+        model = self._agent().model
         columns = like(totals.T.copy(), model if model.element_size() >= 4 else model.float())
         names = COST, *self._task.outputs
         return dict(zip(names, columns, strict=True)) if self._task.outputs else columns[0]
@@ -149,20 +124,8 @@ def plain_episodes(cost: nn.Module) -> Episodic | None:
     return cost if isinstance(cost, Episodic) and runs_only(cost, Episodic.forward) else None
 
 
-def _ordered(memory: Tree, model: Tree) -> Tree:
-    """With the structure of that model. A dict may come back with its keys in another order."""
-    if isinstance(memory, Tensor) and isinstance(model, Tensor):
-        return memory
-    parts, names = named_leaves(memory), named_leaves(model)
-    if parts.keys() != names.keys():
-        raise InputError(
-            f"controller returned a memory with the parts {list(parts)}, and was given "
-            f"{list(names)}. Return it in the structure that initial_memory has."
-        )
-    return in_order_of(memory, model)
-
-
-def _check_scenarios(p: Tree) -> None:
+def check_scenarios(p: Tree) -> None:
+    """They must have a seed each."""
     seeds: Any = p.get("seed") if isinstance(p, dict) else p
     whole = isinstance(seeds, Tensor) and not seeds.is_floating_point()
     if not (

@@ -1,14 +1,19 @@
-"""The noise with which a controller explores. An episode's depends on its number alone."""
+"""The noise with which a controller explores. An episode's depends on its number alone.
+
+So it is the same however the episodes are shared among rows, workers and ranks. Each draw is a hash
+of its position, by SplitMix64 (Steele and others, 2014).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ..._tensors import Array
-from .spaces import Actions
+from ..._tensors import Array, like
 
-# It is drawn for this many steps at a time.
-_STEPS = 64
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_ROUNDS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)
 # The standard deviation of Gumbel's law.
 _GUMBEL = np.pi / 6**0.5
 
@@ -18,49 +23,80 @@ class Exploration(NamedTuple):
 
     Attributes:
         scales: Of each output `(m,)`: a standard deviation, or a choice's temperature.
+        chosen: Which `(m,)` belong to a choice.
         seed, first: Of the batch, and the number in it of the first of these episodes.
         feedback: If given, every second episode's noise is one random linear function of its
             observations, less the first row `(n,)` and over the second (Raffin et al., 2021).
             That swings a system up, where independent draws would cancel.
+        head: The name of the layer to whose result it is added, if not to the controller's.
     """
 
     scales: Array
+    chosen: Array
     seed: int
     first: int = 0
     feedback: Array | None = None
+    head: str | None = None
 
 
 class Noise:
-    """That of the episodes in so many slots. It is normal, or for a choice Gumbel's."""
+    """That of the episodes in R rows. It is normal, or for a choice Gumbel's.
 
-    def __init__(self, settings: Exploration, actions: Actions, slots: int) -> None:
-        self._settings, self._chosen = settings, ~actions.continuous
-        self._generators: dict[int, np.random.Generator] = {}
-        self._draws, self._used = np.zeros((slots, _STEPS, actions.width)), np.zeros(slots, int)
-        self._gains: dict[int, Array] = {}
+    Attributes:
+        fed: The rows `(R,)` whose episodes explore by feedback.
+    """
 
-    def begin(self, slot: int, episode: int) -> None:
-        """That episode starts in that slot."""
-        settings, number = self._settings, self._settings.first + episode
-        generator = self._generators[slot] = np.random.default_rng([settings.seed, number])
-        self._used[slot] = _STEPS
-        self._gains.pop(slot, None)
-        if settings.feedback is not None and number % 2:
-            gains = generator.standard_normal((len(self._chosen), settings.feedback.shape[1]))
-            self._gains[slot] = gains * np.where(self._chosen, _GUMBEL, 1)[:, None]
+    def __init__(self, rows: int) -> None:
+        self._keys, self.fed = np.zeros(rows, np.uint64), np.zeros(rows, bool)
+        self._gains: Tensor | None = None
 
-    def __call__(self, slots: Array, seen: Array) -> Array:
-        """The next `(k, m)` for k slots, which have those observations `(k, n)`."""
-        for slot in slots[self._used[slots] == _STEPS]:
-            generator, draws, self._used[slot] = self._generators[slot], self._draws[slot], 0
-            generator.standard_normal(out=draws)
-            draws[:, self._chosen] = generator.gumbel(size=(_STEPS, int(self._chosen.sum())))
-        noise, feedback = self._draws[slots, self._used[slots]], self._settings.feedback
-        self._used[slots] += 1
-        if feedback is not None:
-            scaled = (seen - feedback[0]) / feedback[1]
-            scaled /= np.linalg.norm(scaled, axis=1, keepdims=True) + 1e-12
-            for i, slot in enumerate(slots.tolist()):
-                if slot in self._gains:
-                    noise[i] = self._gains[slot] @ scaled[i]
-        return noise * self._settings.scales
+    def adopt(self, settings: Exploration, model: Tensor) -> None:
+        """Take those for the next steps."""
+        self._settings, self._model = settings, model
+        self._places = _STRIDE * np.arange(len(settings.scales), dtype=np.uint64)
+        self._units = None if settings.feedback is None else like(settings.feedback, model)
+        if settings.feedback is None:
+            self.fed, self._gains = np.zeros_like(self.fed), None
+
+    def begin(self, slots: Array, episodes: Array) -> None:
+        """Those `(k,)` of the batch start in rows `(k,)`."""
+        settings, numbers = self._settings, self._settings.first + episodes
+        batch = _hashed(np.array([settings.seed], np.uint64))
+        self._keys[slots] = keys = _hashed(batch + _STRIDE * numbers.astype(np.uint64))
+        if settings.feedback is None:
+            return
+        shape, self.fed[slots] = (len(settings.scales), settings.feedback.shape[1]), numbers % 2
+        if self._gains is None:
+            self._gains = self._model.new_zeros(len(self.fed), *shape)
+        places = _STRIDE * np.arange(np.prod(shape), dtype=np.uint64).reshape(shape)
+        gains = _normal(_uniform(~keys[:, None, None] + places))
+        gains *= np.where(settings.chosen, _GUMBEL, 1)[:, None]
+        self._gains[torch.from_numpy(slots)] = like(gains, self._model)
+
+    def __call__(self, times: Array, seen: Tensor) -> Tensor:
+        """That `(R, m)` at those steps `(R,)` of their episodes, which see `(R, n)`."""
+        settings, chosen = self._settings, self._settings.chosen
+        steps = self._keys + _STRIDE * (len(chosen) * times).astype(np.uint64)
+        uniform = _uniform(steps[:, None] + self._places)
+        draws = -np.log(-np.log(uniform)) if chosen.any() else _normal(uniform)
+        draws = draws if chosen.all() == chosen.any() else np.where(chosen, draws, _normal(uniform))
+        noise = like(draws * settings.scales, self._model)
+        if self._gains is None or self._units is None:
+            return noise
+        scaled = torch.nn.functional.normalize((seen - self._units[0]) / self._units[1])
+        fed = (self._gains * scaled[:, None]).sum(2) * like(settings.scales, noise)
+        return fed.where(torch.from_numpy(self.fed[:, None]).to(fed.device), noise)
+
+
+def _hashed(numbers: Array) -> Array:
+    for shift, factor in _ROUNDS:
+        numbers = (numbers ^ (numbers >> np.uint64(shift))) * np.uint64(factor)
+    return numbers ^ (numbers >> np.uint64(31))
+
+
+def _uniform(numbers: Array) -> Array:
+    return ((_hashed(numbers) >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+
+
+def _normal(uniform: Array) -> Array:
+    return torch.special.ndtri(torch.from_numpy(uniform)).numpy()

@@ -1,16 +1,18 @@
 """Gymnasium's spaces as flat vectors, in the order of its `flatten`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..._errors import InputError
-from ..._tensors import Array
+from ..._tensors import Array, host
 
-# From outputs `(k, m)` to the k actions.
-_Decode = Callable[[Array], Sequence[Any]]
+# From outputs `(k, m)`, in NumPy or PyTorch, to k actions as a batched environment takes them.
+_Batch = Callable[[Any], Any]
 
 
 class Observations:
@@ -24,11 +26,40 @@ class Observations:
         except (ValueError, NotImplementedError):
             raise InputError(
                 f"env's observation space, {space}, has no fixed size. Give it one with an "
-                "ObservationWrapper."
+                "ObservationWrapper, or give Episodes an observe."
             ) from None
+        self._space = space
         self.flatten: Callable[[Any], Any] = (
             np.ravel if isinstance(space, spaces.Box) else partial(spaces.flatten, space)
         )
+
+    def rows(self, batch: Any, model: Tensor) -> Tensor:
+        """A copy `(k, n)` of k of them, with the dtype and on the device of that model."""
+        return _joined(_parts(self._space, batch), model)
+
+
+def observed(seen: Any) -> Array:
+    """What `observe` gave for one episode, as `(n,)`."""
+    parts = [host(part) if isinstance(part, Tensor) else np.asarray(part) for part in _leaves(seen)]
+    if not parts or any(part.dtype.kind not in "biuf" for part in parts):
+        raise InputError(f"observe must return numbers, or a tuple or dict of them, got {seen!r}.")
+    return np.concatenate([part.ravel() for part in parts])
+
+
+def observed_rows(seen: Any, k: int, model: Tensor) -> Tensor:
+    """The same for k of them, as `(k, n)` like that model."""
+    parts = _leaves(seen)
+    if not parts or any(np.shape(part)[:1] != (k,) for part in parts):
+        raise InputError(
+            f"observe must return arrays with a row for each of env's {k} rows, or a tuple or dict "
+            f"of them, and gave the shapes {[tuple(np.shape(part)) for part in parts]}."
+        )
+    return _joined(list(map(_tensor, parts)), model)
+
+
+def device_of(batch: Any) -> torch.device | None:
+    """That of an environment whose observations are tensors."""
+    return next((part.device for part in _leaves(batch) if isinstance(part, Tensor)), None)
 
 
 class Actions:
@@ -37,13 +68,16 @@ class Actions:
     Attributes:
         low, high: The bounds `(m,)` of each output. Those of a choice are infinite.
         choices: For each discrete choice, the outputs of which the largest wins.
-        decode: Maps outputs `(k, m)` to k actions, which share no memory with them.
+        batch: Maps outputs `(k, m)` to k actions, which share no memory with them.
     """
 
     def __init__(self, space: Any) -> None:
+        """An integer stands for so many unbounded numbers."""
         self.space, self.choices = space, list[slice]()
         self.low = self.high = np.empty(0)
-        self.decode = self._add(space)
+        if isinstance(space, int):
+            self._extend(np.full(space, -np.inf), np.full(space, np.inf))
+        self.batch: _Batch = (lambda rows: rows) if isinstance(space, int) else self._add(space)
 
     @property
     def width(self) -> int:
@@ -65,7 +99,18 @@ class Actions:
         low, high = np.where(closed, self.low, -1), np.where(closed, self.high, 1)
         return ((low + high) / 2).clip(self.low, self.high), (high - low) / 2
 
-    def _add(self, space: Any) -> _Decode:
+    def decode(self, outputs: Array) -> Sequence[Any]:
+        """The k actions of outputs `(k, m)`, each as one environment takes it."""
+        return _apart(self.space, self.batch(outputs))
+
+    def scores(self, chosen: Tensor) -> Tensor | None:
+        """Outputs `(k, m)` for the choices `(k,)` of a `Discrete` space. None for another."""
+        if self.choices != [slice(0, self.width)] or self.space.shape != ():
+            return None
+        values = torch.arange(self.width, device=chosen.device) + int(self.space.start)
+        return chosen[:, None] == values
+
+    def _add(self, space: Any) -> _Batch:
         from gymnasium import spaces
 
         if isinstance(space, spaces.Box):
@@ -74,32 +119,36 @@ class Actions:
             return self._add_box(space, np.zeros(space.shape), np.ones(space.shape))
         if isinstance(space, spaces.Discrete):
             part, start = self._add_choice(int(space.n)), int(space.start)
-            return lambda rows: (rows[:, part].argmax(1) + start).tolist()
+            return lambda rows: rows[:, part].argmax(1) + start
         if isinstance(space, spaces.MultiDiscrete):
             parts = [self._add_choice(int(n)) for n in space.nvec.flat]
             return partial(_chosen, space, parts)
         if isinstance(space, spaces.Dict):
             named = {name: self._add(part) for name, part in space.spaces.items()}
-            return lambda rows: [
-                dict(zip(named, each, strict=True)) for each in _each(list(named.values()), rows)
-            ]
+            return lambda rows: {name: each(rows) for name, each in named.items()}
         if isinstance(space, spaces.Tuple):
-            return partial(_each, [self._add(part) for part in space.spaces])
+            listed = [self._add(part) for part in space.spaces]
+            return lambda rows: tuple(each(rows) for each in listed)
         raise InputError(
             f"env's action space, {space}, is not one that a controller's outputs can stand for. "
             "Make it a Box, Discrete, MultiDiscrete, MultiBinary, Dict or Tuple with an "
             "ActionWrapper."
         )
 
-    def _add_box(self, space: Any, low: Array, high: Array) -> _Decode:
+    def _add_box(self, space: Any, low: Array, high: Array) -> _Batch:
         part, whole = self._extend(low.ravel(), high.ravel()), space.dtype.kind != "f"
+        bounds: dict[Any, list[Tensor]] = {}
 
-        def decode(rows: Array) -> Any:
+        def batch(rows: Any) -> Any:
             values = rows[:, part].reshape(-1, *space.shape)
-            values = np.minimum(np.maximum(values.round() if whole else values, low), high)
-            return values.astype(space.dtype, copy=False)
+            values = values.round() if whole else values
+            if not isinstance(rows, Tensor):
+                return _cast(np.minimum(np.maximum(values, low), high), space)
+            if (key := (rows.device, rows.dtype)) not in bounds:
+                bounds[key] = [_tensor(each).to(rows) for each in (low, high)]
+            return _cast(values.clamp(*bounds[key]), space)
 
-        return decode
+        return batch
 
     def _add_choice(self, n: int) -> slice:
         self.choices.append(self._extend(np.full(n, -np.inf), np.full(n, np.inf)))
@@ -110,10 +159,57 @@ class Actions:
         return slice(self.width - len(low), self.width)
 
 
-def _chosen(space: Any, parts: list[slice], rows: Array) -> Any:
-    picks = np.stack([rows[:, part].argmax(1) for part in parts], 1)
-    return (picks.reshape(-1, *space.shape) + space.start).astype(space.dtype)
+def _chosen(space: Any, parts: list[slice], rows: Any) -> Any:
+    pairs = zip(parts, space.start.ravel().tolist(), strict=True)
+    picks = [rows[:, part].argmax(1) + start for part, start in pairs]
+    stacked = torch.stack(picks, 1) if isinstance(rows, Tensor) else np.stack(picks, 1)
+    return _cast(stacked.reshape(-1, *space.shape), space)
 
 
-def _each(parts: list[_Decode], rows: Array) -> list[tuple[Any, ...]]:
-    return list(zip(*(decode(rows) for decode in parts), strict=True))
+def _cast(values: Any, space: Any) -> Any:
+    if isinstance(values, Tensor):
+        return values.to(getattr(torch, space.dtype.name))
+    return values.astype(space.dtype, copy=False)
+
+
+def _apart(space: Any, batch: Any) -> Sequence[Any]:
+    if isinstance(batch, dict):
+        columns = [_apart(space[name], part) for name, part in batch.items()]
+        return [dict(zip(batch, each, strict=True)) for each in zip(*columns, strict=True)]
+    if isinstance(batch, tuple):
+        return list(zip(*map(_apart, space.spaces, batch), strict=True))
+    return batch.tolist() if hasattr(space, "n") and space.shape == () else batch
+
+
+def _parts(space: Any, batch: Any) -> list[Tensor]:
+    """Tensors `(k, ...)` whose numbers are those of Gymnasium's `flatten`."""
+    from gymnasium import spaces
+
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        named = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
+        return [part for key, own in named for part in _parts(own, batch[key])]
+    values = _tensor(batch)
+    if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        return [values]
+    sizes = np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec).tolist()
+    columns = zip(values.reshape(len(values), -1).T, sizes, np.ravel(space.start), strict=True)
+    return [
+        column[:, None] == torch.arange(start, start + n, device=values.device)
+        for column, n, start in columns
+    ]
+
+
+def _joined(parts: list[Tensor], model: Tensor) -> Tensor:
+    flat = [part.reshape(len(part), -1).to(model, copy=len(parts) == 1) for part in parts]
+    return flat[0] if len(flat) == 1 else torch.cat(flat, 1)
+
+
+def _tensor(values: Any) -> Tensor:
+    return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, order="C"))
+
+
+def _leaves(tree: Any) -> list[Any]:
+    if isinstance(tree, Mapping | tuple):
+        parts = tree.values() if isinstance(tree, Mapping) else tree
+        return [leaf for part in parts for leaf in _leaves(part)]
+    return [tree]

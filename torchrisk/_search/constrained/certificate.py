@@ -203,7 +203,7 @@ class Certificate(Storable):
         if worth(sample.size, sample.weights) < self.needed(share):
             share, self.tries = 1 if self.tries == 1 else share, len(_SHARES)
         doubt = context.scenarios.unseen.doubt(sample)
-        if not (doubt or context.profile.separable):
+        if not (doubt or context.profile.separable or context.profile.seeded_together):
             with context.budget.free():
                 doubt = independence.of_noise(
                     partial(self._costs, safe), sample, context.profile.opaque
@@ -301,7 +301,8 @@ class Certificate(Storable):
     ) -> Verdict:
         """Its `estimates` are still unknown but for the limits that have a confidence."""
         context, limits, unseen = self._context, self._limits, self._context.scenarios.unseen
-        parts = [sample] if context.profile.separable else independence.batches(sample)
+        block = context.profile.block if context.profile.seeded_together else 1
+        parts = [sample] if context.profile.separable else independence.batches(sample, block)
         with context.budget.free():
             # A rare limit's column is the same in all rows, so its tail is run only once.
             costs = self._costs(x, parts[0])

@@ -30,6 +30,8 @@ _STRICT = 0.7
 _LENIENT = -1.0
 _EASED = 0.3
 _EXPLODING = 6
+# It is shortened again if the gradient has become this many times as steep as in the hold.
+_EXPLODED = 30
 # There is no hold if two exact gradients agree this well, and the faded ones point against them.
 _SURE = 0.9
 # A network is saturated if its gradient has fallen to this share.
@@ -54,6 +56,7 @@ class Horizon(Storable):
         length: The steps of a pass, or 0 if nothing marks them.
         unmarked: Whether it would have been held short, if they were marked.
         steepest: The length of the longest gradient under this horizon.
+        first, calm: The horizon of the hold, and how steep its gradient was. 0 if there was none.
         held, due: The shares of the run at which the hold ends, and the next probe is made.
     """
 
@@ -62,6 +65,8 @@ class Horizon(Storable):
     given: bool
     unmarked: bool
     steepest: float
+    first: float
+    calm: float
     held: float
     due: float
 
@@ -73,6 +78,7 @@ class Horizon(Storable):
         self.due = math.inf if given else 0.0
         if not (lasting and self.short):
             self.end()
+        self.first, self.calm = self.steps, 0.0
 
     @property
     def short(self) -> bool:
@@ -100,6 +106,14 @@ class Horizon(Storable):
         if dead := self.short and not self.given and length < _DEAD * self.steepest:
             self.lengthen()
         return dead
+
+    def watch(self, steepness: float, progress: float) -> None:
+        """Take that of the usual gradient. If it has exploded since the hold, go back for good."""
+        if progress < self.held or self.given:
+            self.calm = steepness
+        elif steepness > _EXPLODED * self.calm > 0 and self.steps > self.first:
+            self.steps, self.due = max(min(self.steps, self.length) / _RATIO, self.first), math.inf
+            self.calm *= _RATIO  # The usual gradient takes some steps to follow.
 
     def lengthen(self) -> None:
         """By as much as a probe would."""

@@ -245,13 +245,14 @@ class Descender(Learner):
             scale = scale.masked_fill(task.box.blocked(x, -gradient), 0)
         # 3. The preconditioner learns from it, in units of the variables' scales.
         divisor, usual = self.gradients.scaled(slope)
+        self.horizon.watch(self.gradients.steepness, progress)
         model.learn(gradient / divisor * (scale / self.scale.max()), usual)
         # 4. The line search.
         if searching:
             direction = scale * model.direction(momentum=False)
             self.rate.update(partial(self._along, batch, slope, values, direction))
         if self.horizon.short:
-            self.rate.keep_up()
+            self.rate.bound()
         # 5. The step, along the momentum. A rare tail's pushes are long, so all steps are shorter.
         spikiness = self.gradients.spikiness
         rate = self.rate.after(self.steps) * (1 - progress) / spikiness

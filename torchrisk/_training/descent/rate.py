@@ -21,8 +21,8 @@ _BOLDNESS = 3.0
 _FIRST = 2e-4
 _MOST = 0.06
 _EARLY = 100
-# The least middle trial under a faded gradient.
-_LEAST_FADED = 6e-3
+# The least and the most for the middle trial, under a faded gradient.
+_FADED = 6e-3, 1.2e-2
 # The window reaches this factor each way. As in Search & Accelerate, it widens while the winner
 # stays at one edge, and narrows otherwise.
 _NARROWEST = math.log(2)
@@ -59,9 +59,9 @@ class Rate(Storable):
         """Take shorter steps from now on, and start again from short ones."""
         self.centre, self.care = min(self.centre, _FIRST), 2 * self.care
 
-    def keep_up(self) -> None:
-        """A faded gradient need not lead downhill at once, so its steps have a floor."""
-        self.centre = max(self.centre, _LEAST_FADED)
+    def bound(self) -> None:
+        """A faded gradient need not lead downhill at once, and so misleads the search."""
+        self.centre = min(max(self.centre, _FADED[0]), _FADED[1])
 
     def update(self, values: Callable[[Array], Array]) -> None:
         """Search by a function from steps `(T,)` to the values `(1 + T,)` before and after them."""

@@ -1,143 +1,140 @@
-"""Turns advantages for the mean into advantages for the requested risk, within any limits.
+"""How much each step added to the risk, and to those that are limited.
 
-A risk changes with the policy as the mean of a function u of the episode's cost C does. For CVaR,
-u is the excess over VaR. A step with the advantage A is charged u(B + A) - u(B), where B is how
-its episode might have ended otherwise: the cost that was expected at that step, plus what was still
-to happen in another episode. So a step that kept an episode out of the tail counts too, which it
-would not in a gradient from the tail's episodes alone (Greenberg et al., 2022). With the episode's
-own ending for B, a critic that lags behind the policy would reward being in the tail.
+One critic predicts what is to come of each output, and so splits an episode's total into the steps'
+surprises. A step is charged with what its surprise does to the utility of the predicted total. A
+second critic, which sees that total, predicts the charges that are still to come: the price of the
+risk that lies ahead. It is potential-based shaping (Ng and others, 1999), so the first critic's
+errors add noise but no bias.
 """
-
-import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..._risk.measures import (
-    LEAST_MASS,
-    CVaR,
-    Expectation,
-    RiskMeasure,
-    SmoothedVaR,
-    VaR,
-    risk_and_slopes,
-)
+from ..._risk.measures import CVaR, RiskMeasure, VaR
 from ..._storage import Storable
-from ..._tensors import Array, host
-from ..goal import Goal, risk_of
+from ..._tensors import Array, like
+from ..goal import Goal
+from ..learner import Task
 from .batch import Batch
+from .critic import Critic
+from .utility import Curve, Utility
 
-# The mean is kept for so many even parts of the run.
-_PARTS = 20
-# The tail has few episodes to learn from, so the risk stays near the mean until its gap above the
-# mean is this many times the fall that the mean still has to come.
-_MEAN_FIRST = 3
-# The risk can tighten by nothing, by half and fully at these shares of the run.
-_TIGHT_AT = 0, 0.1, 0.7
-# Its share of the objective is this multiple of that, and at most the second. The rest is the
-# mean, so that the episodes outside the tail are not left to decay.
-_SHARE, _MOST_SHARE = 1.5, 0.9
-# If no one step decides much, none is seen to lead into the tail. The share is then at most this.
-_CALM_SHARE = 0.5
-# An advantage counts in full once it explains one part in so many of its episode's variance.
-_DECISIVE = 3
+# Advantages look ahead for about 1 / (1 - this) steps, and trust the critics from there on
+# (Schulman et al., 2016).
+_TRACE = 0.95
+# A critic needs time to carry a late cost back. So costs are discounted over the first number of
+# steps, and the second more with each update, until that is the third multiple of an episode.
+_HORIZON = 100
+_LENGTHENED = 5
+_UNDISCOUNTED = 3
+# While a limit is broken, the unit of its advantages may fall by this factor at each update.
+_FORGOTTEN = 0.7
+# The second critic sees a predicted total within so many spreads of the level.
+_NEAR = 3
 
 
-class RiskAdvantages(Storable):
-    """The latest episodes, and what it has concluded from them.
+class Advantages(Storable):
+    """The critics, and what is known of the episodes.
 
     Attributes:
-        recent: Their costs and highest outputs, `(n, 1 + k)`.
-        sums: For each part of the run, the sum of its episodes' costs, and their number.
-        tight: How far it is from the mean, at 0, to the requested risk, at 1.
-        units: For each limit, the largest spread of its advantages.
+        means: Predicts each output's increase, discounted and then in full. None at first.
+        risks: Predicts the charges for the cost's utility, and for each limit's. None until needed.
+        utilities: Those.
+        longest, truncated: The most steps that an episode has had, and had at a truncation.
+        units: For each limit, the largest spread of its advantages since it was last broken.
     """
 
-    recent: Array
-    sums: Array
-    tight: float
+    _context: Task
+    means: Critic | None
+    risks: Critic | None
+    utilities: list[Utility]
+    longest: int
+    truncated: int
+    updates: int
     units: Array
 
-    def __init__(self, outputs: int, limits: int) -> None:
-        self.recent, self.units = np.empty((0, outputs)), np.zeros(limits)
-        self.sums, self.tight = np.zeros((_PARTS, 2)), 0.0
+    def __init__(self, task: Task) -> None:
+        limits = len(task.problem.limits.risks) if task.problem.limits else 0
+        self._context, self.means, self.risks = task, None, None
+        self.utilities, self.units = [Utility() for _ in range(1 + limits)], np.zeros(limits)
+        self.longest = self.truncated = self.updates = 0
 
-    def take(self, totals: Array, goal: Goal) -> None:
-        """Those `(E, 1 + k)` of a batch."""
-        progress, self.sums = goal.progress, self.sums.copy()
-        mass = min(
-            [goal.requested.tail_mass(), *(each.risk.tail_mass() for each, _ in goal.limits)]
+    @property
+    def discount(self) -> float:
+        """That of one step."""
+        horizon = _HORIZON + _LENGTHENED * self.updates
+        whole = self.longest <= _HORIZON or horizon >= _UNDISCOUNTED * self.longest
+        return 1 if whole else 1 - 1 / horizon
+
+    def of(self, batch: Batch, goal: Goal) -> Array:
+        """What each step `(S,)` added to the goal, standardised. The critics then learn."""
+        steps, rate = batch.steps, 1 - goal.progress / 2
+        self.longest = max(self.longest, int(steps.time.max()) + 1)
+        self.truncated = max(self.truncated, int(steps.time[steps.truncated].max(initial=-1)) + 1)
+        left = self.truncated - steps.time
+        features = batch.features(np.where(left > 0, np.exp(-left.clip(0) / _HORIZON), 0))
+        totals, surprises, plain = self._of_means(batch, features, rate)
+
+        risks = [(goal.requested, 0), *((_tail(x.risk), i) for x, i in goal.limits)]
+        for utility, (risk, i) in zip(self.utilities, risks, strict=True):
+            utility.take(steps.totals[:, i], risk)
+        pairs = zip(self.utilities, risks, strict=True)
+        slopes, curves = zip(*(u.curve(risk, goal.progress) for u, (risk, _) in pairs), strict=True)
+        columns = [i for _, i in risks]
+        parts = plain[:, columns] * slopes
+        if any(curves):
+            own = totals[:, columns], surprises[:, columns]
+            parts += self._of_curves(batch, features, curves, *own, rate)
+
+        self.updates, spreads = self.updates + 1, parts[steps.acted].std(0)
+        # A batch in which no episode broke a limit has only the critics' errors to show for it.
+        self.units = np.maximum(self.units * _FORGOTTEN ** (goal.duals.errors > 0), spreads[1:])
+        units = np.append(spreads[0], self.units)
+        found = parts @ (np.append(1, goal.duals.values) / np.where(units > 0, units, 1))
+        return (found - found[steps.acted].mean()) / (found[steps.acted].std() or 1)
+
+    def _of_means(self, batch: Batch, features: Tensor, rate: float) -> tuple[Array, Array, Array]:
+        """For each output `(S, c)`: its predicted total, each step's surprise and advantage."""
+        c, discount = batch.increments.shape[1], self.discount
+        critic = self.means = self.means or Critic(self._context, features, 2 * c)
+        inputs, increments = critic.scaled(features), np.tile(batch.increments, 2)
+        discounts = np.repeat([discount, 1], c)
+        if not self.updates:
+            critic.fit(batch, inputs, batch.summed(increments, discounts), rate)
+        values = critic(inputs)
+        surprises = increments + discounts * batch.later(values) - values
+        found = batch.summed(
+            surprises, np.repeat([discount * _TRACE, _TRACE if discount == 1 else 1], c)
         )
-        kept = max(len(totals), math.ceil(1 / max(mass, LEAST_MASS)))
-        self.recent = np.concatenate([self.recent, totals])[-kept:]
-        self.sums[part := min(int(progress * _PARTS), _PARTS - 1)] += (
-            totals[:, 0].sum(),
-            len(totals),
-        )
-        # The tail has few episodes to learn from. While the mean falls fast, that lowers it more.
-        costs, (reached,) = self.recent[:, 0], np.nonzero(self.sums[: part // 2 + 1, 1])
-        halfway = np.divide(*self.sums[reached[-1]]) if len(reached) else costs.mean()
-        to_come = max(halfway - costs.mean(), 0) * (1 - progress) / max(progress / 2, 1 / _PARTS)
-        gap = abs(risk_of(goal.requested, costs) - costs.mean())
-        self.tight = gap and gap / (gap + _MEAN_FIRST * to_come) * np.interp(
-            progress, _TIGHT_AT, (0, 0.5, 1)
-        )
+        critic.fit(batch, inputs, values + found, rate)
+        totals = batch.so_far + (values[:, :c] if discount == 1 else values[:, c:])
+        return totals, surprises[:, :c], found[:, :c]
 
-    def of(self, batch: Batch, goal: Goal, values: Array, advantages: Array) -> Array:
-        """What each step `(S,)` added to the goal, from the critic's judgement `(S, 1 + k)`."""
-        expected = batch.so_far + values
-        surprises = batch.totals[batch.episode] - expected - advantages
-
-        def added(risk: RiskMeasure, share: float, i: int) -> Array:
-            own = advantages[:, i]
-            if not share or type(risk) is Expectation:
-                return own
-            endings = expected[:, i] + surprises[batch.peers, i]
-            # Where no one step decides much, A is mostly the critic's error and the exploration
-            # noise. Fearing their spread would only lead to states that are easy to predict.
-            recent = self.recent[:, i]
-            explained = min(max(_DECISIVE * own.var() / (recent.var() or 1), 1e-3), 1)
-            share = min(share, _CALM_SHARE + (_MOST_SHARE - _CALM_SHARE) * explained)
-            return own + share * (_added(risk, recent, endings, explained * own) / explained - own)
-
-        risk, share = goal.requested, min(_SHARE * self.tight, _MOST_SHARE)
-        found = _standard(added(_softened(risk, self.tight), share, 0))
-        parts = [added(_tail_of(limit.risk), _MOST_SHARE, i) for limit, i in goal.limits]
-        # A batch in which no episode broke a limit has only the critic's errors to show for it.
-        self.units = np.maximum(self.units, [part.std() for part in parts])
-        for part, weight, unit in zip(parts, goal.duals.values, self.units, strict=True):
-            found = found + weight * part / (unit or 1)
-        return _standard(found)
+    def _of_curves(
+        self,
+        batch: Batch,
+        features: Tensor,
+        curves: tuple[Curve | None, ...],
+        totals: Array,
+        surprises: Array,
+        rate: float,
+    ) -> Array:
+        """The advantages `(S, 1 + k)` under those, from predicted totals and surprises as wide."""
+        charges, places = np.zeros((2, *totals.shape))
+        for j, curve in enumerate(curves):
+            if curve:
+                charges[:, j] = curve(totals[:, j] + surprises[:, j]) - curve(totals[:, j])
+                places[:, j] = np.tanh((totals[:, j] - curve.centre) / (_NEAR * curve.scale))
+        features = torch.cat([features, like(places, features)], 1)
+        critic = self.risks = self.risks or Critic(self._context, features, len(curves))
+        values = critic(inputs := critic.scaled(features))
+        errors = charges + self.discount * batch.later(values) - values
+        found = batch.summed(errors, self.discount * _TRACE)
+        critic.fit(batch, inputs, values + found, rate)
+        return found * list(map(bool, curves))
 
 
-def _added(risk: RiskMeasure, recent: Array, endings: Array, advantages: Array) -> Array:
-    """u(B + A) - u(B) `(S,)` over endings B `(P, S)`, with u from recent totals `(n,)`."""
-    knots, which, counts = np.unique(recent, return_inverse=True, return_counts=True)
-    weights = risk_and_slopes(risk, torch.from_numpy(recent.copy()), None)[1]
-    if weights is None or len(knots) <= 2:
-        return advantages
-    # Up to each knot, u rises as fast as the risk does with the episodes that are there.
-    slopes = np.bincount(which, host(weights)) / counts * len(recent)
-    heights = np.append(0, (slopes[1:] * np.diff(knots)).cumsum())
-
-    def u(costs: Array) -> Array:
-        beyond = costs - costs.clip(knots[0], knots[-1])
-        return np.interp(costs, knots, heights) + beyond * slopes[np.where(beyond > 0, -1, 0)]
-
-    return (u(endings + advantages) - u(endings)).mean(0)
-
-
-def _softened(risk: RiskMeasure, tight: float) -> RiskMeasure:
-    """A VaR is not raised by the episodes far beyond it, however mild it is made."""
-    if type(risk) is VaR:
-        return SmoothedVaR(tight * risk.tail_mass() / 2, min(1.5 * risk.tail_mass() ** tight, 1))
-    return risk.softened(tight)
-
-
-def _tail_of(risk: RiskMeasure) -> RiskMeasure:
+def _tail(risk: RiskMeasure) -> RiskMeasure:
     """A chance is lowered by all the episodes that come near its limit, or pass it."""
     return CVaR(max(1 - 2 * risk.tail_mass(), 0)) if type(risk) is VaR else risk
-
-
-def _standard(values: Array) -> Array:
-    return (values - values.mean()) / (values.std() or 1)

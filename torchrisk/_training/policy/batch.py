@@ -1,128 +1,109 @@
-"""The episodes of one update, as arrays over their steps."""
+"""The steps of one update, as arrays over their stretches of episodes."""
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._engines.episodes.lockstep import Steps
-from ..._engines.episodes.policy import Policy
-from ..._problem.scenarios import Tree, joined, leaves, take, tree_map
-from ..._tensors import Array, host
+from ..._engines.episodes.steps import Steps
+from ..._problem.scenarios import Tree, leaves, take
+from ..._tensors import Array, like
 
 # Gradients reach back through a controller's memory for this many steps.
 _REACH = 32
-# A step is set beside those of this many other episodes.
-_PEERS = 8
+# An update sees about so many steps in all, in at most so many passes over its batch. Where steps
+# are plentiful, new ones teach more than old ones for the same time.
+_SEEN = 16384
+_MOST_PASSES = 8
+# A pass has about so many minibatches, of a size within these bounds.
+_MINIBATCHES = 8
+_SIZES = 256, 2048
 
 
-@dataclass(frozen=True)
-class Pieces:
+class Pieces(NamedTuple):
     """Runs of up to L steps, each with the memory that it began with.
 
     Attributes:
-        steps, real: Their positions `(L, P)` among the steps, and which of those are no padding.
-        outputs: The controller's `(S, m)`, without noise.
-        remembered: The numbers `(S, r)` of its memory before each step.
+        steps, real: Their positions `(L, P)` among the entries, and which of those are no padding.
     """
 
     steps: Tensor
     real: Tensor
     memory: Tree
-    outputs: Tensor
-    remembered: Array
 
 
 class Batch:
-    """E episodes with S steps in all, of which the longest has T.
+    """P stretches with S entries in all.
+
+    Args:
+        lanes: How many usual batches it is made of.
 
     Attributes:
-        episode, time: Each step's episode `(S,)`, and its place in that.
+        stretch, place: Each entry's stretch `(S,)`, and its position in that.
+        passes, minibatches: Those that an update is to make, and those of each.
     """
 
-    def __init__(self, steps: Steps, scenarios: Tree, model: Tensor) -> None:
-        self.steps, self.scenarios, lengths = steps, scenarios, steps.lengths
-        self.seen = torch.from_numpy(steps.observations).to(model)
-        self.taken = torch.from_numpy(steps.outputs).to(model)
-        self.episode, self._starts = np.repeat(np.arange(len(lengths)), lengths), lengths.cumsum()
-        self._starts = self._starts - lengths
-        self.time = np.arange(len(self.episode)) - self._starts[self.episode]
+    def __init__(self, steps: Steps, lanes: int) -> None:
+        self.steps, lengths, n = steps, steps.lengths, len(steps.time)
+        self.stretch, self._ends = np.repeat(np.arange(len(lengths)), lengths), lengths.cumsum()
+        self.place = np.arange(n) - (self._ends - lengths)[self.stretch]
+        self.passes = min(max(round(lanes * _SEEN / n), 1), _MOST_PASSES)
+        self.minibatches = max(round(n / np.clip(n / _MINIBATCHES, *_SIZES)), 2)
 
-    def table(self, values: Array) -> Array:
-        """Values `(S, ...)` as `(T, E, ...)`, with zeros after each episode's end."""
-        lengths = self.steps.lengths
-        table = np.zeros((lengths.max(), len(lengths), *values.shape[1:]))
-        table[self.time, self.episode] = values
-        return table
+    @cached_property
+    def _finite(self) -> tuple[Array, Array]:
+        """`before` and `after`. An output begins at 0, and an infinite one counts as an extreme."""
+        steps = self.steps
+        before, after = np.where(steps.time[:, None] == 0, 0, steps.before), steps.after
+        if np.isfinite(after).all() and np.isfinite(before).all():
+            return before, after
+        finite = np.ma.masked_invalid(after)
+        low, high = finite.min(0).filled(0), finite.max(0).filled(0)
+        high = high + np.where(high > low, high - low, 1)
+        return np.where(steps.time[:, None] == 0, 0, before.clip(low, high)), after.clip(low, high)
 
-    def flat(self, table: Array) -> Array:
-        """The inverse of `table`."""
-        return table[self.time, self.episode]
+    @property
+    def so_far(self) -> Array:
+        """The cost and the outputs `(S, 1 + k)` before each step."""
+        return self._finite[0]
 
     @cached_property
     def increments(self) -> Array:
-        """What each step `(S, 1 + k)` adds to its episode's cost, and to each output."""
-        watched = self.steps.values[:, 1:]
-        # An infinite output counts as the lowest of the others, or as well above the highest.
-        finite = np.ma.masked_invalid(watched)
-        low, high = finite.min(0).filled(0), finite.max(0).filled(0)
-        watched = watched.clip(low, high + np.where(high > low, high - low, 1))
-        rises = self.flat(np.diff(self.table(watched), axis=0, prepend=0))
-        return np.hstack([self.steps.values[:, :1], rises])
+        """What each step adds to those."""
+        return self._finite[1] - self._finite[0]
 
-    @cached_property
-    def so_far(self) -> Array:
-        """The sums `(S, 1 + k)` of those before each step."""
-        return self.flat(self.table(self.increments).cumsum(0)) - self.increments
+    def later(self, values: Array) -> Array:
+        """For each entry, the next one's values `(S, c)`. They are 0 after an episode's end."""
+        found = np.roll(values, -1, 0)
+        found[self._ends - 1] = 0
+        return found
 
-    @cached_property
-    def peers(self) -> Array:
-        """For each step, some `(P, S)` at the same time in other episodes, or itself if none is."""
-        order, alive = self.time.argsort(kind="stable"), np.bincount(self.time)
-        first, sizes = (alive.cumsum() - alive)[self.time], alive[self.time]
-        shifts = 1 + np.arange(_PEERS)[:, None] % np.maximum(sizes - 1, 1)
-        return order[first + (order.argsort() - first + shifts) % sizes]
+    def summed(self, values: Array, decay: Array | float) -> Array:
+        """The sums `(S, c)` of the steps' values `(S, c)` to their stretch's end, as they decay."""
+        table = np.zeros((self.steps.lengths.max(), len(self._ends), values.shape[1]))
+        table[self.place, self.stretch] = values * self.steps.acted[:, None]
+        for t in range(len(table) - 2, -1, -1):
+            table[t] += decay * table[t + 1]
+        return table[self.place, self.stretch]
 
-    @cached_property
-    def totals(self) -> Array:
-        """Each episode's cost and outputs, `(E, 1 + k)`."""
-        return np.add.reduceat(self.increments, self._starts)
+    def features(self, ending: Array) -> Tensor:
+        """What the critics see `(S, f)`, with how near `(S,)` each entry is to a truncation.
 
-    def features(self, pieces: Pieces) -> Array:
-        """What the critic sees, `(S, f)`.
-
-        Not the time or the scenario: it would learn the episodes by those, and not their states.
+        Not the scenario: they would learn the episodes by that, and not their states.
         """
-        found = self.steps.observations, pieces.remembered, self.so_far[:, 1:]
-        return np.nan_to_num(np.hstack([*found, self.time[:, None] == 0]), posinf=0, neginf=0)
+        steps, seen = self.steps, self.steps.observations
+        own = np.column_stack([self.so_far[:, 1:], steps.time == 0, steps.time, ending])
+        memory = (part.reshape(len(part), -1).to(seen) for part in leaves(steps.memory))
+        return torch.cat([seen, *memory, like(own, seen)], 1).nan_to_num_(0, 0, 0)
 
-    def pieces(self, policy: Policy, parts: list[Tensor]) -> Pieces:
-        """Its steps as the controller with those parameters saw them."""
-        memory, everything = (
-            policy.first_memory(self.scenarios),
-            torch.arange(len(self.seen), device="cpu"),
-        )
-        if not leaves(memory):
-            outputs, real = policy(parts, self.seen[None], ())[0][0], everything[None] >= 0
-            return Pieces(everything[None], real, (), outputs, np.empty((len(outputs), 0)))
-        lengths = self.steps.lengths
-        reach = min(_REACH, int(lengths.max()))
-        times = np.arange(-(-lengths.max() // reach) * reach)[:, None]
-        places = torch.from_numpy(self._starts + np.minimum(times, lengths - 1))
-        memories, found = [], []
-        for rows in places:
-            memories.append(memory)
-            outputs, memory = policy(parts, self.seen[rows][None], memory)
-            found.append(outputs[0])
-        real = torch.from_numpy(times < lengths)
-        steps, real = (torch.cat(each.split(reach), 1) for each in (places, real))
-        used, at = (
-            real[0].nonzero()[:, 0],
-            torch.from_numpy(self.time * len(lengths) + self.episode),
-        )
-        before = take(tree_map(Tensor.cpu, joined(memories)), at)
-        remembered = np.hstack([host(m.reshape(len(m), -1).double()) for m in leaves(before)])
-        firsts = take(joined(memories[::reach]), used)
-        return Pieces(steps[:, used], real[:, used], firsts, torch.cat(found)[at], remembered)
+    def pieces(self, counted: Array) -> Pieces:
+        """Those of the steps that are `counted` `(S,)`, which are whole stretches."""
+        steps, counted = self.steps, counted & self.steps.acted
+        reach = min(_REACH, int(steps.lengths.max())) if leaves(steps.memory) else 1
+        firsts = np.flatnonzero(counted & (self.place % reach == 0))
+        last = self._ends[self.stretch[firsts]] - 1
+        places, last = firsts + np.arange(reach)[:, None], last - ~steps.acted[last]
+        memory = take(steps.memory, torch.from_numpy(firsts))
+        return Pieces(*map(torch.from_numpy, (np.minimum(places, last), places <= last)), memory)  # type: ignore[call-arg]

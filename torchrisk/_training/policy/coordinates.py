@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._engines.episodes.policy import Layer
 from ..._storage import Storable
-from ..._tensors import Array, host, like
+from ..._tensors import Array, like
 from .running import Running
 
 # An untrained controller's last layer is shrunk by this, so that at first the noise decides its
@@ -36,14 +36,14 @@ class Coordinates(Storable):
     half: Tensor
     _scaling: list[tuple[Tensor, Tensor]] | None = None
 
-    def __init__(self, layers: list[Layer], middle: Tensor, half: Tensor) -> None:
+    def __init__(self, last: Place | None, middle: Tensor, half: Tensor) -> None:
         self.firsts, self.inputs, self.middle, self.half = [], [], middle, half
-        self.last = next(((each.weight, each.bias) for each in layers if each.last), None)
+        self.last = last
 
     def measure(self, layers: list[Layer]) -> None:
         """Count the inputs that those calls had."""
         found = {(each.weight, each.bias): each.inputs for each in layers}
-        rows = {place: host(inputs) for place, inputs in found.items() if inputs is not None}
+        rows = {place: inputs for place, inputs in found.items() if inputs is not None}
         for place, running in zip(self.firsts, self.inputs, strict=True):
             if place in rows:
                 running.add(rows.pop(place))

@@ -1,4 +1,4 @@
-"""Predicts what is still to come in an episode, and so tells which steps went better."""
+"""A network that predicts what is still to come in an episode."""
 
 import math
 from itertools import pairwise
@@ -17,22 +17,17 @@ from .batch import Batch
 from .running import Running
 
 _WIDTH = 64
-# Advantages look ahead for about this many steps, and trust its predictions from there on
-# (Schulman et al., 2016).
-_TRACE = 0.95
-# It makes so many passes over a batch, in minibatches of about this size, and at this rate.
-_PASSES, _MINIBATCH, _RATE = 4, 256, 3e-3
+_RATE = 3e-3
 # The unit of its outputs goes this share of the way to that of each batch.
 _FOLLOWED = 0.3
 
 
 class Critic(Storable):
-    """A network with an output for the cost, and one for each output that is limited.
+    """It has c outputs, each in a unit of its own.
 
     Attributes:
         x: Its parameters `(d,)`.
-        level, unit: The mean and the spread `(1 + k,)` of what it has been fitted to.
-        horizon: The length of the longest episode that was truncated, or 0 if none was.
+        level, unit: The mean and the spread `(c,)` of what it has been fitted to.
     """
 
     _context: Task
@@ -41,39 +36,39 @@ class Critic(Storable):
     inputs: Running
     level: Array
     unit: Array
-    horizon: int
     _flat: FlatParameters | None = None
 
-    def __init__(self, task: Task, features: Array, outputs: int, model: Tensor) -> None:
-        self._context, self.inputs, self.horizon = task, Running(features), 0
+    def __init__(self, task: Task, features: Tensor, outputs: int) -> None:
+        self._context, self.inputs = task, Running(features)
         self.level, self.unit = np.zeros(outputs), np.zeros(outputs)
         shapes = self._variables.parameters
-        parts = [task.random.normal(*w.shape).to(model) / math.sqrt(w.shape[-1]) for w in shapes]
+        parts = [task.random.normal(*w.shape).to(features) / math.sqrt(w.shape[-1]) for w in shapes]
         self.x = self._variables.join([w * (i in (0, 2)) for i, w in enumerate(parts)])
         self.adam = Adam(self.x)
 
-    def judge(
-        self, batch: Batch, features: Array, discount: float, rate: float
-    ) -> tuple[Array, Array]:
-        """What it predicts at each step, and how much more that led to, both `(S, 1 + k)`.
-
-        It then learns from them, at that share of its usual rate.
-        """
-        steps, first = batch.steps, not self.unit.any()
-        self.horizon = max(self.horizon, int(steps.lengths[steps.truncated].max(initial=0)))
+    def scaled(self, features: Tensor) -> Tensor:
+        """Its inputs `(S, f)`, once it has taken those into its scaling."""
         self.inputs.add(features)
-        inputs = like(self.inputs.scaled(features), self.x)
-        # Nothing counts after a truncation either, but unlike a termination it can be foreseen.
-        left = self.horizon - batch.time
-        reach = np.where(left > 0, 1 - discount ** left.clip(min=1), 1)[:, None]
-        if first:
-            self._fit(inputs, _summed(batch, batch.increments, discount) / reach, reach, rate)
-        values = reach * (self.level + self.unit * host(self._outputs(self.x, inputs)))
-        later = batch.flat(np.roll(batch.table(values), -1, 0))
-        later[batch.time == steps.lengths.max() - 1] = 0
-        found = _summed(batch, batch.increments + discount * later - values, discount * _TRACE)
-        self._fit(inputs, (values + found) / reach, reach, rate)
-        return values, found
+        return self.inputs.scaled(features)
+
+    def __call__(self, inputs: Tensor) -> Array:
+        """Its predictions `(S, c)`."""
+        return self.level + self.unit * host(self._outputs(self.x, inputs))
+
+    def fit(self, batch: Batch, inputs: Tensor, targets: Array, rate: float) -> None:
+        """Learn targets `(S, c)` at the batch's steps, at that share of its usual rate."""
+        acted = torch.from_numpy(np.flatnonzero(batch.steps.acted))
+        self._rescale(targets.mean(0), targets.std(0))
+        scaled = np.divide(targets - self.level, self.unit, out=0 * targets, where=self.unit > 0)
+        wanted = like(scaled, self.x)
+        for _ in range(max(batch.passes // 2, 1)):
+            order = acted[self._context.random.order(len(acted))]
+            for rows in order.tensor_split(min(batch.minibatches, len(acted))):
+                with torch.enable_grad():
+                    x = self.x.detach().requires_grad_()
+                    errors = self._outputs(x, inputs[rows]) - wanted[rows]
+                    (gradient,) = torch.autograd.grad(errors.square().sum(), x)
+                self.x = self.x.sub(self.adam.direction(gradient), alpha=_RATE * rate)
 
     @property
     def _variables(self) -> FlatParameters:
@@ -91,22 +86,6 @@ class Critic(Storable):
         hidden = functional.linear(functional.linear(inputs, *parts[:2]).tanh(), *parts[2:4])
         return functional.linear(hidden.tanh(), *parts[4:])
 
-    def _fit(self, inputs: Tensor, targets: Array, reach: Array, rate: float) -> None:
-        weights = reach**2 / (reach**2).mean()
-        level = (weights * targets).mean(0)
-        self._rescale(level, (weights * (targets - level) ** 2).mean(0) ** 0.5)
-        scaled = np.divide(targets - self.level, self.unit, out=0 * targets, where=self.unit > 0)
-        wanted, shares = like(scaled, self.x), like(weights, self.x)
-        count = max(round(len(inputs) / (_MINIBATCH * self._context.lanes)), 2)
-        for _ in range(_PASSES):
-            order = self._context.random.uniform(len(inputs)).argsort()
-            for rows in order.tensor_split(count):
-                with torch.enable_grad():
-                    x = self.x.detach().requires_grad_()
-                    errors = (self._outputs(x, inputs[rows]) - wanted[rows]).square()
-                    (gradient,) = torch.autograd.grad((shares[rows] * errors).sum(), x)
-                self.x = self.x.sub(self.adam.direction(gradient), alpha=_RATE * rate)
-
     def _rescale(self, level: Array, spread: Array) -> None:
         """Move its units towards those, and keep its predictions (van Hasselt et al., 2016)."""
         first = self.unit == 0
@@ -117,11 +96,3 @@ class Critic(Storable):
         ratio, shift = (like(each / divisor, bias) for each in (self.unit, self.level - level))
         self.x = self._variables.join([*hidden, ratio[:, None] * weight, ratio * bias + shift])
         self.level, self.unit = level, unit
-
-
-def _summed(batch: Batch, values: Array, discount: float) -> Array:
-    """The discounted sums `(S, c)` of values `(S, c)`, from each step to its episode's end."""
-    table = batch.table(values)
-    for t in range(len(table) - 2, -1, -1):
-        table[t] += discount * table[t + 1]
-    return batch.flat(table)

@@ -1,14 +1,18 @@
 """The running mean and spread of some columns."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..._storage import Storable
-from ..._tensors import Array
+from ..._tensors import Array, host, like, wide
 
 # No value so far is more than this many scales from the mean. A layer cannot clip its inputs.
 _MOST_SCALES = 10
 # A column that has varied by less than this fraction of its size is constant.
 _CONSTANT = 1e-6
+# Of more rows than this, only some are counted.
+_MEASURED = 2048
 
 
 class Running(Storable):
@@ -20,11 +24,12 @@ class Running(Storable):
     low: Array
     high: Array
 
-    def __init__(self, rows: Array) -> None:
-        """From the first rows `(k, n)`."""
-        rows = rows.astype(np.float64)
-        self.count, self.mean, self.variance = len(rows), rows.mean(0), rows.var(0)
-        self.low, self.high = rows.min(0), rows.max(0)
+    def __init__(self, rows: Tensor) -> None:
+        """From the first rows `(k, n)`, which stay on their device."""
+        rows = wide(rows[measured(len(rows))])
+        moments = *torch.var_mean(rows, 0, correction=0), *rows.aminmax(dim=0)
+        self.variance, self.mean, self.low, self.high = host(torch.stack(moments)).astype(float)
+        self.count = len(rows)
 
     @property
     def scale(self) -> Array:
@@ -33,7 +38,7 @@ class Running(Storable):
         scale, size = np.maximum(self.variance**0.5, widest / _MOST_SCALES), np.abs(self.mean)
         return np.where(scale > _CONSTANT * (size + _CONSTANT), scale, np.maximum(size, 1))
 
-    def add(self, rows: Array) -> None:
+    def add(self, rows: Tensor) -> None:
         """Count more rows `(k, n)`."""
         new = Running(rows)
         self.count += new.count
@@ -42,6 +47,13 @@ class Running(Storable):
         self.mean = self.mean + share * shift
         self.low, self.high = np.minimum(self.low, new.low), np.maximum(self.high, new.high)
 
-    def scaled(self, rows: Array) -> Array:
+    def scaled(self, rows: Tensor) -> Tensor:
         """Rows `(k, n)` less their mean and over their scale."""
-        return ((rows - self.mean) / self.scale).clip(-_MOST_SCALES, _MOST_SCALES)
+        mean, scale = like(np.stack([self.mean, self.scale]), rows)
+        return ((rows - mean) / scale).clamp_(-_MOST_SCALES, _MOST_SCALES)
+
+
+def measured(n: int) -> Tensor:
+    """The positions of enough of `n` rows. No period in the episodes falls in with them."""
+    places = torch.arange(min(n, _MEASURED), device="cpu")
+    return places if n <= _MEASURED else (places.double() * (5**0.5 - 1) / 2 % 1 * n).long()

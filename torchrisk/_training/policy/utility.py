@@ -1,0 +1,118 @@
+"""A function of an episode's total whose mean changes with the policy as the risk does.
+
+For CVaR that is the excess over a level, as in return capping (Mead and others, 2025). The right
+level is the VaR of the best policy, which lies under the present one. A level at the present VaR is
+blind to success (Greenberg and others, 2022), so it is averaged over a band, which closes in time.
+"""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..._risk.measures import LEAST_MASS, Expectation, RiskMeasure, risk_and_slopes
+from ..._storage import Storable
+from ..._tensors import Array, host
+
+# It remembers enough totals to have so many in the tail, from at most this share of all so far.
+# Until those have half as many there, the tail is taken to be wider.
+_IN_THE_TAIL = 8
+_RECENT = 0.1
+# The band is this share of the totals' spread at first, and the second from the third share of the
+# run on.
+_WIDEST = 0.5
+_NARROWEST = 0.05
+_CLOSED_AT = 0.7
+# It also reaches as far as the totals have fallen while this many were in the tail, since a tail
+# that moves on before it is known says no more than the mean does.
+_KNOWN = 200
+# In widths of the band, how far each level is under the present one. Some are over it.
+_HALF_NORMAL = np.array([NormalDist().inv_cdf(0.5 + (i + 0.5) / 14) for i in range(7)])
+_SHIFTS = np.append(_HALF_NORMAL, -_HALF_NORMAL[1::2] / 2)
+_KNOTS = 64
+
+
+class Curve(NamedTuple):
+    """A function that is linear between its knots `(K,)`, and beyond them.
+
+    Attributes:
+        slopes: Those under the first knot, and over the last.
+        centre, scale: Where it bends, and over what distance the totals vary.
+    """
+
+    knots: Array
+    heights: Array
+    slopes: tuple[float, float]
+    centre: float
+    scale: float
+
+    def __call__(self, totals: Array) -> Array:
+        beyond = totals - totals.clip(self.knots[0], self.knots[-1])
+        inside: Array = np.interp(totals, self.knots, self.heights)
+        return inside + beyond * np.where(beyond > 0, self.slopes[1], self.slopes[0])
+
+
+class Utility(Storable):
+    """That of one output.
+
+    Attributes:
+        recent, count: Its latest totals `(n,)`, of so many.
+        first: Their first spread that was not 0.
+        lagging: A slow running mean of them.
+    """
+
+    recent: Array
+    count: int
+    first: float
+    lagging: float
+
+    def __init__(self) -> None:
+        self.recent, self.first, self.lagging = np.empty(0), 0.0, math.nan
+        self.count = 0
+
+    def take(self, totals: Array, risk: RiskMeasure) -> None:
+        """Those `(E,)` of the episodes that have ended."""
+        totals, mass = totals[np.isfinite(totals)], max(risk.tail_mass(), LEAST_MASS)
+        if len(totals):
+            self.count += len(totals)
+            kept = min(_IN_THE_TAIL / mass, max(_RECENT * self.count, 2 * _IN_THE_TAIL))
+            kept = max(len(totals), math.ceil(kept))
+            self.recent = np.append(self.recent, totals)[-kept:]
+            self.first, mean = self.first or float(self.recent.std()), float(totals.mean())
+            share = min(len(totals) * mass / _KNOWN, 1)
+            self.lagging += share * (mean - self.lagging)
+            self.lagging = mean if math.isnan(self.lagging) else self.lagging
+
+    def curve(self, risk: RiskMeasure, progress: float) -> tuple[float, Curve | None]:
+        """At that share of the run: its slope at the lowest totals, and what it adds to that."""
+        knots, which, counts = np.unique(self.recent, return_inverse=True, return_counts=True)
+        if type(risk) is Expectation or len(knots) < 2:
+            return 1, None
+        mass, known = max(risk.tail_mass(), LEAST_MASS), _IN_THE_TAIL / 2 / len(self.recent)
+        risk = risk.softened(math.log(min(known, 1), mass) if known > mass and mass < 1 else 1)
+        weights = risk_and_slopes(risk, torch.from_numpy(self.recent.copy()), None)[1]
+        if weights is None:
+            return 1, None
+        # Up to each knot, it rises as fast as the risk does with the episodes that are there.
+        slopes = np.bincount(which, host(weights)) / counts * len(self.recent)
+        heights, spread = np.append(0, (slopes[1:] * np.diff(knots)).cumsum()), self.recent.std()
+        centre = float(knots[(slopes > slopes.max() / 2).argmax()])
+        exact = Curve(knots, heights, (slopes[0], slopes[-1]), centre, spread)
+
+        size = min(max(self.first, spread / 2), 3 * spread)
+        band = size * max(_WIDEST * (1 - progress / _CLOSED_AT), _NARROWEST)
+        shifts = band * _SHIFTS
+        shifts += 2 * max(self.lagging - self.recent.mean(), 0) * (1 - progress) * _SHIFTS.clip(0)
+        bends = knots[np.append(np.flatnonzero(np.abs(np.diff(slopes)) > 1e-9 * slopes.max()), 0)]
+        bends = bends[: max(len(bends) - 1, 1)]
+        grid = np.unique(bends[:: math.ceil(len(bends) / _KNOTS), None] - shifts)
+        grid = np.unique([*grid, bends[-1] - shifts.min(), knots[0], knots[0] + spread / 100])
+        smooth = Curve(grid, exact(grid[:, None] + shifts).mean(1), *exact[2:])
+        least = float(np.diff(smooth(knots[0] + np.array([0, spread / 100])))[0] * 100 / spread)
+        rest = smooth._replace(
+            heights=smooth.heights - least * (grid - centre),
+            slopes=(slopes[0] - least, slopes[-1] - least),
+        )
+        return least, rest
