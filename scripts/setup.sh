@@ -15,11 +15,12 @@ if [ "$(cat "$venv/installed-$extra" 2>/dev/null)" != "$wanted" ]; then
     case "$extra" in dev | benchmarks)
         python -m pip install --quiet --no-deps pfhedge==0.23.0 stable-baselines3==2.9.2 ;;
     esac
-    # OpenTURNS, two simulators that are compiled as they are, and what importing those takes.
+    # OpenTURNS, others' simulators and environments, and what importing those takes.
     if [ "$extra" = benchmarks ]; then
-        python -m pip install --quiet --no-deps neuromancer==1.5.6 rotorpy==3.0.0
-        python -m pip install --quiet --constraint "$venv/constraints.txt" dill graphviz lightning \
-            openturns plum-dispatch==1.7.3 pydot==1.4.2 pyts roma torchdiffeq torchsde wandb
+        python -m pip install --quiet --no-deps neuromancer==1.5.6 rotorpy==3.0.0 \
+            bullet-safety-gym==1.4.0 sb3-contrib==2.9.2
+        python -m pip install --quiet --constraint "$venv/constraints.txt" Box2D dill graphviz \
+            lightning pybullet openturns plum-dispatch==1.7.3 pydot==1.4.2 pyts roma torchdiffeq torchsde wandb
     fi
     echo "$wanted" >"$venv/installed-$extra"
 fi

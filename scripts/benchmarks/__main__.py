@@ -17,6 +17,7 @@ from . import (
     compiled,
     control,
     control_peers,
+    environments,
     gpu,
     intervals,
     limited_networks,
@@ -28,6 +29,7 @@ from . import (
     rare,
     scale,
     speed,
+    tails,
 )
 from .common import header
 
@@ -88,6 +90,11 @@ SUITES = {
         "Gymnasium policies, against Stable-Baselines3's PPO and SAC, plain PPO and CMA-ES",
         policies.PARTS,
     ),
+    "environments": (
+        "batched environments, cost budgets, masks and long episodes",
+        environments.PARTS,
+    ),
+    "tails": ("training for the tail, where its optimum is known or differs", tails.PARTS),
     "ablation": (
         "each method with one setting changed",
         {method: functools.partial(ablation.run, method) for method in ablation.VARIANTS},
@@ -128,7 +135,7 @@ def main():
     for name, (words, parts) in SUITES.items():
         command = commands.add_parser(name, help=words)
         command.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
-        if name == "policies":
+        if name in ("policies", "environments", "tails"):
             command.add_argument("--seeds", type=int, help="in place of each part's own number")
         if name == "compare":
             command.add_argument(

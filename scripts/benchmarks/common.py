@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, fresh scenarios and printing."""
 
+import json
 import math
 import multiprocessing
 import os
@@ -7,6 +8,7 @@ import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 
@@ -35,6 +37,20 @@ def in_new_processes(function, *jobs):
     """The results of the jobs, which all run at once."""
     with ProcessPoolExecutor(len(jobs), multiprocessing.get_context("spawn")) as pool:
         return [future.result() for future in [pool.submit(function, *job) for job in jobs]]
+
+
+class Kept:
+    """A function whose results are kept in files under runs/, so an interrupted benchmark goes on."""
+
+    def __init__(self, folder, function):
+        self._folder, self._function = Path("runs", folder), function
+
+    def __call__(self, *arguments):
+        path = self._folder / " ".join(map(str, [self._function.__name__, *arguments]))
+        if not path.exists():
+            self._folder.mkdir(parents=True, exist_ok=True)
+            path.write_text(json.dumps(self._function(*arguments)))
+        return json.loads(path.read_text())
 
 
 def use_cores(count, first=0):

@@ -1,6 +1,7 @@
 """Long and unstable runs: the fresh CVaR(0.9) at equal time, compiled, with warm-up left out."""
 
 import functools
+import itertools
 import json
 import math
 import resource
@@ -14,9 +15,9 @@ import torch
 import torchrisk as tr
 
 from . import peers
-from .common import Warm, header, in_new_processes, prepared, row, summary, timed
+from .common import FRESH_SEED, Warm, header, in_new_processes, prepared, row, summary, timed
 from .suite import TASKS
-from .suite.long import FINE, LONG, sized
+from .suite.long import FINE, LONG, Thrusters, sized
 from .suite.networks import NETWORKS
 from .suite.unstable import Balancing
 
@@ -126,6 +127,25 @@ def short(evaluations=40_000):
         row(name, f"{warm.context.profile.time_scales:.0f}", found)
 
 
+def switches(seconds=20):
+    from . import policy_peers
+
+    plant, found = sized(Thrusters()), {"The default": [], "`Evolution`": [], "PPO": []}
+    for seed, (name, risks) in itertools.product(range(PEER_SEEDS), found.items()):
+        torch.manual_seed(seed)
+        cost, method = plant.rollout(), tr.Evolution() if "Evolution" in name else None
+        if name == "PPO":
+            cost.controller = policy_peers.plant_ppo(plant, seconds, seed)
+        else:
+            options = {"method": method, "time_limit": seconds, "compile": True, "seed": seed}
+            tr.minimize(cost, plant.draw, RISK, progress=False, **options)
+        risks.append(
+            tr.evaluate(cost, plant.draw, RISK, n_scenarios=JUDGED_ON, seed=FRESH_SEED).value
+        )
+    header(f"{seconds} s, warm-up included", *found)
+    row("Thrusters", *(summary(risks, 3) for risks in found.values()))
+
+
 def _gradient(steps, compile):
     """Its seconds, and the process's peak memory in MB."""
     plant = sized(Balancing(), horizon=steps)
@@ -150,4 +170,6 @@ def memory():
             )
 
 
-PARTS = {part.__name__: part for part in (horizons, fine, truncated, small, short, memory)}
+PARTS = {
+    part.__name__: part for part in (horizons, fine, truncated, small, short, switches, memory)
+}

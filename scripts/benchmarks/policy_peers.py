@@ -1,5 +1,6 @@
 """Peers on Gymnasium. Each gives a controller of raw observations, and the steps that it took."""
 
+import collections
 import time
 
 import cma
@@ -7,12 +8,13 @@ import gymnasium
 import numpy as np
 import torch
 from stable_baselines3 import PPO, SAC
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 from torch import nn
 
 from torchrisk.control import from_sb3
 
-from .suite.gym import RISK, Varied, sizes
+from .suite.gym import RISK, Varied
+from .suite.networks import network
 
 
 def _learn(model, seconds):
@@ -33,6 +35,96 @@ def default_ppo(task, seconds, seed):
     model = PPO("MlpPolicy", Varied(task), seed=seed, device="cpu")
     _learn(model, seconds)
     return from_sb3(model), model.num_timesteps
+
+
+class _AsVecEnv(VecEnv):
+    """A batched environment of Gymnasium's, in the interface of Stable-Baselines3."""
+
+    get_attr = set_attr = env_method = env_is_wrapped = lambda self, *_, **__: (
+        [None] * self.num_envs
+    )
+
+    def __init__(self, env):
+        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+        self._env, self._infos = env, [{}] * env.num_envs
+
+    def reset(self):
+        return self._env.reset(seed=0)[0]
+
+    def step_async(self, actions):
+        self._actions = actions
+
+    def step_wait(self):
+        seen, rewards, terminated, truncated, _ = self._env.step(self._actions)
+        return seen, rewards, terminated | truncated, self._infos
+
+    def close(self):
+        self._env.close()
+
+
+def _learnt_on(env, seconds, seed):
+    """Stable-Baselines3's PPO, with batches and passes that suit a wide environment."""
+    options = {"n_steps": 32, "batch_size": 2048, "n_epochs": 4, "learning_rate": 1e-3}
+    model = PPO("MlpPolicy", _AsVecEnv(env), seed=seed, device="cpu", **options)
+    _learn(model, seconds)
+    return model
+
+
+def batched_ppo(env, seconds, seed):
+    """Its steps a second on a batched environment."""
+    began = time.perf_counter()
+    return _learnt_on(env, seconds, seed).num_timesteps / (time.perf_counter() - began)
+
+
+class _PlantEnv(gymnasium.vector.VectorEnv):
+    """A `Plant` in NumPy. Its rows all start again together."""
+
+    def __init__(self, plant, num_envs=256):
+        self._plant, self.num_envs, box = plant, num_envs, gymnasium.spaces.Box
+        self.single_observation_space = box(-np.inf, np.inf, (plant.observed,))
+        self.single_action_space = box(-1, 1, (plant.actions,))
+
+    def reset(self, *, seed=None, options=None):
+        self._p, self._t = tuple(self._plant.draw(self.num_envs).numpy().T), 0
+        self._state = self._plant.start(np, self._p)
+        return self._seen(), {}
+
+    def step(self, actions):
+        given = np, self._state, tuple(actions.T), self._p
+        costs, self._state, self._t = (
+            self._plant.cost(*given),
+            self._plant.move(*given),
+            self._t + 1,
+        )
+        over = np.full(self.num_envs, self._t == self._plant.horizon)
+        return self.reset()[0] if over[0] else self._seen(), -costs / 20, over, over, {}
+
+    def _seen(self):
+        return np.stack(self._plant.observe(np, self._state, self._p), 1).astype("f4")
+
+
+def plant_ppo(plant, seconds, seed):
+    """Its controller for a `Plant`."""
+    return from_sb3(_learnt_on(_PlantEnv(plant), seconds, seed))
+
+
+def maskable_ppo(name, seconds, seed):
+    """That of sb3-contrib. Its controller takes one-hot states, and then their masks."""
+    from sb3_contrib import MaskablePPO
+    from sb3_contrib.common.wrappers import ActionMasker
+
+    def make():
+        return ActionMasker(gymnasium.make(name), lambda e: e.unwrapped.action_mask(e.unwrapped.s))
+
+    model = MaskablePPO("MlpPolicy", DummyVecEnv([make] * 8), n_steps=256, seed=seed, device="cpu")
+    _learn(model, seconds)
+    n = model.observation_space.n
+
+    def controller(seen):
+        states, masks = seen[:, :n].argmax(1).numpy(), seen[:, n:].numpy()
+        return model.predict(states, action_masks=masks, deterministic=True)[0]
+
+    return controller
 
 
 def sac(task, seconds, seed):
@@ -97,16 +189,51 @@ class _Scaled(nn.Module):
         return self.network(self.scaled(seen.numpy())) * self.high
 
 
-def lockstep_ppo(task, seconds, seed, n_envs=16, length=128, rate=1e-3, epochs=8):
-    """Plain PPO for the mean, with one policy call for all environments. No discrete actions."""
-    envs, began, steps = [Varied(task) for _ in range(n_envs)], time.perf_counter(), 0
-    (inputs, outputs, _), high = sizes(task), envs[0].action_space.high
-    policy, critic, log_std = (
-        task.policy(),
-        task.policy(),
-        nn.Parameter(torch.full((outputs,), -0.7)),
-    )
-    critic[-1], controller = nn.Linear(64, 1), _Scaled(policy, inputs, high)
+def lockstep_ppo(task, seconds, seed):
+    return _plain_ppo([Varied(task) for _ in range(16)], task.policy(), seconds, seed)
+
+
+class _Priced(gymnasium.Wrapper):
+    """Takes a multiple of each step's cost off its reward, and logs each episode's total."""
+
+    def __init__(self, env, shared):
+        super().__init__(env)
+        self._shared, self._total = shared, 0.0
+
+    def step(self, action):
+        (seen, reward, *ends, info), price = super().step(action), self._shared["price"]
+        self._total += info["cost"]
+        if any(ends):
+            self._shared["totals"].append(self._total)
+            self._total = 0.0
+        return seen, (reward - price * info["cost"]) / (1 + price), *ends, info
+
+
+def pid_lagrangian(make, policy, risk, budget, seconds, seed, gains=(0.1, 0.01, 0.01)):
+    """Plain PPO under a PID-controlled price (Stooke and others, 2020), at OmniSafe's gains."""
+    shared = {"price": 0.0, "integral": 0.0, "last": 0.0, "totals": collections.deque(maxlen=50)}
+
+    def update():
+        if shared["totals"]:
+            level = float(risk(torch.tensor(shared["totals"])))
+            integral = max(shared["integral"] + gains[1] * (level - budget), 0)
+            price = (
+                gains[0] * (level - budget) + integral + gains[2] * max(level - shared["last"], 0)
+            )
+            shared.update(price=max(price, 0), integral=integral, last=level)
+
+    envs = [_Priced(make(), shared) for _ in range(16)]
+    return _plain_ppo(envs, policy[:5], seconds, seed, update)[0]
+
+
+def _plain_ppo(
+    envs, policy, seconds, seed, after_update=lambda: None, length=128, rate=1e-3, epochs=8
+):
+    """For the mean, with one policy call for all environments. No discrete actions."""
+    began, steps, n_envs, high = time.perf_counter(), 0, len(envs), envs[0].action_space.high
+    inputs, outputs = policy[0].in_features, len(high)
+    critic, log_std = network(inputs, 64, 64, 1)[:5], nn.Parameter(torch.full((outputs,), -0.7))
+    controller = _Scaled(policy, inputs, high)
     policy[-1].weight.data *= 0.05
     policy[-1].bias.data *= 0
     parameters = [*policy.parameters(), *critic.parameters(), log_std]
@@ -148,4 +275,5 @@ def lockstep_ppo(task, seconds, seed, n_envs=16, length=128, rate=1e-3, epochs=8
             optimiser.step()
         controller.learn(seen.reshape(-1, inputs))
         steps += length * n_envs
+        after_update()
     return controller, steps

@@ -264,7 +264,7 @@ def test_the_utility_of_cvar_ends_as_the_excess_over_var_and_is_always_convex(to
         return slope * (totals + 999) + curve(totals) - curve(np.array(-999.0))
 
     own = Utility()
-    own.take(np.arange(1.0, 101), RISK)
+    own.take(np.arange(1.0, 101), RISK, 1)
     assert utility(np.array(total), 1) == pytest.approx(10 * max(total - 90, 0), abs=8)
     low, middle, high = utility(total + np.array([-5, 0, 5]), progress)
     assert -1e-6 <= middle - low <= high - middle + 1e-6 <= 50.001

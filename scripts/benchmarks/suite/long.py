@@ -149,6 +149,33 @@ class Fishery(Plant):
         return 0.3 - state[0] * (1 + action[0])
 
 
+class Thrusters(Plant):
+    """Hold a satellite's attitude and drift with two thrusters that are on, off or reversed."""
+
+    horizon, observed, actions = 100, 4, 2
+
+    def draw(self, n):
+        """The thrusters' force, a steady torque, and the four first states."""
+        r = uniform(n, 6)
+        return torch.stack([1 + 0.3 * r[0], 0.1 * r[1], *r[2:4], *0.5 * r[4:]], 1)
+
+    def start(self, xp, p):
+        return p[2:]
+
+    def fired(self, xp, action):
+        return [(each > 0.3) * 1.0 - (each < -0.3) * 1.0 for each in action]
+
+    def move(self, xp, state, action, p):
+        (x, angle, v, spin), (left, right) = state, self.fired(xp, action)
+        v = v + 0.05 * p[0] * (left + right) * xp.cos(angle)
+        spin = spin + 0.1 * (p[0] * (left - right) / 2 + p[1])
+        return x + 0.1 * v, angle + 0.1 * spin, v, spin
+
+    def cost(self, xp, state, action, p):
+        fuel = sum(map(xp.abs, self.fired(xp, action)))
+        return xp.tanh(xp.abs(state[0])) + xp.tanh(xp.abs(state[1])) + 0.05 * fuel
+
+
 def sized(plant, fine=1, horizon=None):
     """The plant under two hidden layers of 64, with a finer step or another length."""
     plant = copy.copy(plant)

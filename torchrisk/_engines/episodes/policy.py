@@ -67,9 +67,9 @@ class Policy:
             self.last = weight, bias
         if (self.last and not self.actions.choices) or actions is None:
             weights = [call[1] for call in own]
-            reached = result.requires_grad and torch.autograd.grad(
-                result, weights, torch.ones_like(result), allow_unused=True
-            )
+            with torch.enable_grad():
+                total = result.sum()
+            reached = total.requires_grad and torch.autograd.grad(total, weights, allow_unused=True)
             once = sum(each is weights[-1] for each in weights) == 1
             if reached and all(each is not None for each in reached) and once:
                 self.head = None if result is found else self._owner(weight)

@@ -9,7 +9,6 @@ errors add noise but no bias.
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..._risk.measures import CVaR, RiskMeasure, VaR
 from ..._storage import Storable
@@ -26,7 +25,7 @@ _TRACE = 0.95
 # A critic needs time to carry a late cost back. So costs are discounted over the first number of
 # steps, and the second more with each update, until that is the third multiple of an episode.
 _HORIZON = 100
-_LENGTHENED = 5
+_LENGTHENED = 3
 _UNDISCOUNTED = 3
 # While a limit is broken, the unit of its advantages may fall by this factor at each update.
 _FORGOTTEN = 0.7
@@ -72,49 +71,52 @@ class Advantages(Storable):
         steps, rate = batch.steps, 1 - goal.progress / 2
         self.longest = max(self.longest, int(steps.time.max()) + 1)
         self.truncated = max(self.truncated, int(steps.time[steps.truncated].max(initial=-1)) + 1)
-        left = self.truncated - steps.time
-        features = batch.features(np.where(left > 0, np.exp(-left.clip(0) / _HORIZON), 0))
-        totals, surprises, plain = self._of_means(batch, features, rate)
+        totals, surprises, plain = self._of_means(batch, rate)
 
         risks = [(goal.requested, 0), *((_tail(x.risk), i) for x, i in goal.limits)]
+        # The totals of episodes that take many updates are out of date by the time they end.
+        updates = 1 if steps.acted.all() else max(self.longest / steps.lengths.max(), 1)
+        found = []
         for utility, (risk, i) in zip(self.utilities, risks, strict=True):
-            utility.take(steps.totals[:, i], risk)
-        pairs = zip(self.utilities, risks, strict=True)
-        slopes, curves = zip(*(u.curve(risk, goal.progress) for u, (risk, _) in pairs), strict=True)
+            utility.take(steps.totals[:, i], risk, updates)
+            found.append(
+                utility.curve(risk, goal.progress, totals[:, i].mean() if updates > 2 else np.inf)
+            )
+        slopes, curves = zip(*found, strict=True)
         columns = [i for _, i in risks]
         parts = plain[:, columns] * slopes
         if any(curves):
             own = totals[:, columns], surprises[:, columns]
-            parts += self._of_curves(batch, features, curves, *own, rate)
+            parts += self._of_curves(batch, curves, *own, rate)
 
         self.updates, spreads = self.updates + 1, parts[steps.acted].std(0)
         # A batch in which no episode broke a limit has only the critics' errors to show for it.
         self.units = np.maximum(self.units * _FORGOTTEN ** (goal.duals.errors > 0), spreads[1:])
         units = np.append(spreads[0], self.units)
-        found = parts @ (np.append(1, goal.duals.values) / np.where(units > 0, units, 1))
-        return (found - found[steps.acted].mean()) / (found[steps.acted].std() or 1)
+        losses = parts @ (np.append(1, goal.duals.values) / np.where(units > 0, units, 1))
+        return (losses - losses[steps.acted].mean()) / (losses[steps.acted].std() or 1)
 
-    def _of_means(self, batch: Batch, features: Tensor, rate: float) -> tuple[Array, Array, Array]:
+    def _of_means(self, batch: Batch, rate: float) -> tuple[Array, Array, Array]:
         """For each output `(S, c)`: its predicted total, each step's surprise and advantage."""
         c, discount = batch.increments.shape[1], self.discount
-        critic = self.means = self.means or Critic(self._context, features, 2 * c)
-        inputs, increments = critic.scaled(features), np.tile(batch.increments, 2)
+        critic = self.means = self.means or Critic(self._context, batch.features, 2 * c)
+        inputs, increments = critic.scaled(batch.features), np.tile(batch.increments, 2)
         discounts = np.repeat([discount, 1], c)
+        ahead = np.repeat(np.hstack([self._ahead(batch, each) for each in (discount, 1)]), c, 1)
         if not self.updates:
-            critic.fit(batch, inputs, batch.summed(increments, discounts), rate)
-        values = critic(inputs)
+            critic.fit(batch, inputs, ahead, batch.summed(increments, discounts), rate)
+        values = critic(inputs, ahead)
         surprises = increments + discounts * batch.later(values) - values
         found = batch.summed(
             surprises, np.repeat([discount * _TRACE, _TRACE if discount == 1 else 1], c)
         )
-        critic.fit(batch, inputs, values + found, rate)
+        critic.fit(batch, inputs, ahead, values + found, rate)
         totals = batch.so_far + (values[:, :c] if discount == 1 else values[:, c:])
         return totals, surprises[:, :c], found[:, :c]
 
     def _of_curves(
         self,
         batch: Batch,
-        features: Tensor,
         curves: tuple[Curve | None, ...],
         totals: Array,
         surprises: Array,
@@ -126,13 +128,27 @@ class Advantages(Storable):
             if curve:
                 charges[:, j] = curve(totals[:, j] + surprises[:, j]) - curve(totals[:, j])
                 places[:, j] = np.tanh((totals[:, j] - curve.centre) / (_NEAR * curve.scale))
-        features = torch.cat([features, like(places, features)], 1)
+        features = torch.cat([batch.features, like(places, batch.features)], 1)
         critic = self.risks = self.risks or Critic(self._context, features, len(curves))
-        values = critic(inputs := critic.scaled(features))
+        ahead = np.repeat(self._ahead(batch, self.discount), len(curves), 1)
+        values = critic(inputs := critic.scaled(features), ahead)
         errors = charges + self.discount * batch.later(values) - values
         found = batch.summed(errors, self.discount * _TRACE)
-        critic.fit(batch, inputs, values + found, rate)
+        critic.fit(batch, inputs, ahead, values + found, rate)
         return found * list(map(bool, curves))
+
+    def _ahead(self, batch: Batch, discount: float) -> Array:
+        """The discounted share `(S, 1)` of an episode that lies before its truncation.
+
+        Nothing counts after that, but unlike a termination it can be foreseen.
+        """
+        left, whole = (self.truncated - batch.steps.time)[:, None], max(self.truncated, 1)
+        share = (
+            left / whole
+            if discount == 1
+            else (1 - discount ** left.clip(0)) / (1 - discount**whole)
+        )
+        return np.where(left > 0, share, 1)
 
 
 def _tail(risk: RiskMeasure) -> RiskMeasure:

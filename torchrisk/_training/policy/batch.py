@@ -88,13 +88,14 @@ class Batch:
             table[t] += decay * table[t + 1]
         return table[self.place, self.stretch]
 
-    def features(self, ending: Array) -> Tensor:
-        """What the critics see `(S, f)`, with how near `(S,)` each entry is to a truncation.
+    @cached_property
+    def features(self) -> Tensor:
+        """What the critics see, `(S, f)`.
 
         Not the scenario: they would learn the episodes by that, and not their states.
         """
         steps, seen = self.steps, self.steps.observations
-        own = np.column_stack([self.so_far[:, 1:], steps.time == 0, steps.time, ending])
+        own = np.column_stack([self.so_far[:, 1:], steps.time == 0])
         memory = (part.reshape(len(part), -1).to(seen) for part in leaves(steps.memory))
         return torch.cat([seen, *memory, like(own, seen)], 1).nan_to_num_(0, 0, 0)
 

@@ -25,6 +25,9 @@ _FOLLOWED = 0.3
 class Critic(Storable):
     """It has c outputs, each in a unit of its own.
 
+    Each is what comes on the way, times the share of the steps that is ahead, and what comes at the
+    end. It is not shown the time: rows that run in step would teach it one moment after another.
+
     Attributes:
         x: Its parameters `(d,)`.
         level, unit: The mean and the spread `(c,)` of what it has been fitted to.
@@ -51,22 +54,25 @@ class Critic(Storable):
         self.inputs.add(features)
         return self.inputs.scaled(features)
 
-    def __call__(self, inputs: Tensor) -> Array:
-        """Its predictions `(S, c)`."""
-        return self.level + self.unit * host(self._outputs(self.x, inputs))
+    def __call__(self, inputs: Tensor, ahead: Array) -> Array:
+        """Its predictions `(S, c)`, where that share `(S, c)` of the usual steps is still ahead."""
+        outputs = self._outputs(self.x, inputs, like(ahead, inputs))
+        return ahead * self.level + self.unit * host(outputs)
 
-    def fit(self, batch: Batch, inputs: Tensor, targets: Array, rate: float) -> None:
+    def fit(self, batch: Batch, inputs: Tensor, ahead: Array, targets: Array, rate: float) -> None:
         """Learn targets `(S, c)` at the batch's steps, at that share of its usual rate."""
         acted = torch.from_numpy(np.flatnonzero(batch.steps.acted))
-        self._rescale(targets.mean(0), targets.std(0))
-        scaled = np.divide(targets - self.level, self.unit, out=0 * targets, where=self.unit > 0)
-        wanted = like(scaled, self.x)
+        level = (ahead * targets).sum(0) / (ahead**2).sum(0)
+        self._rescale(level, np.sqrt(np.square(targets - ahead * level).mean(0)))
+        rest = targets - ahead * self.level
+        wanted = like(np.divide(rest, self.unit, out=0 * rest, where=self.unit > 0), inputs)
+        shares = like(ahead, inputs)
         for _ in range(max(batch.passes // 2, 1)):
             order = acted[self._context.random.order(len(acted))]
             for rows in order.tensor_split(min(batch.minibatches, len(acted))):
                 with torch.enable_grad():
                     x = self.x.detach().requires_grad_()
-                    errors = self._outputs(x, inputs[rows]) - wanted[rows]
+                    errors = self._outputs(x, inputs[rows], shares[rows]) - wanted[rows]
                     (gradient,) = torch.autograd.grad(errors.square().sum(), x)
                 self.x = self.x.sub(self.adam.direction(gradient), alpha=_RATE * rate)
 
@@ -74,17 +80,18 @@ class Critic(Storable):
     def _variables(self) -> FlatParameters:
         if self._flat is None:
             sizes, model = (
-                (len(self.inputs.mean), _WIDTH, _WIDTH, len(self.level)),
+                (len(self.inputs.mean), _WIDTH, _WIDTH, 2 * len(self.level)),
                 self._context.problem.start,
             )
             shapes = [shape for n, m in pairwise(sizes) for shape in ((m, n), (m,))]
             self._flat = FlatParameters("the critic", list(map(model.new_empty, shapes)))
         return self._flat
 
-    def _outputs(self, x: Tensor, inputs: Tensor) -> Tensor:
+    def _outputs(self, x: Tensor, inputs: Tensor, ahead: Tensor) -> Tensor:
         parts = self._variables.split(x)
-        hidden = functional.linear(functional.linear(inputs, *parts[:2]).tanh(), *parts[2:4])
-        return functional.linear(hidden.tanh(), *parts[4:])
+        hidden = functional.linear(functional.linear(inputs, *parts[:2]).relu_(), *parts[2:4])
+        on_the_way, at_the_end = functional.linear(hidden.relu_(), *parts[4:]).chunk(2, 1)
+        return at_the_end.lerp(on_the_way, ahead)
 
     def _rescale(self, level: Array, spread: Array) -> None:
         """Move its units towards those, and keep its predictions (van Hasselt et al., 2016)."""
@@ -93,6 +100,7 @@ class Critic(Storable):
         unit = np.where(first, spread, self.unit + _FOLLOWED * (spread - self.unit))
         *hidden, weight, bias = self._variables.split(self.x)
         divisor = np.where(first, np.inf, unit)
-        ratio, shift = (like(each / divisor, bias) for each in (self.unit, self.level - level))
+        ratio = like(np.tile(self.unit / divisor, 2), bias)
+        shift = like(np.append((self.level - level) / divisor, 0 * level), bias)
         self.x = self._variables.join([*hidden, ratio[:, None] * weight, ratio * bias + shift])
         self.level, self.unit = level, unit

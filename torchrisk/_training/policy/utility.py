@@ -25,8 +25,8 @@ _RECENT = 0.1
 _WIDEST = 0.5
 _NARROWEST = 0.05
 _CLOSED_AT = 0.7
-# It also reaches as far as the totals have fallen while this many were in the tail, since a tail
-# that moves on before it is known says no more than the mean does.
+# It also reaches as far as the totals have fallen while this many were in the tail, or during one
+# episode. A tail that moves on before it is known says no more than the mean does.
 _KNOWN = 200
 # In widths of the band, how far each level is under the present one. Some are over it.
 _HALF_NORMAL = np.array([NormalDist().inv_cdf(0.5 + (i + 0.5) / 14) for i in range(7)])
@@ -72,8 +72,8 @@ class Utility(Storable):
         self.recent, self.first, self.lagging = np.empty(0), 0.0, math.nan
         self.count = 0
 
-    def take(self, totals: Array, risk: RiskMeasure) -> None:
-        """Those `(E,)` of the episodes that have ended."""
+    def take(self, totals: Array, risk: RiskMeasure, updates: float) -> None:
+        """Those `(E,)` of the episodes that have ended, of which the longest took so many."""
         totals, mass = totals[np.isfinite(totals)], max(risk.tail_mass(), LEAST_MASS)
         if len(totals):
             self.count += len(totals)
@@ -81,12 +81,18 @@ class Utility(Storable):
             kept = max(len(totals), math.ceil(kept))
             self.recent = np.append(self.recent, totals)[-kept:]
             self.first, mean = self.first or float(self.recent.std()), float(totals.mean())
-            share = min(len(totals) * mass / _KNOWN, 1)
+            share = min(len(totals) * mass / _KNOWN, 1 / updates)
             self.lagging += share * (mean - self.lagging)
             self.lagging = mean if math.isnan(self.lagging) else self.lagging
 
-    def curve(self, risk: RiskMeasure, progress: float) -> tuple[float, Curve | None]:
-        """At that share of the run: its slope at the lowest totals, and what it adds to that."""
+    def curve(
+        self, risk: RiskMeasure, progress: float, expected: float = math.inf
+    ) -> tuple[float, Curve | None]:
+        """At that share of the run: its slope at the lowest totals, and what it adds to that.
+
+        Args:
+            expected: The mean total of the episodes that are under way, if those take long.
+        """
         knots, which, counts = np.unique(self.recent, return_inverse=True, return_counts=True)
         if type(risk) is Expectation or len(knots) < 2:
             return 1, None
@@ -103,14 +109,16 @@ class Utility(Storable):
 
         size = min(max(self.first, spread / 2), 3 * spread)
         band = size * max(_WIDEST * (1 - progress / _CLOSED_AT), _NARROWEST)
-        shifts = band * _SHIFTS
+        shifts = band * _SHIFTS + (fallen := max(self.recent.mean() - expected, 0))
         shifts += 2 * max(self.lagging - self.recent.mean(), 0) * (1 - progress) * _SHIFTS.clip(0)
         bends = knots[np.append(np.flatnonzero(np.abs(np.diff(slopes)) > 1e-9 * slopes.max()), 0)]
         bends = bends[: max(len(bends) - 1, 1)]
         grid = np.unique(bends[:: math.ceil(len(bends) / _KNOTS), None] - shifts)
-        grid = np.unique([*grid, bends[-1] - shifts.min(), knots[0], knots[0] + spread / 100])
-        smooth = Curve(grid, exact(grid[:, None] + shifts).mean(1), *exact[2:])
-        least = float(np.diff(smooth(knots[0] + np.array([0, spread / 100])))[0] * 100 / spread)
+        lowest = knots[0] - fallen + np.array([0, spread / 100])
+        grid = np.unique([*grid, bends[-1] - shifts.min(), *lowest])
+        heights = exact(grid[:, None] + shifts).mean(1)
+        smooth = Curve(grid, heights, exact.slopes, centre - fallen, spread)
+        least = float(np.diff(smooth(lowest))[0] * 100 / spread)
         rest = smooth._replace(
             heights=smooth.heights - least * (grid - centre),
             slopes=(slopes[0] - least, slopes[-1] - least),
