@@ -40,7 +40,7 @@ def in_new_processes(function, *jobs):
 
 
 class Kept:
-    """A function whose results are kept in files under runs/, so an interrupted benchmark goes on."""
+    """A function whose results are kept under runs/, so that an interrupted benchmark goes on."""
 
     def __init__(self, folder, function):
         self._folder, self._function = Path("runs", folder), function

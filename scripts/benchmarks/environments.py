@@ -66,7 +66,13 @@ def _budgeted(name, risk, method, seconds, seed):
     outputs = {"hazard": Total(lambda seen, action, reward, info: info["cost"])}
     policy = _policy(env().observation_space.shape[0], 2)
     if method == "torchrisk":
-        limit = tr.Limit("hazard", BUDGETS[risk], BUDGET, confidence=0.95)
+        limit = tr.Limit(
+            "hazard",
+            BUDGETS[risk],
+            BUDGET,
+            confidence=0.95,
+            between=(0, env().spec.max_episode_steps),
+        )
         options = {"limits": [limit], "time_limit": seconds, "seed": seed, "progress": False}
         holds = (
             tr.minimize(Episodes(policy, env, outputs=outputs), draw, MEAN, **options)

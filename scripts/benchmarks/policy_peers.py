@@ -46,7 +46,7 @@ class _AsVecEnv(VecEnv):
 
     def __init__(self, env):
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
-        self._env, self._infos = env, [{}] * env.num_envs
+        self._env, self._infos = env, [{} for _ in range(env.num_envs)]
 
     def reset(self):
         return self._env.reset(seed=0)[0]
@@ -63,9 +63,9 @@ class _AsVecEnv(VecEnv):
 
 
 def _learnt_on(env, seconds, seed):
-    """Stable-Baselines3's PPO, with batches and passes that suit a wide environment."""
+    """Stable-Baselines3's PPO, normalised, with batches that suit a wide environment."""
     options = {"n_steps": 32, "batch_size": 2048, "n_epochs": 4, "learning_rate": 1e-3}
-    model = PPO("MlpPolicy", _AsVecEnv(env), seed=seed, device="cpu", **options)
+    model = PPO("MlpPolicy", VecNormalize(_AsVecEnv(env)), seed=seed, device="cpu", **options)
     _learn(model, seconds)
     return model
 

@@ -35,7 +35,7 @@ def _gain(name, seconds, seed):
 
 
 def exact(seeds=5, seconds=15):
-    """The share of the possible gain in the tail: 0 is the mean's best policy, and 1 the optimum."""
+    """The share of the possible gain: 0 is the mean's best policy, and 1 the optimum."""
     header("Task", "Level", f"Gain in {seconds} s")
     gains = {
         name: [Kept("tails", _gain)(name, seconds, s) for s in range(seeds)] for name in DECISIONS

@@ -24,6 +24,8 @@ _TIGHT_AT = 0.5
 _REACH = 25
 _LEAST_GAIN = 0.02
 _MOST_GAIN = 0.3
+# A policy takes many updates to follow them, and at over this share of that gain they swing.
+_SLUGGISH = 1 / 3
 _FIRST_LOG = -1.0
 _MOST_LOG = 5.0
 # Standardised advantages gain nothing from a higher one, which would only take long to come down.
@@ -155,7 +157,9 @@ class Duals(Storable):
         errors = np.where(counted, ratios, self._excess / _FULL_EXCESS)
         # An untrained network breaks its limits too. Winding up for that would only overshoot.
         self.errors = np.nan_to_num(errors).clip(-1, np.where(falling[self._columns], 0, 2))
-        gain = min(max(_REACH * pace, _LEAST_GAIN), _MOST_GAIN)
+        gain = min(max(_REACH * pace, _LEAST_GAIN), _MOST_GAIN) * (
+            1 if self.pathwise else _SLUGGISH
+        )
         most = _MOST_LOG if self.pathwise else _MOST_LOG_OF_ADVANTAGES
         # One that wound down while it had no effect would be too weak when it is needed.
         self.logs = (self.logs + gain * ~self._slack * self.errors.clip(max=1)).clip(

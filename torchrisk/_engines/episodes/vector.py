@@ -21,8 +21,8 @@ from .rows import Rows, Step
 from .spaces import device_of, observed_rows
 
 _UNSHARED = (
-    "env is an AsyncVectorEnv without shared memory, whose rows may reset themselves after a seeded "
-    "reset. Give it autoreset_mode=gymnasium.vector.AutoresetMode.SAME_STEP."
+    "env is an AsyncVectorEnv without shared memory, whose rows may reset themselves after a "
+    "seeded reset. Give it autoreset_mode=gymnasium.vector.AutoresetMode.SAME_STEP."
 )
 
 

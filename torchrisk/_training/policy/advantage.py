@@ -19,9 +19,11 @@ from .batch import Batch
 from .critic import Critic
 from .utility import Curve, Utility
 
-# Advantages look ahead for about 1 / (1 - this) steps, and trust the critics from there on
-# (Schulman et al., 2016).
-_TRACE = 0.95
+# Advantages look ahead for about this share of an episode, within so many steps, and trust the
+# critics from there on (Schulman et al., 2016).
+_TRACED = 0.2
+_FEWEST_TRACED = 5
+_MOST_TRACED = 20
 # A critic needs time to carry a late cost back. So costs are discounted over the first number of
 # steps, and the second more with each update, until that is the third multiple of an episode.
 _HORIZON = 100
@@ -96,6 +98,10 @@ class Advantages(Storable):
         losses = parts @ (np.append(1, goal.duals.values) / np.where(units > 0, units, 1))
         return (losses - losses[steps.acted].mean()) / (losses[steps.acted].std() or 1)
 
+    @property
+    def _trace(self) -> float:
+        return 1 - 1 / min(max(_TRACED * self.longest, _FEWEST_TRACED), _MOST_TRACED)
+
     def _of_means(self, batch: Batch, rate: float) -> tuple[Array, Array, Array]:
         """For each output `(S, c)`: its predicted total, each step's surprise and advantage."""
         c, discount = batch.increments.shape[1], self.discount
@@ -108,7 +114,7 @@ class Advantages(Storable):
         values = critic(inputs, ahead)
         surprises = increments + discounts * batch.later(values) - values
         found = batch.summed(
-            surprises, np.repeat([discount * _TRACE, _TRACE if discount == 1 else 1], c)
+            surprises, np.repeat([discount * self._trace, self._trace if discount == 1 else 1], c)
         )
         critic.fit(batch, inputs, ahead, values + found, rate)
         totals = batch.so_far + (values[:, :c] if discount == 1 else values[:, c:])
@@ -133,7 +139,7 @@ class Advantages(Storable):
         ahead = np.repeat(self._ahead(batch, self.discount), len(curves), 1)
         values = critic(inputs := critic.scaled(features), ahead)
         errors = charges + self.discount * batch.later(values) - values
-        found = batch.summed(errors, self.discount * _TRACE)
+        found = batch.summed(errors, self.discount * self._trace)
         critic.fit(batch, inputs, ahead, values + found, rate)
         return found * list(map(bool, curves))
 

@@ -18,7 +18,7 @@ _REACH = 32
 _SEEN = 16384
 _MOST_PASSES = 8
 # A pass has about so many minibatches, of a size within these bounds.
-_MINIBATCHES = 8
+_MINIBATCHES = 16
 _SIZES = 256, 2048
 
 

@@ -40,11 +40,8 @@ _STEPS = 2048
 _FEWEST_EPISODES = 6
 _MOST_EPISODES = 512
 _FEWEST_UPDATES = 30
-# Each row of a batched environment gives it at least the first number, or the second if there are
-# over so many rows.
+# Each row of a batched environment gives it at least this many.
 _SEGMENT = 32
-_SHORT_SEGMENT = 16
-_WIDE = 512
 _DIVERGED = Outcome(
     Status.STALLED,
     "The controller gave NaN, so PolicyGradient could not go on.",
@@ -67,7 +64,7 @@ class PolicyGradient(Trainer):
         max_iterations: The updates to make. None is as many as the budget allows, or else until
             the returns have levelled off.
         batch_size: The episodes of each update. None takes about 2,000 steps' worth, or from a
-            batched environment at least 16 steps of each row.
+            batched environment at least 32 steps of each row.
     """
 
     _kind, _uses_gradients = "policy gradient", False
@@ -115,9 +112,7 @@ class ActorCritic(Learner):
         self.feedback, rows = Feedback(not self.actor.trained), self._together
         # A budget that cannot keep the rows busy is better spent on whole episodes.
         cuts = may_cut and 0 < rows <= task.evaluations / _FEWEST_UPDATES
-        self.ticks = (
-            max(_SHORT_SEGMENT if rows > _WIDE else _SEGMENT, _STEPS // rows) if cuts else None
-        )
+        self.ticks = max(_SEGMENT, _STEPS // rows) if cuts else None
         self.length, self.begun, self.steps, self.alike = math.inf, 0, 0, (0, 0)
         self.lowest = self.tolerated = math.inf
 

@@ -22,8 +22,8 @@ _IN_THE_TAIL = 8
 _RECENT = 0.1
 # The band is this share of the totals' spread at first, and the second from the third share of the
 # run on.
-_WIDEST = 0.5
-_NARROWEST = 0.05
+_WIDEST = 0.3
+_NARROWEST = 0.015
 _CLOSED_AT = 0.7
 # It also reaches as far as the totals have fallen while this many were in the tail, or during one
 # episode. A tail that moves on before it is known says no more than the mean does.
