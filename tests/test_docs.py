@@ -61,6 +61,7 @@ def test_the_site_builds_with_every_public_name(tmp_path):
         (["cart", 1], "On fresh scenarios"),
         (["pendulum", 1], "100 episodes"),
         (["quadrotor", 0.3], "Saved runs/quadrotor.png"),
+        (["balancing", 0.5, 100], "Saved runs/balancing.png"),
         (["gym_simulator", 1], "on fresh episodes: Estimate"),
         (["harden", 0.7], "After hardening: Estimate"),
         (["deep_hedging", 0.5], "Black-Scholes"),
