@@ -5,9 +5,9 @@ as in drone trainers (Zhang and others, 2024).
 """
 
 import math
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import torch
@@ -16,7 +16,7 @@ from torch import Tensor
 from .._errors import InputError
 
 _State = TypeVar("_State")
-_running = threading.local()
+_RUNNING: "ContextVar[Fading | None]" = ContextVar("fading", default=None)
 
 
 class Fading:
@@ -25,7 +25,7 @@ class Fading:
     Attributes:
         horizon: About how many steps back a gradient now reaches.
         keeps: By dtype, the factor for one step. Compiled code reads it where it lies.
-        marks: The calls of `carry` so far.
+        marks: The calls of `carry` in the latest pass.
         recorded: Whether the pass is being recorded, for any horizon that may come.
     """
 
@@ -47,11 +47,15 @@ class Fading:
     @contextmanager
     def running(self) -> Iterator[None]:
         """The block is a pass of its cost."""
-        before, _running.fading = getattr(_running, "fading", None), self
+        token, self.marks = _RUNNING.set(self), 0
         try:
             yield
         finally:
-            _running.fading = before
+            _RUNNING.reset(token)
+
+    def count(self) -> None:
+        """`carry` has been called."""
+        self.marks += 1
 
     def faded(self, part: Tensor) -> Tensor:
         """A tensor with the same values."""
@@ -85,9 +89,9 @@ def carry(state: _State) -> _State:
     Returns:
         The same values, in the same structure.
     """
-    fading = None if torch.compiler.is_compiling() else getattr(_running, "fading", None)
+    fading = None if torch.compiler.is_compiling() else _RUNNING.get()
     if fading:
-        fading.marks += 1
+        fading.count()
     return cast(_State, _mapped(state, fading))
 
 

@@ -65,6 +65,10 @@ class Inputs:
                 squares += [torch.from_numpy(rows.square().mean(0).numpy())] if sized else []
                 self._series += [rows[:_ROWS, :_COLUMNS].numpy().copy()] if paced else []
 
+    def repeat(self, times: float) -> None:
+        """Take it that a pass has so many times the calls."""
+        self.calls = round(times * self.calls)
+
     def sizes(self, weights: Tensor) -> Tensor | None:
         """The root mean squares `(n,)` of a first layer's inputs, if its weights are those."""
         squares = self._squares.get(id(weights))

@@ -94,7 +94,7 @@ class CostModule:
         ]
         self.timings: list[tuple[int, float]] = []
         self.margins: dict[str, float] = {}
-        self.episodic, self.fading = plain_episodes(cost), Fading()
+        self.episodic, self.fading, self.marked = plain_episodes(cost), Fading(), 0
         # A few episodes show all that many would.
         most = min(count(scenarios), _SMALL_SURVEYS[0]) if self.episodic else count(scenarios)
         n = most if seconds == math.inf and not shared else min(_SMALL_SURVEYS[0], most)
@@ -105,7 +105,7 @@ class CostModule:
             given, before = tree_map(torch.clone, few), time.perf_counter()
             with self.shortened() as times:
                 returned, self.survey = self._surveyed(x, given)
-            self.marked = round(times * self.fading.marks)
+            self.marked = round(times * self.marked)
             self.timings.append((n, times * (time.perf_counter() - before)))
             costs = self.checked(returned, few)
             self.dtype, self.shape = costs.dtype, costs.shape[1:]
@@ -401,10 +401,9 @@ class CostModule:
         # A search in another thread would put the generators back, and so hide this one's draws.
         with SEEDING, self.borrowed(), torch.enable_grad():
             self.variables.write(x)
-            self.fading.marks = 0
             with self._isolation.watching(survey, again), self.fading.running(), survey:
                 try:
-                    returned = self.cost(scenarios)
+                    returned, self.marked = self.cost(scenarios), self.fading.marks
                 except (TypeError, LookupError, RuntimeError) as error:
                     error.add_note(_first_call(self.cost, count(scenarios)))
                     raise

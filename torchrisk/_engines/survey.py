@@ -138,7 +138,7 @@ class Survey(TorchFunctionMode):
         """Take it that a pass is so many times what it saw, and its graph too if `in_memory`."""
         self.operations = round(times * self.operations)
         self._total, self._unseen = times * self._total, times * self._unseen
-        self.inputs.calls = round(times * self.inputs.calls)
+        self.inputs.repeat(times)
         self._repeats = 1 if in_memory else times
 
     def is_event(self, tensor: Tensor) -> bool:
