@@ -316,3 +316,16 @@ def test_an_environment_that_breaks_leaves_what_was_learnt(fault):
     with pytest.raises(BaseException, match=r"^$|not finite"):
         train(cost, 30, callback=lambda record: broken.extend([1] * (record.step == 9)))
     assert np.mean([plain_cost(cost.controller, Line(), seed) for seed in range(30)]) < 1
+
+
+def test_episodes_that_become_far_slower_are_judged_on_fewer_scenarios(monkeypatch):
+    class Slowing(Line):
+        def step(self, action):
+            clock[0] += pace[0]
+            return super().step(action)
+
+    clock, pace = [0.0], [1e-5]
+    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
+    options = {"time_limit": 200, "callback": lambda at: pace.__setitem__(0, 0.005), "seed": 0}
+    result = tr.minimize(line(network(1, 1, 32), Slowing), seeds, MEAN, **options)
+    assert int(result.message.split("picked on ")[1].split()[0].replace(",", "")) < 300

@@ -264,6 +264,10 @@ class Search:
         # The cost may have slowed, and the last scorings then need more time.
         if episodes and episodes.timing:
             self._schedule.passed(*episodes.timing)
+            # A better controller's episodes may be far longer, long before a point is judged.
+            self.judge.resize(
+                self._schedule.shrink(self.context.incumbent.best, self.judge.best_on)
+            )
         elif training.settings._uses_gradients:
             self._schedule.stepped(budget.work - work, self.clock.seconds - seconds)
         return report
