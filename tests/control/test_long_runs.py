@@ -3,6 +3,7 @@
 import collections
 import math
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -17,6 +18,7 @@ from torchrisk._engines.episodes.explorer import Explorer
 from torchrisk._engines.episodes.noise import Exploration
 from torchrisk._engines.inputs import Inputs
 from torchrisk._engines.xla import executor, long
+from torchrisk._training.descent.horizon import Horizon
 from torchrisk.control import Rate, Rollout, Total, carry
 
 from ..helpers import events, stop_after
@@ -304,3 +306,20 @@ def test_its_episodes_have_the_costs_and_outputs_of_the_rollout():
         problem.start, problem.training, quiet, None
     )
     assert steps.totals == pytest.approx(torch.stack([*cost(p).values()], 1).detach(), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("length", "costs", "dead"),
+    [
+        (1e-7, [3, 4], True),
+        (0, [3, 4, math.nan], True),
+        (1e-7, [3e-7, 4e-7], False),  # The plant has become stable.
+        (0, [0, 0], False),  # Nothing is left to gain.
+        (0, [math.inf, math.nan], False),
+    ],
+)
+def test_a_network_is_saturated_if_its_gradient_vanishes_and_its_costs_do_not(length, costs, dead):
+    horizon = Horizon(prepared(swinging(), torch.rand(16, 2), MEAN)[1].profile, None)
+    first = horizon.steps
+    assert horizon.short and not horizon.saturates(1, np.array([5.0, 6.0]))
+    assert horizon.saturates(length, np.array(costs, float)) == dead == (horizon.steps > first)

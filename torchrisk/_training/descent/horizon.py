@@ -8,10 +8,12 @@ minibatches agree on what that adds (after Lepski, 1991), which they never do if
 import math
 from collections.abc import Callable
 
+import numpy as np
 from torch import Tensor
 
 from ..._engines.profile import Profile
 from ..._storage import Storable
+from ..._tensors import Array
 
 # The first horizon, in the plant's time scales, and the least in steps.
 _FIRST = 2
@@ -55,7 +57,7 @@ class Horizon(Storable):
         steps: The horizon, which is infinite for the exact gradient.
         length: The steps of a pass, or 0 if nothing marks them.
         unmarked: Whether it would have been held short, if they were marked.
-        steepest: The length of the longest gradient under this horizon.
+        steepest: The longest gradient under this horizon, over the range of its costs.
         first, calm: The horizon of the hold, and how steep its gradient was. 0 if there was none.
         held, due: The shares of the run at which the hold ends, and the next probe is made.
     """
@@ -97,13 +99,18 @@ class Horizon(Storable):
         """Take the exact gradient from now on."""
         self.steps, self.due = self.steps if self.given else math.inf, math.inf
 
-    def saturates(self, length: float) -> bool:
-        """Whether a gradient of that length shows that a short horizon has killed the network.
+    def saturates(self, length: float, costs: Array) -> bool:
+        """Whether a gradient of that length, for costs `(n,)`, is that of a saturated network.
 
         A constant push can be the best in the short run. The horizon is then made longer.
         """
-        self.steepest = max(self.steepest, length)
-        if dead := self.short and not self.given and length < _DEAD * self.steepest:
+        costs = costs[np.isfinite(costs)]
+        # A gradient that falls as the costs do is a sign of success.
+        if self.given or not (self.short and len(costs) and np.ptp(costs)):
+            return False
+        steepness = length / float(np.ptp(costs))
+        self.steepest = max(self.steepest, steepness)
+        if dead := steepness < _DEAD * self.steepest:
             self.lengthen()
         return dead
 

@@ -188,7 +188,7 @@ class Descender(Learner):
         outputs, slope = self._gradient(batch, weigh, known, progress)
         self.steps, self.idle, scalars = self.steps + 1, self.idle + 1, dict[str, float]()
         # 6. Back to a better point, if the steps have gone wrong.
-        if self.horizon.saturates(slope.length if slope else 0):
+        if self.horizon.saturates(slope.length if slope else 0, outputs[:, 0]):
             self.rate, self.fallback = Rate(), Fallback(self.first)
             self._begin_at(self.first)
         elif self.fallback.lost(
