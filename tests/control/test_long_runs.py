@@ -167,6 +167,17 @@ def test_the_time_scale_is_a_quarter_of_the_quickest_period_in_any_unit(quarter,
     assert inputs.time_scale() == pytest.approx(quarter, rel=0.15, abs=1)
 
 
+@pytest.mark.parametrize("steps", [1000, 2000])
+def test_a_fine_time_step_has_its_time_scale_too(steps):
+    def clock(x, u, p):
+        return x + math.pi / 2 / 200 + 0 * u
+
+    options = {"horizon": steps, "initial_state": lambda p: p, "observe": lambda x, p: x.sin()}
+    cost = Rollout(nn.Linear(1, 1), clock, lambda x, u, p: u[:, 0], **options)
+    profile = prepared(cost, torch.linspace(0, 2.7, 7)[:, None], MEAN)[1].profile
+    assert profile.length == steps and profile.time_scales == pytest.approx(steps / 200, rel=0.1)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "reached"), [("balancing", 60), ("fishery", 80)])
 def test_the_default_suits_a_plant_that_falls_and_one_that_pays_late(name, reached, tmp_path):

@@ -1,5 +1,6 @@
 """What a network's first layers take in one pass: how large it is, and how fast it changes."""
 
+import math
 from contextlib import suppress
 from typing import Any
 
@@ -9,11 +10,13 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from .._tensors import Array
+from .stepped import LONG
 
 _RECURRENT = ("gru", "lstm", "rnn_tanh", "rnn_relu")
 # Their size is measured over this many calls, before an unstable plant has run away.
 _SIZED_CALLS = 16
-# Their pace is measured over so many calls, on so many rows and columns.
+# Their pace is measured over so many calls, on so many rows and columns. If they only drift, it is
+# measured on as many out of the first `LONG`.
 _PACED_CALLS = 256
 _ROWS = 16
 _COLUMNS = 64
@@ -58,7 +61,7 @@ class Inputs:
         self._first = self._first or (id(weights) if weights.requires_grad else None)
         self.calls += id(weights) == self._first
         sized = first or 0 < len(squares) < _SIZED_CALLS
-        paced = id(weights) == self._first and self.calls <= _PACED_CALLS
+        paced = id(weights) == self._first and self.calls <= LONG
         with suppress(RuntimeError):  # Inside the cost's own vmap, values cannot be read.
             if sized or paced:
                 rows = inputs.detach().reshape(-1, inputs.shape[-1]).cpu().double()
@@ -79,15 +82,31 @@ class Inputs:
 
         White noise adds the same at every lag, and does not count. None if no input changes.
         """
-        alike = [rows for rows in self._series if rows.shape == self._series[0].shape]
-        series, lags = np.array(alike), np.arange(1, len(alike) // 2 + 1)
-        if len(lags) < 2:
-            return None
-        with np.errstate(all="ignore"):
-            changes = np.stack([np.square(series[k:] - series[:-k]).mean((0, 1)) for k in lags])
-            varies, changes = changes.any(), changes[:, changes.max(0) > 2 * changes[0]]
-            changes -= changes[0]
-        if not changes.size:
-            return _QUICKEST if varies else None
-        lag = float(lags[(changes >= changes.max(0) / 2).argmax(0)].min())
-        return lag * (1.5 if lag > _DRIFTING * len(lags) else 1)
+        stride = math.ceil(len(self._series) / _PACED_CALLS) if self.drifting else 1
+        lag, drifts = _half_change(self._series[::stride][:_PACED_CALLS])
+        return lag and stride * lag * (1.5 if drifts else 1)
+
+    @property
+    def drifting(self) -> bool:
+        """Whether the first calls are too few to show the time scale."""
+        return _half_change(self._series[:_PACED_CALLS])[1]
+
+    def take_pace(self, longer: "Inputs") -> None:
+        """From a pass of more calls."""
+        self._series = longer._series
+
+
+def _half_change(calls: list[Array]) -> tuple[float | None, bool]:
+    """The least lag that has it among inputs `(n, m)`, and whether that is a steady drift's."""
+    alike = [rows for rows in calls if rows.shape == calls[0].shape]
+    series, lags = np.array(alike), np.arange(1, len(alike) // 2 + 1)
+    if len(lags) < 2:
+        return None, False
+    with np.errstate(all="ignore"):
+        changes = np.stack([np.square(series[k:] - series[:-k]).mean((0, 1)) for k in lags])
+        varies, changes = changes.any(), changes[:, changes.max(0) > 2 * changes[0]]
+        changes -= changes[0]
+    if not changes.size:
+        return _QUICKEST if varies else None, False
+    lag = float(lags[(changes >= changes.max(0) / 2).argmax(0)].min())
+    return lag, lag > _DRIFTING * len(lags)

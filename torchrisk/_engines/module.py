@@ -125,6 +125,8 @@ class CostModule:
             network = sum(p.ndim > 1 for p in variables.parameters) > 1
             if network and tracked[0] and not all(tracked):
                 self._find_margins(x, few)
+        if times > 1 and self.survey.inputs.drifting:
+            self._survey_the_pace(x, take(scenarios, slice(_SMALL_SURVEYS[-1])))
         self.survey.repeat(times, in_memory=not self.in_segments(few))
         self.breach: Breach | None = None
         self.treat(self.normalization.treatment)
@@ -258,11 +260,11 @@ class CostModule:
         return self._long is not None and plain and alone
 
     @contextmanager
-    def shortened(self) -> Iterator[float]:
-        """In the block a long cost has one segment. Gives how many times as long it really is."""
+    def shortened(self, steps: int = SEGMENT) -> Iterator[float]:
+        """In the block a long cost has so many steps. Gives how many times as long it really is."""
         cost = self._long
-        times = cost.horizon / SEGMENT if cost else 1
-        with swapped([(vars(cost), "horizon", SEGMENT)] if cost else []):
+        times = cost.horizon / steps if cost else 1
+        with swapped([(vars(cost), "horizon", steps)] if cost else []):
             yield times
 
     def noise_so_far(self) -> Any:
@@ -392,6 +394,15 @@ class CostModule:
         allowed = max(limit * (_VECTORISED_SHARE if vectorised else _SURVEY_SHARE), _SURVEY_SECONDS)
         sizes = (m for m in (*_SMALL_SURVEYS, most) if n < m <= most and m / n * seconds <= allowed)
         return max(sizes, default=0)
+
+    def _survey_the_pace(self, x: Tensor, scenarios: Tree) -> None:
+        """A plant with a fine time step shows its time scale only over several segments."""
+        marked = self.marked
+        with self.shortened(LONG):
+            self.survey.inputs.take_pace(
+                self._surveyed(x, tree_map(torch.clone, scenarios))[1].inputs
+            )
+        self.marked = marked
 
     def _surveyed(self, x: Tensor, scenarios: Tree) -> tuple[Any, Survey]:
         def again() -> Tensor:

@@ -27,6 +27,8 @@ _MOVED = 0.05
 # An output is falling if its median is this share of a spread under one that follows at this rate.
 _FALLING = 0.05
 _FOLLOWED = 0.1
+# A policy's multipliers wait for that to end for at most this share of the run.
+_WAITED = 0.2
 # The cost's unit is at least this multiple of what it has fallen under that one.
 _MOVING = 10
 
@@ -139,6 +141,8 @@ class Goal(Storable):
             self.lagging[0] = min(self.lagging[0], middle[0] + self.units[0] / _MOVING)
         # A cost that is nearly the same in all scenarios would otherwise run far past its limits.
         self.units[0] = max(self.units[0], _MOVING * (self.lagging[0] - middle[0]))
+        # A policy's cost falls for the whole run, and its few updates cannot wait for that.
+        falling &= self.duals.pathwise or self.progress < _WAITED
         pace, self.updated = max(self.progress - self.updated, 0), self.progress
         self.duals.update(outputs, finite, self.units, falling & falling[0], pace)
 

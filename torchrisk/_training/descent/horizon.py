@@ -23,6 +23,9 @@ _SHORTEST = 8
 _HELD = 0.4
 _BRIEF = 10
 _LASTING = 20
+# A run of fewer steps than this gets only as far as such a run would: a plant takes some to become
+# stable, and a probe costs several.
+_FEWEST_STEPS = 200
 # A probe tries a horizon that is this many times as long. They are this share of the run apart.
 _RATIO = 3
 _APART = 0.08
@@ -147,6 +150,11 @@ class Horizon(Storable):
     @property
     def _longer(self) -> float:
         return _RATIO * self.steps if _RATIO * self.steps < self.length else math.inf
+
+
+def share_of(progress: float, steps: int) -> float:
+    """That of the run which counts for a horizon, after so many steps."""
+    return min(progress, steps / _FEWEST_STEPS)
 
 
 def _agreement(pair: Tensor) -> float:

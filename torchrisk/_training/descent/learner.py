@@ -21,7 +21,7 @@ from ..learner import Learner, Task, Trainer
 from ..untrained import looks_new
 from .fallback import Fallback
 from .gradient import Gradients, Slope, Weigh
-from .horizon import Horizon
+from .horizon import Horizon, share_of
 from .preconditioner import Preconditioner
 from .rate import Rate
 from .scales import scales, unsaturated
@@ -185,7 +185,7 @@ class Descender(Learner):
         # 2. Its gradient. The mean's weights are known beforehand, which spares a pass.
         plain = type(risk) is Expectation and not goal.limits
         known = weigh(self._context.cost.blank(batch.size)) if plain else None
-        outputs, slope = self._gradient(batch, weigh, known, progress)
+        outputs, slope = self._gradient(batch, weigh, known, share_of(progress, self.steps))
         self.steps, self.idle, scalars = self.steps + 1, self.idle + 1, dict[str, float]()
         # 6. Back to a better point, if the steps have gone wrong.
         if self.horizon.saturates(slope.length if slope else 0, outputs[:, 0]):
@@ -245,7 +245,7 @@ class Descender(Learner):
             scale = scale.masked_fill(task.box.blocked(x, -gradient), 0)
         # 3. The preconditioner learns from it, in units of the variables' scales.
         divisor, usual = self.gradients.scaled(slope)
-        self.horizon.watch(self.gradients.steepness, progress)
+        self.horizon.watch(self.gradients.steepness, share_of(progress, self.steps))
         model.learn(gradient / divisor * (scale / self.scale.max()), usual)
         # 4. The line search.
         if searching:

@@ -78,12 +78,11 @@ class Advantages(Storable):
         risks = [(goal.requested, 0), *((_tail(x.risk), i) for x, i in goal.limits)]
         # The totals of episodes that take many updates are out of date by the time they end.
         updates = 1 if steps.acted.all() else max(self.longest / steps.lengths.max(), 1)
-        found = []
-        for utility, (risk, i) in zip(self.utilities, risks, strict=True):
+        found, bounds = [], np.append(np.inf, goal.duals.aims.bounds)
+        for utility, (risk, i), bound in zip(self.utilities, risks, bounds, strict=True):
             utility.take(steps.totals[:, i], risk, updates)
-            found.append(
-                utility.curve(risk, goal.progress, totals[:, i].mean() if updates > 2 else np.inf)
-            )
+            expected = totals[:, i].mean() if updates > 2 else np.inf
+            found.append(utility.curve(risk, goal.progress, expected, bound))
         slopes, curves = zip(*found, strict=True)
         columns = [i for _, i in risks]
         parts = plain[:, columns] * slopes

@@ -86,12 +86,17 @@ class Utility(Storable):
             self.lagging = mean if math.isnan(self.lagging) else self.lagging
 
     def curve(
-        self, risk: RiskMeasure, progress: float, expected: float = math.inf
+        self,
+        risk: RiskMeasure,
+        progress: float,
+        expected: float = math.inf,
+        bound: float = math.inf,
     ) -> tuple[float, Curve | None]:
         """At that share of the run: its slope at the lowest totals, and what it adds to that.
 
         Args:
             expected: The mean total of the episodes that are under way, if those take long.
+            bound: That of a limit on the risk. A policy that keeps it has its level under this.
         """
         knots, which, counts = np.unique(self.recent, return_inverse=True, return_counts=True)
         if type(risk) is Expectation or len(knots) < 2:
@@ -104,12 +109,14 @@ class Utility(Storable):
         # Up to each knot, it rises as fast as the risk does with the episodes that are there.
         slopes = np.bincount(which, host(weights)) / counts * len(self.recent)
         heights, spread = np.append(0, (slopes[1:] * np.diff(knots)).cumsum()), self.recent.std()
-        centre = float(knots[(slopes > slopes.max() / 2).argmax()])
+        steep = int((slopes > slopes.max() / 2).argmax())
+        centre = float(knots[steep])
         exact = Curve(knots, heights, (slopes[0], slopes[-1]), centre, spread)
 
         size = min(max(self.first, spread / 2), 3 * spread)
         band = size * max(_WIDEST * (1 - progress / _CLOSED_AT), _NARROWEST)
-        shifts = band * _SHIFTS + (fallen := max(self.recent.mean() - expected, 0))
+        fallen = max(self.recent.mean() - expected, knots[max(steep - 1, 0)] - bound, 0)
+        shifts = band * _SHIFTS + fallen
         shifts += 2 * max(self.lagging - self.recent.mean(), 0) * (1 - progress) * _SHIFTS.clip(0)
         bends = knots[np.append(np.flatnonzero(np.abs(np.diff(slopes)) > 1e-9 * slopes.max()), 0)]
         bends = bends[: max(len(bends) - 1, 1)]
