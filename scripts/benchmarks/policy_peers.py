@@ -55,16 +55,21 @@ class _AsVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self):
-        seen, rewards, terminated, truncated, _ = self._env.step(self._actions)
-        return seen, rewards, terminated | truncated, self._infos
+        seen, rewards, terminated, truncated, info = self._env.step(self._actions)
+        # Without these its critic takes a late state for a cheap one.
+        cut = [
+            {"TimeLimit.truncated": True, "terminal_observation": last}
+            for last in info.get("final_obs", ())
+        ]
+        return seen, rewards, terminated | truncated, cut or self._infos
 
     def close(self):
         self._env.close()
 
 
-def _learnt_on(env, seconds, seed):
+def _learnt_on(env, seconds, seed, **given):
     """Stable-Baselines3's PPO, normalised, with batches that suit a wide environment."""
-    options = {"n_steps": 32, "batch_size": 2048, "n_epochs": 4, "learning_rate": 1e-3}
+    options = {"n_steps": 32, "batch_size": 2048, "n_epochs": 4, "learning_rate": 1e-3} | given
     model = PPO("MlpPolicy", VecNormalize(_AsVecEnv(env)), seed=seed, device="cpu", **options)
     _learn(model, seconds)
     return model
@@ -77,9 +82,9 @@ def batched_ppo(env, seconds, seed):
 
 
 class _PlantEnv(gymnasium.vector.VectorEnv):
-    """A `Plant` in NumPy. Its rows all start again together."""
+    """A `Plant` in NumPy. Its rows are all truncated together."""
 
-    def __init__(self, plant, num_envs=256):
+    def __init__(self, plant, num_envs):
         self._plant, self.num_envs, box = plant, num_envs, gymnasium.spaces.Box
         self.single_observation_space = box(-np.inf, np.inf, (plant.observed,))
         self.single_action_space = box(-1, 1, (plant.actions,))
@@ -97,15 +102,18 @@ class _PlantEnv(gymnasium.vector.VectorEnv):
             self._t + 1,
         )
         over = np.full(self.num_envs, self._t == self._plant.horizon)
-        return self.reset()[0] if over[0] else self._seen(), -costs / 20, over, over, {}
+        info = {"final_obs": self._seen()} if over[0] else {}
+        return self.reset()[0] if info else self._seen(), -costs / 20, over & False, over, info
 
     def _seen(self):
         return np.stack(self._plant.observe(np, self._state, self._p), 1).astype("f4")
 
 
 def plant_ppo(plant, seconds, seed):
-    """Its controller for a `Plant`."""
-    return from_sb3(_learnt_on(_PlantEnv(plant), seconds, seed))
+    """Its controller for a `Plant`, with the best of the few settings that were tried."""
+    options = {"n_steps": plant.horizon, "batch_size": 800, "gae_lambda": 1}
+    options |= {"learning_rate": 3e-3, "policy_kwargs": {"log_std_init": -0.7}}
+    return from_sb3(_learnt_on(_PlantEnv(plant, 64), seconds, seed, **options))
 
 
 def maskable_ppo(name, seconds, seed):

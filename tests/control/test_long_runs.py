@@ -217,6 +217,14 @@ def test_useless_gradients_through_an_unmarked_loop_are_told(options, told):
     assert ("control.carry" in result.message) == told
 
 
+def test_a_gradient_that_explodes_is_faded_though_the_run_seemed_brief():
+    horizon = Horizon(prepared(rollout(), ONES, MEAN)[1].profile, None)
+    horizon.watch(100, 0)
+    assert horizon.steps == math.inf
+    horizon.watch(1e7, 0.1)
+    assert horizon.short and horizon.due == pytest.approx(0.5)
+
+
 def test_a_horizon_needs_marks_and_a_step():
     with pytest.raises(tr.InputError, match=r"control\.carry"):
         tr.minimize(Chaotic(), torch.randn(9, 2), MEAN, method=tr.StochasticDescent(horizon=9))

@@ -96,9 +96,9 @@ class Judge:
         if not self.limits or self.limits.hold:
             self.validation.update(self.leading)
 
-    def aims(self, x: Tensor, progress: float) -> Aims:
+    def aims(self, x: Tensor, goal: Goal | None, progress: float) -> Aims:
         """Those for the limits, for a learner that is at `(d,)` at that share of its run."""
-        return self.limits.aims(x, progress) if self.limits else _NO_AIMS
+        return self.limits.aims(x, goal, progress) if self.limits else _NO_AIMS
 
     def offer(self, learner: Learner, goal: Goal, *, last: bool) -> bool:
         """Score its candidate, and say whether it now leads."""

@@ -310,7 +310,7 @@ class Search:
         x = context.incumbent.best.x
         if isinstance(leg.stage, Trainer):
             x = self._other_start() if leg.anew else x
-            aims = self.judge.aims(x, 0)
+            aims = self.judge.aims(x, None, 0)
             self._training = Training(leg.stage, self._task, x, aims, context.budget, leg.share)
         elif self._positions:
             self._run = self._solver._continue(self._confined, self._positions)

@@ -31,6 +31,9 @@ _FOLLOWED = 0.1
 _WAITED = 0.2
 # The cost's unit is at least this multiple of what it has fallen under that one.
 _MOVING = 10
+# A policy's aims are renewed so many times in a run, from at least so many outputs.
+_AIMED = 10
+_AIMED_BY = 50
 
 
 class Goal(Storable):
@@ -110,6 +113,15 @@ class Goal(Storable):
         with torch.enable_grad():
             leaf = outputs.detach().requires_grad_()
             return torch.autograd.grad(self.values(leaf[None], risk, rows)[0], leaf)[0]
+
+    def to_aim_by(self, progress: float) -> Tensor | None:
+        """The recent outputs `(r, m)`, if a step at that share of the run is to have new aims.
+
+        A policy may never be judged before the end, and its first outputs were far more spread.
+        """
+        due = int(_AIMED * progress) > int(_AIMED * self.progress) and not self.duals.pathwise
+        enough = len(self.recent) >= _AIMED_BY
+        return torch.from_numpy(_finite(self.recent)) if due and enough else None
 
     def prices(self) -> Array:
         """The risk `(k,)` that is saved for each unit that a limit is loosened."""

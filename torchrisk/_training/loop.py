@@ -31,7 +31,7 @@ class Judge(Protocol):
     def rows(self) -> int:
         """The scenarios on which it scores one."""
 
-    def aims(self, x: Tensor, progress: float) -> Aims:
+    def aims(self, x: Tensor, goal: Goal, progress: float) -> Aims:
         """Those for the limits, for a learner that is at `(d,)` at that share of its run."""
 
     def offer(self, learner: Learner, goal: Goal, *, last: bool) -> bool:
@@ -75,7 +75,7 @@ class Training(Storable):
         learner, goal, stream = self.learner, self.goal, self._context.stream
         while not self.outcome:
             progress = self._progress(budget)
-            goal.tighten(progress, judge.aims(learner.x, progress))
+            goal.tighten(progress, judge.aims(learner.x, goal, progress))
             batch = stream.next(self.settings.batch_size or learner.batch_size(goal))
             outputs, scalars = learner.step(batch, goal, progress)
             goal.update(outputs)

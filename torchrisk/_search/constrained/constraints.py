@@ -122,10 +122,12 @@ class Constraints:
         self._steering.prepare(self._earlier)
         self._trained.begin(trains, self._certificate)
         if trains:
-            self._trained.aim(best, self._certificate, self._events, 0)
+            self._trained.aim(best.costs, self._certificate, self._events, 0)
 
-    def aims(self, x: Tensor, progress: float) -> Aims:
+    def aims(self, x: Tensor, goal: Goal | None, progress: float) -> Aims:
         """Those for a learner that is at `(d,)`, at that share of its run."""
+        if goal and (outputs := goal.to_aim_by(progress)) is not None:
+            self._trained.aim(outputs, self._certificate, self._events, progress)
         if self._rare:
             self._trained.follow(self._rare, x, progress, self._steering)
         assert self._trained.aims is not None
@@ -140,7 +142,7 @@ class Constraints:
         """Training has offered a point, which may be the `last` of its run."""
         self._steering.adopt(goal.prices())
         self._trained.take(point, self._steering, last=last)
-        self._trained.aim(point, self._certificate, self._events, goal.progress)
+        self._trained.aim(point.costs, self._certificate, self._events, goal.progress)
         if not last:
             self._trained.expect(self._certificate, slack=goal.duals.all_slack)
 
@@ -161,7 +163,7 @@ class Constraints:
         if self._verdict:
             trained.shortlist.failed(self.leading.x)
         self._verdict = None
-        trained.aim(self.leading, certificate, self._events, 1)
+        trained.aim(self.leading.costs, certificate, self._events, 1)
         return True
 
     def steer(self, run: Run, start: Start, *, last: bool) -> Run:

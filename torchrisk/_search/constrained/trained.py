@@ -98,15 +98,15 @@ class Trained(Storable):
         self.reserve(certificate)
 
     def aim(
-        self, point: Point, certificate: Certificate, events: list[bool], progress: float
+        self, costs: Tensor, certificate: Certificate, events: list[bool], progress: float
     ) -> None:
-        """For the next test, by a point from that share of the run. Rare limits keep their aims."""
+        """For the next test, by costs `(n,)` at that share of the run. Rare limits keep theirs."""
         context, schedule = self._context, self._context.scenarios.schedule
         whole = context.budget.evaluations / progress if progress else math.inf
         given = context.problem.pool or context.problem.training
         data = math.inf if schedule.auto else given.size
         test = Test(certificate.share, certificate.size(), min(_SEEN * whole, data), self.again)
-        old, new = self.aims, aims(self._limits, point.costs, events, test)
+        old, new = self.aims, aims(self._limits, costs, events, test)
         for row in self._limits.rare if old else ():
             assert old is not None
             new.bounds[row], new.units[row] = old.bounds[row], old.units[row]

@@ -44,6 +44,8 @@ _DEAD = 1e-5
 # An exact gradient is of no use if it is this steep, or if only steps this short go downhill.
 _STEEP = 10
 _COLLAPSED = 5e-4
+# One this steep is chaotic, however few time scales a pass seemed to last.
+_CHAOTIC = 1e5
 _USELESS = (
     "The gradient through so long a loop seems to be of no use. Pass the state through "
     "torchrisk.control.carry at each step, so that the search can shorten its horizon."
@@ -59,7 +61,7 @@ class Horizon(Storable):
     Attributes:
         steps: The horizon, which is infinite for the exact gradient.
         length: The steps of a pass, or 0 if nothing marks them.
-        unmarked: Whether it would have been held short, if they were marked.
+        unmarked: Whether the cost has a loop of several time scales, and nothing marks it.
         steepest: The longest gradient under this horizon, over the range of its costs.
         first, calm: The horizon of the hold, and how steep its gradient was. 0 if there was none.
         held, due: The shares of the run at which the hold ends, and the next probe is made.
@@ -78,7 +80,8 @@ class Horizon(Storable):
     def __init__(self, profile: Profile, given: float | None) -> None:
         lasting = min(max((profile.time_scales - _BRIEF) / (_LASTING - _BRIEF), 0), 1)
         self.length, self.given, self.steepest = profile.length, given is not None, 0.0
-        self.held, self.unmarked = _HELD * lasting, lasting > 0 and not profile.length
+        self.held = _HELD * lasting
+        self.unmarked = profile.time_scales > _FIRST and not profile.length
         self.steps = given or max(_FIRST * profile.length / profile.time_scales, _SHORTEST)
         self.due = math.inf if given else 0.0
         if not (lasting and self.short):
@@ -96,7 +99,8 @@ class Horizon(Storable):
 
     def advice(self, steepness: float, rate: float) -> str:
         """If only marks are lacking, for a run that ends with those gradients and trial steps."""
-        return _USELESS * (self.unmarked and (steepness > _STEEP or rate < _COLLAPSED))
+        poor = self.held > 0 and (steepness > _STEEP or rate < _COLLAPSED)
+        return _USELESS * (self.unmarked and (poor or steepness > _CHAOTIC))
 
     def end(self) -> None:
         """Take the exact gradient from now on."""
@@ -119,6 +123,9 @@ class Horizon(Storable):
 
     def watch(self, steepness: float, progress: float) -> None:
         """Take that of the usual gradient. If it has exploded since the hold, go back for good."""
+        if steepness > _CHAOTIC and self.length > _SHORTEST and not (self.held or self.given):
+            self.steps = self.first = _SHORTEST
+            self.due = self.held = progress + _HELD
         if progress < self.held or self.given:
             self.calm = steepness
         elif steepness > _EXPLODED * self.calm > 0 and self.steps > self.first:

@@ -29,7 +29,7 @@ _MOST_TRACED = 20
 _HORIZON = 100
 _LENGTHENED = 3
 _UNDISCOUNTED = 3
-# While a limit is broken, the unit of its advantages may fall by this factor at each update.
+# The unit of an output's advantages may fall by this factor at an update.
 _FORGOTTEN = 0.7
 # The second critic sees a predicted total within so many spreads of the level.
 _NEAR = 3
@@ -43,7 +43,8 @@ class Advantages(Storable):
         risks: Predicts the charges for the cost's utility, and for each limit's. None until needed.
         utilities: Those.
         longest, truncated: The most steps that an episode has had, and had at a truncation.
-        units: For each limit, the largest spread of its advantages since it was last broken.
+        units: The largest spread of the cost's advantages since all limits were last kept, and of
+            each limit's since it was last broken.
     """
 
     _context: Task
@@ -58,7 +59,7 @@ class Advantages(Storable):
     def __init__(self, task: Task) -> None:
         limits = len(task.problem.limits.risks) if task.problem.limits else 0
         self._context, self.means, self.risks = task, None, None
-        self.utilities, self.units = [Utility() for _ in range(1 + limits)], np.zeros(limits)
+        self.utilities, self.units = [Utility() for _ in range(1 + limits)], np.zeros(1 + limits)
         self.longest = self.truncated = self.updates = 0
 
     @property
@@ -92,8 +93,10 @@ class Advantages(Storable):
 
         self.updates, spreads = self.updates + 1, parts[steps.acted].std(0)
         # A batch in which no episode broke a limit has only the critics' errors to show for it.
-        self.units = np.maximum(self.units * _FORGOTTEN ** (goal.duals.errors > 0), spreads[1:])
-        units = np.append(spreads[0], self.units)
+        # And as the noise fades, the cost's spread may shrink faster than a limit's.
+        broken = goal.duals.errors > 0
+        kept = np.append(_FORGOTTEN ** (not broken.any()), _FORGOTTEN**broken)
+        units = self.units = np.maximum(self.units * kept, spreads)
         losses = parts @ (np.append(1, goal.duals.values) / np.where(units > 0, units, 1))
         return (losses - losses[steps.acted].mean()) / (losses[steps.acted].std() or 1)
 
