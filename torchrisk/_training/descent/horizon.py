@@ -61,7 +61,7 @@ class Horizon(Storable):
     Attributes:
         steps: The horizon, which is infinite for the exact gradient.
         length: The steps of a pass, or 0 if nothing marks them.
-        unmarked: Whether the cost has a loop of several time scales, and nothing marks it.
+        unmarked: Whether the cost has a loop, and nothing marks it.
         steepest: The longest gradient under this horizon, over the range of its costs.
         first, calm: The horizon of the hold, and how steep its gradient was. 0 if there was none.
         held, due: The shares of the run at which the hold ends, and the next probe is made.
@@ -81,7 +81,7 @@ class Horizon(Storable):
         lasting = min(max((profile.time_scales - _BRIEF) / (_LASTING - _BRIEF), 0), 1)
         self.length, self.given, self.steepest = profile.length, given is not None, 0.0
         self.held = _HELD * lasting
-        self.unmarked = profile.time_scales > _FIRST and not profile.length
+        self.unmarked = profile.time_scales > 1 and not profile.length
         self.steps = given or max(_FIRST * profile.length / profile.time_scales, _SHORTEST)
         self.due = math.inf if given else 0.0
         if not (lasting and self.short):
