@@ -82,8 +82,10 @@ class Inputs:
 
         White noise adds the same at every lag, and does not count. None if no input changes.
         """
-        stride = math.ceil(len(self._series) / _PACED_CALLS) if self.drifting else 1
-        lag, drifts = _half_change(self._series[::stride][:_PACED_CALLS])
+        lag, drifts = _half_change(self._series[:_PACED_CALLS])
+        stride = math.ceil(len(self._series) / _PACED_CALLS) if drifts else 1
+        if stride > 1:
+            lag, drifts = _half_change(self._series[::stride])
         return lag and stride * lag * (1.5 if drifts else 1)
 
     @property
