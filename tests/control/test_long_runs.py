@@ -209,7 +209,9 @@ class Chaotic(nn.Module):
 
 
 @pytest.mark.parametrize(
-    ("options", "told"), [({}, True), ({"mark": carry}, False), ({"kick": -0.3}, False)], ids=str
+    ("options", "told"),
+    [({}, True), ({"mark": carry}, False), ({"kick": -0.3}, False)],
+    ids=["unmarked", "marked", "stable"],
 )
 def test_useless_gradients_through_an_unmarked_loop_are_told(options, told):
     draw = lambda n: 0.5 * torch.randn(n, 2)  # noqa: E731
