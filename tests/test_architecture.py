@@ -24,7 +24,7 @@ LAYERS = [
     ("_observers",),
     ("_setup",),
     ("_measure",),
-    ("_minimize", "_evaluate", "_probability", "_worst", "control", "optim", "_moved"),
+    ("_minimize", "_evaluate", "_probability", "_worst", "_certify", "control", "optim", "_moved"),
     ("__init__",),
 ]
 HEIGHTS = {name: height for height, names in enumerate(LAYERS) for name in names}

@@ -1,6 +1,8 @@
 """Minimise the expectation, VaR or CVaR of a PyTorch module's cost."""
 
 from . import _moved, control, optim
+from ._certify.call import Certificate, certify
+from ._certify.margins import Margin
 from ._errors import (
     CheckpointError,
     InputError,
@@ -29,6 +31,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CVaR",
+    "Certificate",
     "CheckpointError",
     "Descent",
     "Entropic",
@@ -40,6 +43,7 @@ __all__ = [
     "Limit",
     "LimitResult",
     "LinearLimit",
+    "Margin",
     "MeanCVaR",
     "NonFiniteCostError",
     "PolicyGradient",
@@ -54,6 +58,7 @@ __all__ = [
     "VaR",
     "WorkerError",
     "WorstCase",
+    "certify",
     "compare",
     "control",
     "evaluate",

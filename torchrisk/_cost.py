@@ -74,7 +74,7 @@ class Cost:
 
         That takes no pass of its own for any `(n,)` weights that are given here.
         """
-        self.pay(sample.size + self._evaluator.beside)
+        self.pay(sample.evaluations + self._evaluator.beside)
         costs, pull_back = self._evaluator.differentiate(x, sample, self.budget.check, weights)
 
         def charged(weights: Tensor) -> Tensor:
@@ -90,11 +90,11 @@ class Cost:
     def _charged(
         self, costs: Callable[..., Tensor], x: Tensor, sample: Sample, more: int
     ) -> Tensor:
-        evaluator, pairs = self._evaluator, len(x) * (sample.size + more)
+        evaluator, pairs = self._evaluator, len(x) * (sample.evaluations + more)
         self.budget.require(pairs)
         found = costs(x, sample, self.budget.check)
         together = evaluator.engine.batches and not evaluator.profile.opaque
-        passes = (1 if together else len(x)) * (2 if more else 1)
+        passes = (1 if together else len(x)) * (1 + bool(more) + len(sample.others))
         self.budget.charge(pairs, evaluator.profile.price(pairs, passes))
         return found
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from ._engines.confirmation import confirmed
 from ._engines.evaluator import Evaluator
 from ._errors import warn
-from ._problem.outputs import check_output
+from ._problem.outputs import Name, check_output
 from ._problem.problem import Problem
 from ._problem.sample import Sample
-from ._problem.scenarios import Tree, count
+from ._problem.scenarios import Tree
 from ._problem.variables import Variables
 from ._result import Estimate
 from ._risk.intervals import ALLOWED_FOR
@@ -43,8 +43,7 @@ class Measured:
 
     def sample(self, scenarios: Tree, noise: int) -> Sample:
         """Other scenarios, with that noise."""
-        own = self.problem.training
-        return replace(own, local=scenarios, size=count(scenarios), weights=None, noise=noise)
+        return self.problem.training.on(scenarios, noise)
 
     def told(self, found: Estimate) -> Estimate:
         """The estimate, after a warning if its note tells of an interval that cannot be had."""
@@ -69,8 +68,9 @@ def measuring(
     output: str | Sequence[str],
     compile: bool,
     workers: int | Executor | None,
+    more: Sequence[Name] = (),
 ) -> Iterator[Measured]:
-    """Set a cost up for the block, and leave it as it was found."""
+    """Set a cost up for the block, and leave it as it was found. `more` are further outputs."""
     variables = Variables(cost, trained=False)
     with own_modes(keep_autocast=True):
         problem, evaluator = set_up(
@@ -81,7 +81,7 @@ def measuring(
             weights=weights,
             n_scenarios=n_scenarios,
             seed=seed,
-            output=check_output(output),
+            outputs=(check_output(output), *more),
             compile=compile,
             workers=workers,
         )

@@ -18,7 +18,8 @@ from ._errors import InputError, NonFiniteCostError, check_count, warn
 from ._methods.default import Default, is_trainable
 from ._observers.checkpoint import Checkpoint
 from ._observers.progress import Callback, ProgressBar
-from ._problem.limits import Limit, LinearLimit, described, is_rare, listed
+from ._problem.labels import Labels
+from ._problem.limits import Limit, LinearLimit, described, is_rare, listed, worlds_of
 from ._problem.sources import is_sampler
 from ._problem.variables import Variables
 from ._random import choose_seed
@@ -125,12 +126,11 @@ def minimize(
         if not ranks.any(weights is not None or not is_sampler(scenarios)):
             sampler = Sampler(scenarios, variables.model, stream_of(seed, ranks), first_draws)
         # A stored run goes on as it began.
-        fresh = sampler is not None and validation is None and (not store or store.steers())
-        steered = (
-            _steered(cost, scenarios, variables, sampler, ranks)
-            if fresh and any(map(is_rare, listed(limits)))
-            else None
-        )
+        steered = {}
+        if not store or store.steers():
+            fresh = sampler is not None and validation is None
+            labels = sampler.labels if sampler else Labels.of(scenarios)
+            steered = _steered(cost, scenarios, limits, fresh, labels, ranks)
         problem, evaluator = set_up(
             cost,
             variables,
@@ -150,13 +150,13 @@ def minimize(
             limits=limits,
             sampler=sampler,
             treatment=store.treatment() if store else None,
-            steered=steered is not None,
+            steered=steered,
         )
         stack.callback(evaluator.engine.close)
-        if steered:
-            steered.include(evaluator.module, problem.start)
-            if steered.unsteered:
-                warn(f"{_TOO_RARE} Steered ones would not, since {steered.unsteered}")
+        for each in steered.values():
+            each.include(evaluator.module, problem.start)
+            if each.unsteered:
+                warn(f"{_TOO_RARE} Steered ones would not, since {each.unsteered}")
         # Training draws its minibatches as it goes, with a budget or without.
         trains = evaluator.module.episodic or is_trainable(problem, evaluator.profile)
         trains = any(isinstance(each, Trainer) for each in stages) or (trains and method is None)
@@ -195,14 +195,24 @@ def _check_draws(
 
 
 def _steered(
-    cost: nn.Module, scenarios: Any, variables: Variables, sampler: Sampler | None, ranks: Ranks
-) -> Steered | None:
-    """The sampler as rare limits need it. None leaves them to plain draws, with a warning."""
+    cost: nn.Module, scenarios: Any, limits: Any, fresh: bool, labels: Labels | None, ranks: Ranks
+) -> dict[int, Steered]:
+    """By their worlds, the samplers of rare limits. The call's counts if it is drawn `fresh`."""
+    sources, worlds = worlds_of(limits, scenarios)
+    risks = (limit for limit in listed(limits) if isinstance(limit, Limit))
+    rare = sorted({world for limit, world in zip(risks, worlds, strict=True) if is_rare(limit)})
+    drawn = (i for i in rare if (is_sampler(sources[i]) if i else fresh))
+    found = {i: _steerable(cost, sources[i], labels, ranks) for i in drawn}
+    return {i: each for i, each in found.items() if each}
+
+
+def _steerable(cost: nn.Module, source: Any, labels: Labels | None, ranks: Ranks) -> Steered | None:
+    """None leaves its rare limits to plain draws, with a warning."""
     why = "Several ranks do not steer their draws." if ranks.size > 1 else ""
     why = "Episodes are too slow to steer in training." if plain_episodes(cost) else why
     try:
         if not why:
-            steered = Steered(scenarios, variables.model, sampler.labels if sampler else None)
+            steered = Steered(source, Variables(cost).model, labels)
             if not steered.unsteered:
                 return steered
             why = f"Steered ones would not, since {steered.unsteered}"

@@ -1,7 +1,7 @@
 """The one path from a call's arguments to a problem, and to the evaluator that runs its cost."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -17,11 +17,11 @@ from ._engines.normalization import Treatment
 from ._engines.ranks import Ranks
 from ._engines.remote import check_workers
 from ._engines.tails import WithTails
-from ._errors import check_count, warn
+from ._errors import InputError, check_count, warn
 from ._problem import scenarios as forms
 from ._problem.box import Box
 from ._problem.labels import Labels
-from ._problem.limits import Limits, check_limits
+from ._problem.limits import Limits, check_limits, worlds_of
 from ._problem.outputs import COST, Name
 from ._problem.problem import Problem
 from ._problem.sample import UNSEEN_NOISE, Sample, Shuffle
@@ -33,8 +33,9 @@ from ._scenarios.sampler import Sampler
 from ._search.constrained.certificate import needed
 from ._stage import Stage
 
-# Added to the seed, these give each rank, and the validation scenarios, a stream of their own.
+# Added to the seed, these give each rank, the validation and each world a stream of its own.
 _RANK_STREAM, _VALIDATION_STREAM = 1 << 33, 1 << 32
+WORLD_STREAM = 1 << 40
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 
@@ -73,10 +74,10 @@ def set_up(
     clock: Clock | None = None,
     workers: int | Executor | None = None,
     limits: Any = None,
-    output: Name = COST,
+    outputs: tuple[Name, ...] = (COST,),
     sampler: Sampler | None = None,
     treatment: Treatment | None = None,
-    steered: bool = False,
+    steered: Collection[int] = (),
 ) -> tuple[Problem, Evaluator]:
     """Check and load the arguments, and run the cost once. Its parameters keep their values.
 
@@ -86,14 +87,15 @@ def set_up(
         clock: Whose time limit the survey and compiling must fit in.
         sampler: The one that drew `scenarios`, if it can draw more.
         treatment: That of the cost's normalisation, if a stored run has settled it.
-        steered: Whether rare limits are to be kept on steered draws.
+        steered: The worlds whose rare limits are to be kept on steered draws.
     """
     ranks, model = ranks or Ranks(), variables.model
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
 
     workers, stream = check_workers(workers), stream_of(seed, ranks)
-    limits = check_limits(limits, variables, steered=steered)
-    outputs = limits.outputs if limits else (output,)
+    sources = worlds_of(limits, sampler.source if sampler else scenarios)[0]
+    limits = check_limits(limits, variables, sources[0], steered)
+    outputs = limits.outputs if limits else outputs
     ranks.check_module(cost)
     training, labels = load_sample(scenarios, risk, weights, model, n_scenarios, stream, ranks)
     labels = (sampler and sampler.labels) or labels
@@ -114,6 +116,8 @@ def set_up(
     problem = replace(problem, validation_sampler=drawn_from)
     if limits is not None:
         problem = _limited(problem, limits, sampler is not None)
+    if len(sources) > 1:
+        problem = _in_worlds(problem, sources, n_scenarios, ranks)
     for stage in stages:
         stage._check(problem)
 
@@ -168,18 +172,49 @@ def load_sample(
 
 def _limited(problem: Problem, limits: Limits, draws: bool) -> Problem:
     """With a start that keeps the linear limits, and scenarios to certify the others on."""
-    box, sample = problem.box, problem.training
-    start = limits.linear.project(problem.start, box, box.scale(problem.start))
+    start = limits.linear.project(problem.start, problem.box, problem.box.scale(problem.start))
     problem = replace(problem, limits=limits, start=start)
-    if not limits.certified or (draws and problem.validation is None):
-        return problem
-    if problem.validation is not None:
+    if limits.certified and problem.validation is not None:
         return replace(problem, validation=None, reserved=problem.validation)
+    return problem if draws else _halved(problem, 0)
+
+
+def _in_worlds(problem: Problem, sources: list[Any], n_scenarios: int, ranks: Ranks) -> Problem:
+    """With the limits' own scenarios, which follow the call's among those `sources`."""
+    limits, model, own = problem.limits, problem.variables.model, problem.training
+    assert limits is not None
+    if ranks.size > 1:
+        raise InputError(
+            "limits cannot have scenarios of their own under a process_group. Use one process, "
+            "with workers= if the cost is slow."
+        )
+    worlds, given = [problem], (problem.variables, problem.box, problem.start)
+    for world, source in enumerate(sources[1:], 1):
+        name, seed, sampler = limits.argument(world), problem.seed + world * WORLD_STREAM, None
+        if is_sampler(source):
+            sampler = Sampler(source, model, seed, n_scenarios, name, problem.labels)
+            source = sampler.first
+        data = forms.load(name, source, model, n_scenarios, seed, problem.labels)[0]
+        forms.warn_of_infinities(name, data)
+        training = own.on(forms.check_alike(name, data, own.local), 0)
+        other = Problem(*given, training, None, seed, limits=limits, labels=problem.labels)
+        other = replace(other, sampler=sampler)
+        worlds.append(other if sampler else _halved(other, world))
+    others = [(i, limits.columns_in(i), each.training) for i, each in enumerate(worlds)][1:]
+    return replace(problem, training=own.paired([x for x in others if x[1]]), worlds=tuple(worlds))
+
+
+def _halved(problem: Problem, world: int) -> Problem:
+    """With half of its data set aside, if that world has limits to certify."""
+    limits, sample = problem.limits, problem.training
+    assert limits is not None
+    if not any(limits.worlds[i] == world for i in limits.certified):
+        return problem
     order = Shuffle(replace(sample, weights=None), problem.seed).order
     halves = [part.sort().values for part in order.tensor_split(2)]
     weights = [None if sample.weights is None else sample.weights[rows] for rows in halves]
     # Too few to certify anything are better used for training.
-    if not all(worth(sample.size // 2, part) >= needed(limits) for part in weights):
+    if not all(worth(sample.size // 2, part) >= needed(limits, world=world) for part in weights):
         return replace(problem, split=True)
     training, reserved = map(sample.subset, halves, weights, [sample.risk] * 2)
     reserved = replace(reserved, noise=UNSEEN_NOISE)

@@ -123,11 +123,11 @@ def plant(name):
         _row("", f"A penalty of {weight}", found, chance)
 
 
-def reactor(seeds=3):
+def reactor():
     """Its limit is one that the answer without it keeps."""
     limited, free = warm(REACTOR), warm(REACTOR, [])
     header("The reactor's seed", "Without the limit", "With it", "Certified")
-    for seed in range(seeds):
+    for seed in range(SEEDS):
         x = free.search(seed, None, None, REACTOR.evaluations).judge.returned.x
         cost, _, holds, _ = ours(limited, seed, evaluations=REACTOR.evaluations)
         row(seed, f"{judged(limited, x)[0]:.3f}", f"{cost:.3f}", "yes" if holds else "no")
@@ -151,10 +151,10 @@ def steps(count=60):
         row(k, f"{1000 * (times[-2] - times[10]) / (len(times) - 12):.1f}")
 
 
-def rare(seeds=2, seconds=300):
+def rare(seconds=300):
     task, limit = LIMITED["quadrotor"], tr.Limit("spin", tr.VaR(1 - 1e-6), 1, confidence=0.95)
     header(f"Spin over 5 once in a million, {seconds} s", "Certified", "Mean cost", "Chance")
-    for seed in range(seeds):
+    for seed in range(SEEDS):
         torch.manual_seed(seed)
         options = {"limits": [limit], "time_limit": seconds, "compile": True, "seed": seed}
         result = tr.minimize(task.make(), task.draw, MEAN, **options)

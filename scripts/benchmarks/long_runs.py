@@ -79,7 +79,7 @@ def horizons():
 
 
 def fine():
-    _against_fixed(FINE, 45, PEER_SEEDS, 1)
+    _against_fixed(FINE, 45, SEEDS, 1)
 
 
 def truncated():
@@ -131,7 +131,7 @@ def switches(seconds=20):
     from . import policy_peers
 
     plant, found = sized(Thrusters()), {"The default": [], "`Evolution`": [], "PPO": []}
-    for seed, (name, risks) in itertools.product(range(PEER_SEEDS), found.items()):
+    for seed, (name, risks) in itertools.product(range(SEEDS), found.items()):
         torch.manual_seed(seed)
         cost, method = plant.rollout(), tr.Evolution() if "Evolution" in name else None
         if name == "PPO":

@@ -39,7 +39,7 @@ _RISKS = {
 
 def identify(problem: Problem, stages: Sequence[Stage], ranks: Ranks) -> dict[str, Any]:
     """The problem, by the name of the argument that sets each part."""
-    variables, training = problem.variables, problem.training
+    variables, training = problem.variables, problem.world(0).training
     shapes = zip(variables.names, variables.parameters, strict=True)
     return {
         "cost": {
@@ -53,7 +53,7 @@ def identify(problem: Problem, stages: Sequence[Stage], ranks: Ranks) -> dict[st
         "validation": ranks.gather(_digests(problem.validation or problem.reserved)),
         "risk": _risk(training.risk),
         "bounds": digest([problem.box.low, problem.box.high]),
-        "limits": _limits(problem.limits) if problem.limits else [],
+        "limits": _limits(problem, problem.limits) if problem.limits else [],
         "method": [{"kind": s._kind, "settings": _plain(s._settings(problem))} for s in stages],
     }
 
@@ -100,9 +100,14 @@ def _digests(sample: Sample | None) -> dict[str, str]:
     return {name: digest([part]) for name, part in parts.items()}
 
 
-def _limits(limits: Limits) -> list[dict[str, Any]]:
-    steered = [{"steered": True} if rows.start in limits.rare else {} for rows in limits.places]
-    return [_limit(limit) | more for limit, more in zip(limits.given, steered, strict=True)]
+def _limits(problem: Problem, limits: Limits) -> list[dict[str, Any]]:
+    found = []
+    for limit, rows in zip(limits.given, limits.places, strict=True):
+        found.append(_limit(limit) | ({"steered": True} if rows.start in limits.rare else {}))
+        if isinstance(limit, Limit) and (world := limits.worlds[rows.start]):
+            own = problem.worlds[world]
+            found[-1]["scenarios"] = [_digests(own.training), _digests(own.reserved)]
+    return found
 
 
 def _limit(limit: Limit | LinearLimit) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from .looped import Looped
 from .profile import Profile
 from .ranks import Ranks
 from .threads import one_thread
+from .worlds import across, differentiated_across
 
 # A population is split by candidates, and not by scenarios, below this many of them in a pass:
 # shorter rows vectorise badly.
@@ -153,6 +154,8 @@ class Evaluator:
 
     def own_costs(self, x: Tensor, sample: Sample, check: Check = no_check) -> Tensor:
         """The same as the module gives them, whatever a subclass makes of those."""
+        if sample.others:
+            return across(sample, partial(self.own_costs, x, check=check))
         x = x.to(self.module.device)
         jobs = [
             [
@@ -178,6 +181,13 @@ class Evaluator:
             weights: Those `(n,)` that will be pulled back, if they are known. One pass then gives
                 the costs and that gradient. Any other weights take a second sweep.
         """
+        if sample.others:
+            return differentiated_across(
+                sample,
+                lambda part: self.own_costs(x[None], part, check)[0],
+                lambda part: Evaluator.differentiate(self, x, part, check),
+                lambda part, weights: self._pull_back(x, part, check, None, weights),
+            )
         n = count(sample.local)
         # Workers share out the costs of many chunks, but no gradient.
         if weights is not None and n and self.module.has_any_gradient and not self.engine.remote:
@@ -208,6 +218,8 @@ class Evaluator:
         n, trials, _ = x.shape
         if n == 1:
             return self.costs(x[0], sample, check).transpose(0, 1)
+        if sample.others:
+            return across(sample, partial(self.paired_costs, x, check=check))
         x = sample.own(x).flatten(0, 1).to(self.module.device)
         pairs = self._pairs(x, sample, trials, check)
         parts = [self.failures.paired_costs(points, own, check)[:, 0] for points, own in pairs]

@@ -1,12 +1,9 @@
 """The risk on scenarios that a search never sees, while it runs."""
 
-from dataclasses import replace
-
 from torch import Tensor
 
 from .._problem.outputs import column
 from .._problem.sample import UNSEEN_NOISE, Sample
-from .._problem.scenarios import count
 from .._result import Estimate
 from .._risk.intervals import CONFIDENCE, doubted, estimate, is_resampled
 from .._scenarios.sampler import BLOCK, Sampler
@@ -50,5 +47,4 @@ class Fresh:
             else BLOCK
         )
         local = self._sampler.apart(min(n, _MOST_RESAMPLED) if is_resampled(training.risk) else n)
-        sample = replace(training, local=local, size=count(local), weights=None, places=[])
-        return replace(sample, noise=2 * UNSEEN_NOISE - BLOCK)
+        return training.on(local, 2 * UNSEEN_NOISE - BLOCK)

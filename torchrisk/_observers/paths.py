@@ -1,5 +1,6 @@
 """The states and actions of a controller over time, in its worst scenarios and in typical ones."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,21 @@ class Paths(NamedTuple):
     worst: Array
     typical: Array
 
+    def panels(self, most: int) -> list[tuple[int, Array, Array]]:
+        """The numbers in which the worst stand out most, in their order.
+
+        Each has its place, the 10%, 50% and 90% `(3, T)` of the typical, and the worst `(n, T)`.
+        """
+        worst, typical = (np.where(np.isfinite(part), part, np.nan) for part in self)
+        with warnings.catch_warnings(action="ignore"):  # Of times that no typical episode reaches.
+            # NumPy's own for NaN goes through the columns one by one.
+            ranked, last = np.sort(typical, 0), (~np.isnan(typical)).sum(0, keepdims=True) - 1
+            places = (np.array([0.1, 0.5, 0.9])[:, None, None] * last).round().astype(int)
+            band = np.take_along_axis(ranked, places, 0)
+            apart = np.nanmean(np.abs(worst - band[1]), (0, 1)) / np.nanstd(typical, (0, 1))
+        shown = np.sort(np.argsort(-np.nan_to_num(apart), kind="stable")[:most])
+        return [(int(i), band[..., i], worst[..., i]) for i in shown]
+
 
 def has_paths(evaluator: Evaluator) -> bool:
     """Whether its cost is a `Rollout` or `Episodes`."""
@@ -34,8 +50,14 @@ def has_paths(evaluator: Evaluator) -> bool:
     return stepped or evaluator.module.episodic is not None
 
 
-def paths(evaluator: Evaluator, x: Tensor, sample: Sample, costs: Tensor) -> dict[str, Paths]:
-    """Those of `(d,)` by their kind, on this rank's share of a sample with those costs `(n,)`."""
+def paths(
+    evaluator: Evaluator, x: Tensor, sample: Sample, costs: Tensor, *, by_cost: bool = True
+) -> dict[str, Paths]:
+    """Those of `(d,)` by their kind, on this rank's share of a sample with those costs `(n,)`.
+
+    Args:
+        by_cost: Whether those are the cost itself, and not another output.
+    """
     module, order = evaluator.module, sample.own(costs).argsort(descending=True)
     n = min(_TYPICAL_EPISODES if module.episodic else _TYPICAL, len(order))
     typical = order[((torch.arange(n, device="cpu") + 0.5) * len(order) / n).long()]
@@ -44,6 +66,7 @@ def paths(evaluator: Evaluator, x: Tensor, sample: Sample, costs: Tensor) -> dic
     # By what they cost this time, since noise may have made others the worst.
     worst = np.argsort(-np.nan_to_num(totals, nan=np.inf), kind="stable")
     worst = worst[np.sort(np.unique(totals[worst], return_index=True)[1])][:_WORST]
+    worst = worst if by_cost else np.arange(min(_WORST, len(order)))
     return {kind: Paths(part[worst], part[-n:]) for kind, part in found.items()}
 
 

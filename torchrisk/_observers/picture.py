@@ -2,7 +2,6 @@
 
 import io
 import math
-import warnings
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -20,22 +19,15 @@ def picture(name: str, paths: Paths) -> tuple[bytes, int, int]:
 
     Of many numbers, it shows those in which the worst scenarios stand out most.
     """
-    worst, typical = (np.where(np.isfinite(part), part, np.nan) for part in paths)
-    with warnings.catch_warnings(action="ignore"):  # Of times that no typical episode reaches.
-        # NumPy's own for NaN goes through the columns one by one.
-        ranked, last = np.sort(typical, 0), (~np.isnan(typical)).sum(0, keepdims=True) - 1
-        places = (np.array([0.1, 0.5, 0.9])[:, None, None] * last).round().astype(int)
-        band = np.take_along_axis(ranked, places, 0)
-        apart = np.nanmean(np.abs(worst - band[1]), (0, 1)) / np.nanstd(typical, (0, 1))
-    shown = np.sort(np.argsort(-np.nan_to_num(apart), kind="stable")[:_MOST_PANELS])
+    shown = paths.panels(_MOST_PANELS)
     across = min(len(shown), _ACROSS)
     size = max(across, 2) * _WIDTH, math.ceil(len(shown) / across) * _HEIGHT + _EDGE
     image = Image.new("RGB", size, "white")
     pen = ImageDraw.Draw(image)
     pen.text((_LEFT, size[1] - _EDGE + 3), _LEGEND, _TEXT)
-    for place, i in enumerate(shown):
+    for place, (i, band, worst) in enumerate(shown):
         corner = place % across * _WIDTH, place // across * _HEIGHT
-        _panel(pen, corner, f"{name}[{i}]", band[..., i], worst[..., i])
+        _panel(pen, corner, f"{name}[{i}]", band, worst)
     with io.BytesIO() as file:
         image.save(file, "PNG", compress_level=1)
         return file.getvalue(), size[1], size[0]

@@ -6,18 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._problem import inputs
 from .._problem.sample import Sample
 from .._problem.scenarios import named_leaves
 from .._risk.tails import normalised, upper_tail
-from .._tensors import Array, host, wide
+from .._tensors import Array, host
 from .markdown import table
 
 _WORST_SHOWN, _INPUTS_SHOWN, _COLUMNS_SHOWN = 10, 10, 5
-# The rest is stood for by evenly spaced scenarios that hold at most this many numbers, as does the
-# tail. Of a part with more numbers than the second in a scenario, only means are taken.
-_MOST_NUMBERS, _MOST_INPUTS = 2**21, 4096
-# Integers name their scenarios, and measure nothing, if this share differ or one is this large.
-_DIFFERENT_SEEDS, _LARGE_SEED = 0.9, 2**24
 
 
 @dataclass(frozen=True)
@@ -50,14 +46,14 @@ class Contrast:
         lines = [[name, *row] for name, row in zip(self.names, figures.tolist(), strict=False)]
         return table(["input", "mean in the tail", "in the rest", "shift", "spread"], lines)
 
-    def worst_table(self, output: str, numbered: bool) -> str:
-        """The worst scenarios, in Markdown. If `numbered`, with their rows."""
+    def worst(self, output: str, numbered: bool) -> tuple[list[str], list[list[float]]]:
+        """A table's headings, and the worst scenarios' lines. If `numbered`, with their rows."""
         named = {"row": self.rows} if numbered and self.rows not in self.seeds.values() else {}
         named |= self.seeds
-        inputs = zip(self.names[:_COLUMNS_SHOWN], self.inputs.T.tolist(), strict=False)
-        columns = [*named.items(), (output, self.values), *inputs]
+        shown = zip(self.names[:_COLUMNS_SHOWN], self.inputs.T.tolist(), strict=False)
+        columns = [*named.items(), (output, self.values), *shown]
         lines = zip(*(column for _, column in columns), strict=True)
-        return table([name for name, _ in columns], list(map(list, lines)))
+        return [name for name, _ in columns], list(map(list, lines))
 
 
 def contrast(
@@ -78,11 +74,13 @@ def contrast(
     others = (weights > 0).index_fill(0, tail, False).nonzero()[:, 0]
     if not len(others):
         return None
-    most = _MOST_NUMBERS // sum(min(part[0].numel(), _MOST_INPUTS) + 1 for part in parts.values())
-    groups = [rows[:: len(rows) // max(most, 2) + 1] for rows in (tail, others)]
+    groups = [rows[:: len(rows) // inputs.most_rows(parts) + 1] for rows in (tail, others)]
     worst = order[held > 0][:_WORST_SHOWN]
-    both, names, whole = _inputs(parts, torch.cat([*groups, worst]), labels)
-    are_seeds = _are_seeds(both[: -len(worst)], names, whole)
+    both, found = inputs.table(sample.local, torch.cat([*groups, worst]), labels)
+    names, are_seeds = (
+        [x.name for x in found],
+        list(map(inputs.is_a_seed, both[: -len(worst)].T, found)),
+    )
     exact = _whole_numbers(parts, worst, labels)
     seeds = {
         n: exact.get(n) or both[-len(worst) :, i].astype(int).tolist()
@@ -118,59 +116,13 @@ def contrast(
     )
 
 
-def _inputs(
-    parts: dict[str, Tensor], rows: Tensor, labels: dict[str, list[str]]
-) -> tuple[Array, list[str], list[bool]]:
-    """The numbers `(n, m)` of those scenarios, their names, and which are of an integer type.
-
-    A path in time has its mean too.
-    """
-    blocks, names, whole = [], list[str](), list[bool]()
-    for path, part in parts.items():
-        flat = wide(part[rows].cpu().reshape(len(rows), -1).real)
-        if flat.shape[1] <= _MOST_INPUTS:
-            blocks.append(flat)
-            names += _names(path, part, labels)
-            whole += [_is_whole(part)] * flat.shape[1]
-        if flat.shape[1] > _INPUTS_SHOWN and path not in labels and "seed" not in path.lower():
-            same = (flat == flat[:, :1]).all(1, keepdim=True)
-            blocks.append(torch.where(same, flat[:, :1], flat.mean(1, keepdim=True)))
-            names, whole = [*names, f"mean of p{path}"], [*whole, False]
-    return host(torch.cat(blocks, 1)).astype(np.float64), names, whole
-
-
-def _names(path: str, part: Tensor, labels: dict[str, list[str]]) -> list[str]:
-    if path in labels:
-        return list(map(str, labels[path]))
-    places = (", ".join(map(str, i)) for i in np.ndindex(part.shape[1:]))
-    return [f"p{path}[{i}]" if i else f"p{path}" for i in places]
-
-
-def _is_whole(part: Tensor) -> bool:
-    return not (part.is_floating_point() or part.is_complex() or part.dtype == torch.bool)
-
-
-def _are_seeds(inputs: Array, names: list[str], whole: list[bool]) -> list[bool]:
-    """Whole numbers are, if they are called so, are large, or are nearly all different."""
-    return [
-        bool((column == column.round()).all())
-        if "seed" in name.lower()
-        else typed
-        and (
-            np.abs(column).max() > _LARGE_SEED
-            or len(np.unique(column)) >= _DIFFERENT_SEEDS * len(column)
-        )
-        for column, name, typed in zip(inputs.T, names, whole, strict=True)
-    ]
-
-
 def _whole_numbers(
     parts: dict[str, Tensor], rows: Tensor, labels: dict[str, list[str]]
 ) -> dict[str, list[int]]:
     """Those of some scenarios by name, with all their digits."""
     found: dict[str, list[int]] = {}
     for path, part in parts.items():
-        if _is_whole(part) and part[0].numel() <= _MOST_INPUTS:
+        if inputs.is_whole(part) and part[0].numel() <= inputs.MOST_INPUTS:
             columns = part[rows].reshape(len(rows), -1).T.tolist()
-            found |= zip(_names(path, part, labels), columns, strict=True)
+            found |= zip(inputs.names(path, part, labels), columns, strict=True)
     return found

@@ -22,7 +22,7 @@ from .._stage import Report
 from .._tensors import host, wide
 from .events import EventFile
 from .fresh import Fresh
-from .markdown import literal
+from .markdown import literal, table
 from .paths import has_paths, paths
 from .picture import picture
 from .tail import contrast
@@ -205,11 +205,14 @@ class SearchBoard(Observer):
             mass = limit.risk.tail_mass()
             tails.setdefault(title(limit.output), (i, mass if 0 < mass < 1 else 1 - _USUAL_LEVEL))
         for output, (i, mass) in tails.items():
-            found = contrast(problem.training, column(costs, i), mass, problem.labels.columns)
+            sample = problem.training.of_column(i)
+            found = contrast(sample, column(costs, i), mass, problem.labels.columns)
             if found is not None:
                 tag = "tail" if output == COST else f"tail/{output}"
-                numbered = not (problem.pool or (problem.split and problem.reserved))
-                worst = found.worst_table(output, numbered)
+                numbered = not (
+                    problem.pool or problem.worlds or (problem.split and problem.reserved)
+                )
+                worst = table(*found.worst(output, numbered))
                 self._events.write_text(step, f"{tag}/worst_scenarios", worst)
                 self._events.write_text(step, f"{tag}/inputs", found.inputs_table())
 

@@ -1,7 +1,7 @@
 """The labels of pandas data. Data that has the same labels in another order is aligned by them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from .._errors import InputError
@@ -13,11 +13,12 @@ class Labels:
 
     Attributes:
         rows: The index of its first pandas part, if it has one.
-        columns: Those of each DataFrame, by its path.
+        columns, keys: Those of each DataFrame, and of each dict, by its path.
     """
 
     rows: Any = None
     columns: dict[str, list[Any]] = field(default_factory=dict)
+    keys: dict[str, list[Any]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, scenarios: Any) -> Self:
@@ -25,8 +26,19 @@ class Labels:
         parts = _parts(scenarios)
         rows = next((part.index for part in parts.values() if _is_pandas(part)), None)
         return cls(
-            rows, {path: list(part.columns) for path, part in parts.items() if is_frame(part)}
+            rows,
+            {path: list(part.columns) for path, part in parts.items() if is_frame(part)},
+            {path: list(part) for path, part in parts.items() if isinstance(part, Mapping)},
         )
+
+    def like(self, other: "Labels") -> Self:
+        """With the other's order of columns and of keys."""
+        return replace(self, columns=self.columns | other.columns, keys=self.keys | other.keys)
+
+    def with_keys(self, path: str, parts: Mapping[Any, Any]) -> Mapping[Any, Any]:
+        """The dict, with its keys in the order of the one at that path."""
+        wanted = self.keys.get(path, ())
+        return {key: parts[key] for key in wanted} if set(wanted) == set(parts) else parts
 
     def with_rows(self, name: str, data: Any) -> Any:
         """The data, with its rows in the order of these."""
@@ -57,10 +69,12 @@ def _is_pandas(value: Any) -> bool:
 
 
 def _parts(scenarios: Any, path: str = "") -> dict[str, Any]:
+    """By their paths, with the dicts and the tuples that hold others."""
     if not isinstance(scenarios, Mapping | tuple):
         return {path: scenarios}
     parts = scenarios.items() if isinstance(scenarios, Mapping) else enumerate(scenarios)
-    return {name: leaf for key, p in parts for name, leaf in _parts(p, path_to(path, key)).items()}
+    found = (_parts(part, path_to(path, key)) for key, part in parts)
+    return {path: scenarios} | {name: part for each in found for name, part in each.items()}
 
 
 def _reordered(name: str, what: str, found: Any, wanted: Any) -> bool:

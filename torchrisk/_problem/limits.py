@@ -1,7 +1,7 @@
 """Limits as users give them, and checked against a problem's variables."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from .._errors import InputError, check_level, check_name, check_number
+from .._risk.bounds import fewest
 from .._risk.measures import (
     BUILT_IN,
     CVaR,
@@ -44,6 +45,8 @@ class Limit:
             is the distribution's risk that is limited, and certified on scenarios set apart.
         between: A range `(low, high)` that the output never leaves. A mean or a CVaR is then
             certified by a bound that holds for any law. A value outside is an error.
+        scenarios: Data or a sampler on which it is trained for and certified, in place of the
+            call's: harsher conditions, say, or logged plants.
     """
 
     output: Any
@@ -52,6 +55,7 @@ class Limit:
     _: KW_ONLY
     confidence: float | None = None
     between: tuple[float, float] | None = None
+    scenarios: Any = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "output", check_output(self.output))
@@ -86,7 +90,25 @@ class Limit:
             )
 
     def __str__(self) -> str:
-        return f"{self.risk!r} of {quoted(self.output)} at most {self.at_most:g}"
+        own = "" if self.scenarios is None else " on its own scenarios"
+        return f"{self.risk!r} of {quoted(self.output)} at most {self.at_most:g}{own}"
+
+    def __eq__(self, other: object) -> bool:
+        """Scenarios count by their identity."""
+        if not isinstance(other, Limit):
+            return NotImplemented
+        names = "output", "risk", "at_most", "confidence", "between"
+        same = all(getattr(self, name) == getattr(other, name) for name in names)
+        return same and self.scenarios is other.scenarios
+
+    def _error(self, share: float = 1) -> float:
+        """That share of the chance that its certificate is wrong."""
+        return share * (1 - (self.confidence or 0))
+
+    def _fewest(self, share: float = 1, *, event: bool = False) -> int:
+        """The scenarios that could certify it with that share, if its output is an `event`."""
+        error = self._error(share)
+        return fewest(self.risk, error, self.at_most, event=event, between=self.between)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +184,8 @@ class Limits:
         given: As the user listed them.
         places: For each of those, its rows.
         outputs: The names of the columns of the costs.
-        columns: For each of `risks`, which column it limits.
+        columns, worlds: For each of `risks`, which column it limits, and on which scenarios: 0 for
+            the call's, and else as in `worlds_of`.
         rare: By their rows, those that are kept on steered draws. Each has a column of its own, in
             which every scenario has its risk, so in `risks` it is a limit on the mean.
     """
@@ -172,6 +195,7 @@ class Limits:
     risks: tuple[Limit, ...]
     outputs: tuple[Name, ...]
     columns: tuple[int, ...]
+    worlds: tuple[int, ...]
     linear: Rows
     rare: dict[int, Limit] = field(default_factory=dict)
 
@@ -195,6 +219,17 @@ class Limits:
         """Those of them that are certified on plain draws."""
         return [i for i in self.certified if i not in self.rare]
 
+    def columns_in(self, world: int) -> list[int]:
+        """Those that are taken on its plain scenarios."""
+        rows = (i for i, own in enumerate(self.worlds) if own == world and i not in self.rare)
+        return sorted({self.columns[i] for i in rows})
+
+    def argument(self, world: int) -> str:
+        """The name of the one that gave its scenarios."""
+        rows = (i for i, own in enumerate(self.worlds) if own == world)
+        places = [each.start for each in self.places]
+        return f"limits[{places.index(next(rows))}].scenarios" if world else "scenarios"
+
     def check_ranges(self, costs: torch.Tensor, *, trained: bool) -> None:
         """Refuse a point's costs `(n,)` if an output leaves its `between`."""
         for i, limit in enumerate(self.risks):
@@ -214,19 +249,32 @@ def is_rare(limit: Limit | LinearLimit) -> bool:
     return type(limit.risk) in (VaR, CVaR) and limit.risk.tail_mass() < _RARE
 
 
-def check_limits(limits: Any, variables: Variables, *, steered: bool = False) -> Limits | None:
+def worlds_of(limits: Any, scenarios: Any) -> tuple[list[Any], list[int]]:
+    """The call's scenarios and any others that the limits have, and each `Limit`'s among those."""
+    own = [x.scenarios for x in listed(limits) if isinstance(x, Limit)]
+    own = [scenarios if each is None else each for each in own]
+    sources = {id(each): each for each in (scenarios, *own)}
+    return [*sources.values()], [list(sources).index(id(each)) for each in own]
+
+
+def check_limits(
+    limits: Any, variables: Variables, scenarios: Any = None, steered: Collection[int] = ()
+) -> Limits | None:
     """The `limits` argument for these variables. None if there are none.
 
     Args:
-        steered: Whether the scenarios can be.
+        scenarios: The call's, as they were given.
+        steered: The worlds whose scenarios can be.
     """
     given = listed(limits)
     if not given:
         return None
     risks = tuple(limit for limit in given if isinstance(limit, Limit))
-    rare = {i: limit for i, limit in enumerate(risks) if steered and is_rare(limit)}
-    shared = [*dict.fromkeys([COST, *(x.output for i, x in enumerate(risks) if i not in rare)])]
-    outputs = *shared, *(limit.output for limit in rare.values())
+    worlds = tuple(worlds_of(risks, scenarios)[1])
+    rare = {i: limit for i, limit in enumerate(risks) if worlds[i] in steered and is_rare(limit)}
+    keys = [(limit.output, world) for limit, world in zip(risks, worlds, strict=True)]
+    shared = [*dict.fromkeys([(COST, 0), *(key for i, key in enumerate(keys) if i not in rare)])]
+    outputs = *(name for name, _ in shared), *(limit.output for limit in rare.values())
     blocks, places, starts = [], [], {Limit: 0, LinearLimit: len(risks)}
     for limit in given:
         kind, rows = Limit if isinstance(limit, Limit) else LinearLimit, 1
@@ -236,7 +284,7 @@ def check_limits(limits: Any, variables: Variables, *, steered: bool = False) ->
         places.append(slice(starts[kind], starts[kind] + rows))
         starts[kind] += rows
     own = dict(zip(rare, range(len(shared), len(outputs)), strict=True))
-    columns = tuple(own.get(i) or shared.index(x.output) for i, x in enumerate(risks))
+    columns = tuple(own.get(i) or shared.index(key) for i, key in enumerate(keys))
     risks = tuple(replace(x, risk=Expectation()) if i in rare else x for i, x in enumerate(risks))
     linear = Rows.stacked(blocks)
     if linear.contradictory():
@@ -244,7 +292,7 @@ def check_limits(limits: Any, variables: Variables, *, steered: bool = False) ->
             "The rows of the linear limits contradict one another, so that no parameters keep "
             "them all. Check their sides."
         )
-    return Limits(given, tuple(places), risks, outputs, columns, linear, rare)
+    return Limits(given, tuple(places), risks, outputs, columns, worlds, linear, rare)
 
 
 def listed(limits: Any) -> tuple[Limit | LinearLimit, ...]:

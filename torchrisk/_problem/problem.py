@@ -34,6 +34,9 @@ class Problem:
         split: Whether it is a share of the given scenarios that is to do that.
         labels: Those that the scenarios were given with.
         validation_sampler: What the validation or the reserved scenarios were drawn from, if any.
+        worlds: If some limits have scenarios of their own, the problem on the call's alone, and
+            then on each of those. `training` then pairs them all.
+        sampler: In one of those others, the `Sampler` that it is drawn from, if any.
     """
 
     variables: Variables
@@ -48,6 +51,17 @@ class Problem:
     split: bool = False
     labels: Labels = field(default_factory=Labels)
     validation_sampler: Any = None
+    worlds: tuple["Problem", ...] = ()
+    sampler: Any = None
+
+    def world(self, i: int) -> "Problem":
+        """One of its `worlds`, or itself if there is only one."""
+        return self.worlds[i] if self.worlds else self
+
+    @property
+    def given_validation(self) -> Sample | None:
+        """The `validation` argument, whether it picks the answer or certifies it."""
+        return None if self.split else self.validation or self.reserved
 
     @cached_property
     def eps(self) -> float:

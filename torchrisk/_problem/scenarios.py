@@ -1,7 +1,6 @@
 """Scenarios in any of the forms that users have, as tensors that count them on dimension 0."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -94,7 +93,7 @@ def load(
         with seeded([*GLOBAL_STREAMS, *device_streams(*devices_of(scenarios, model))], seed):
             scenarios = fetched(name, scenarios, n_scenarios)
     labels, given = Labels.of(scenarios), dict[str, Tensor]()
-    labels = labels if like is None else replace(labels, columns=labels.columns | like.columns)
+    labels = labels if like is None else labels.like(like)
     tree = _convert(name, "", scenarios, model, labels, given)
     lengths = {part: len(tensor) for part, tensor in given.items()}
     if len(set(lengths.values())) > 1:
@@ -181,7 +180,7 @@ def _convert(
         return _convert(root, path_to(path, key), item, model, labels, given)
 
     if isinstance(value, Mapping):
-        return {key: part(key, item) for key, item in value.items()}
+        return {key: part(key, item) for key, item in labels.with_keys(path, value).items()}
     if isinstance(value, tuple):
         return _same_kind(value, [part(i, item) for i, item in enumerate(value)])
     name = root + path

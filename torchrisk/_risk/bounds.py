@@ -10,7 +10,7 @@ from .._tensors import wide
 from . import ranged
 from .binomial import allowed, highest_chance
 from .events import is_binary
-from .intervals import IN_TIME_ORDER, Inflate, estimate
+from .intervals import CONFIDENCE, IN_TIME_ORDER, Inflate, estimate
 from .measures import Expectation, RiskMeasure, VaR
 from .ranged import Range
 from .tails import mean, quantile
@@ -93,6 +93,22 @@ def bounded(
     # Those counts are exact only for independent rows.
     high = max(high, found.high) if found.note == IN_TIME_ORDER else high
     return replace(found, high=min(high, between[1]) if between and type(risk) is VaR else high)
+
+
+def chance_of(
+    failed: Tensor,
+    weights: Tensor | None,
+    error: float | None = None,
+    outputs: Tensor | None = None,
+) -> Estimate:
+    """That of an event `(N,)`, which may be cut from `outputs`. `error` is that of each bound."""
+    level = CONFIDENCE if error is None else 1 - 2 * error
+    return estimate(Expectation(), failed.double(), weights, level, 0, outputs=outputs)
+
+
+def is_exact(risk: RiskMeasure, between: Range | None) -> bool:
+    """Whether its upper bound holds for any law, whatever the output."""
+    return type(risk) is VaR or bool(between and is_capped(risk, between))
 
 
 def is_capped(risk: RiskMeasure, between: Range) -> bool:

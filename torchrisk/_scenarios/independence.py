@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._engines.agreement import rounding, within
 from .._engines.evaluator import Evaluator
+from .._engines.profile import Profile
 from .._problem.sample import Sample
 from .._problem.scenarios import Tree, count, leaves
 from .._risk.dependence import are_clustered, are_copies, are_resampled, overlap
@@ -57,12 +58,14 @@ def batch_size(n: int) -> int:
     return min(math.ceil(n / _BATCHES), BLOCK)
 
 
-def batches(sample: Sample, block: int) -> list[Sample]:
+def batches(sample: Sample, profile: Profile) -> list[Sample]:
     """The sample in runs, each under noise of its own, so that noise for a whole batch shows.
 
-    They are fewer if anything under a `block` of scenarios takes as long as that does.
+    They are fewer if anything under a block of scenarios takes as long as that does.
     """
-    size = max(batch_size(sample.size), 2)
+    if profile.separable:
+        return [sample]
+    size, block = max(batch_size(sample.size), 2), profile.block if profile.seeded_together else 1
     size *= min(max(block // size, 1), _BATCHES // _FEWEST_BATCHES)
     runs = torch.arange(sample.size, device="cpu").split(size)
     return [replace(sample.rows(run), noise=sample.noise + int(run[0])) for run in runs]
@@ -98,28 +101,29 @@ def of_noise(score: Callable[[Sample], Tensor], sample: Sample, opaque: bool) ->
 
 
 def of_rows(
-    evaluator: Evaluator, unseen: Sample, training: Sample, *, drawn: bool, split: bool
+    evaluator: Evaluator, unseen: Sample, training: Sample | None, *, block: int, split: bool
 ) -> str:
-    """From the scenarios themselves.
+    """From the scenarios themselves, beside any that were trained on.
 
     Args:
-        drawn: Whether a sampler gave them, for which it is sound to repeat rows of a finite set.
+        block: The size of a sampler's first calls, or 0 for data. It is sound for a sampler to
+            repeat rows of a finite set.
         split: Whether the two are random halves of one set.
     """
-    ranks = evaluator.ranks
-    new, old = (np.concatenate(ranks.gather(_table(part.local))) for part in (unseen, training))
-    both, n = np.concatenate([new, old]), len(new)
+    ranks, parts = evaluator.ranks, [unseen, training] if training else [unseen]
+    new, *old = (np.concatenate(ranks.gather(_table(part.local))) for part in parts)
+    both, n = np.concatenate([new, *old]), len(new)
     keys = _keys(both)
     # With noise of their own, equal rows are different scenarios.
     tiled = not ranks.any(evaluator.profile.noisy) and are_copies(keys if split else keys[:n])
-    if tiled or (not drawn and any(map(are_resampled, (both if split else new).T))):
+    if tiled or (not block and any(map(are_resampled, (both if split else new).T))):
         return _COPIES
-    if not split:
+    if old and not split:
         # Rows that have been through a text file are the same to a few digits.
         coarse = _keys(np.round(both / np.maximum(_COARSE * both.std(0), 1e-300)) + 0.0)
         if any(overlap(each[:n], each[n:]) for each in (keys, coarse)):
             return _OVERLAP
-    return FIXED_SEED if ranks.any(_a_column_repeats(unseen.local)) else ""
+    return FIXED_SEED if ranks.any(_a_column_repeats(unseen.local, block or BLOCK)) else ""
 
 
 def _table(scenarios: Tree) -> Array:
@@ -137,11 +141,11 @@ def _keys(table: Array) -> Array:
     return (bits ^ (bits >> np.uint64(32))) @ factors
 
 
-def _a_column_repeats(scenarios: Tree) -> bool:
+def _a_column_repeats(scenarios: Tree, block: int) -> bool:
     """Whether some part of a sampler's second block is its first again, and is no constant."""
-    for part in leaves(scenarios) if count(scenarios) >= 2 * BLOCK else ():
-        first, second = part[: 2 * BLOCK].cpu().reshape(2, BLOCK, -1)
+    for part in leaves(scenarios) if count(scenarios) >= 2 * block else ():
+        first, second = part[: 2 * block].cpu().reshape(2, block, -1)
         repeated = first[:, (first == second).all(0)].sort(0).values
-        if (2 * (repeated[1:] != repeated[:-1]).sum(0) > BLOCK).any():
+        if (2 * (repeated[1:] != repeated[:-1]).sum(0) > block).any():
             return True
     return False

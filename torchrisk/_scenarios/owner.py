@@ -39,6 +39,7 @@ class Scenarios:
 
     Attributes:
         schedule, unseen, stream: Its parts, which only the search itself uses.
+        unseens: `unseen`, and then those of any other worlds.
     """
 
     def __init__(
@@ -52,7 +53,9 @@ class Scenarios:
     ) -> None:
         self._evaluator, self._generator = evaluator, generator
         self.schedule = Schedule(source, evaluator, budget, planned, checking)
-        self.unseen = Unseen(source, self.schedule, evaluator, budget)
+        sources = enumerate([source, *source.others])
+        self.unseens = [Unseen(each, self.schedule, evaluator, budget, i) for i, each in sources]
+        self.unseen = self.unseens[0]
         self.stream = Stream(source, evaluator.ranks)
 
     @property

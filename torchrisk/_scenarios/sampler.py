@@ -20,6 +20,9 @@ TRAINING, UNSEEN, MINIBATCHES, _APART = 0, 1 << 47, 1 << 46, 1 << 45
 class Sampler:
     """Draws blocks, each under a seed of its own, until the source runs dry.
 
+    Args:
+        name, like: Its argument, and the labels of other scenarios, whose order it is to keep.
+
     Attributes:
         dry: Why there are no more, or nothing.
         repeats: Whether that is because it gave the same scenarios again.
@@ -28,10 +31,17 @@ class Sampler:
         seconds: What all the draws have taken.
     """
 
-    def __init__(self, source: Any, model: Tensor | None, seed: int, asked: int) -> None:
-        self._source, self._model, self._seed = source, model, seed
-        self.seconds, self._drawn = 0.0, 0
-        self.labels: Labels | None = None
+    def __init__(
+        self,
+        source: Any,
+        model: Tensor | None,
+        seed: int,
+        asked: int,
+        name: str = "scenarios",
+        like: Labels | None = None,
+    ) -> None:
+        self._source, self._model, self._seed, self._name = source, model, seed, name
+        self.seconds, self._drawn, self.labels = 0.0, 0, like
         self.first = self._timed(asked, seed)
         self.dry, self.repeats = _shortfall(self.first, asked), False
         # One that sets its own seed may repeat only when it is asked for the same number.
@@ -74,7 +84,7 @@ class Sampler:
 
     def _timed(self, n: int, seed: int) -> Tree:
         before = time.perf_counter()
-        drawn, labels = load("scenarios", self._source, self._model, n, seed, self.labels)
+        drawn, labels = load(self._name, self._source, self._model, n, seed, self.labels)
         self.labels = self.labels or labels
         self.seconds += time.perf_counter() - before
         self._drawn += count(drawn)

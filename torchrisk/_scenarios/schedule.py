@@ -79,7 +79,7 @@ class Schedule:
             self.sizing,
             self._planned and self._clock.limited,
         )
-        total = sizing.counted(given.training.size)
+        total = sizing.counted(given.training)
         self.adopt(replace(self.sizes, chunk_size=self._evaluator.shareable_chunk(self.size)))
         n = sizing.next_size(total) if timed else total
         while n >= min(2 * (self.sizes.training or 0), total) and n != self.sizes.training:
@@ -177,7 +177,7 @@ class Schedule:
         source, clock, n = self._source, self._clock, factor * self.size
         scorings = _SCORINGS_LEFT * (_UNDER_LIMITS if source.given.limits else 1)
         validated = self.problem.validation.size if self.problem.validation else 0
-        pairs = scorings * min(n, source.most) + 2 * factor * validated
+        pairs = scorings * self._worlds * min(n, source.most) + 2 * factor * validated
         if self.size >= source.most or not self._budget.allows(pairs):
             return None
         if clock.limited:
@@ -193,7 +193,7 @@ class Schedule:
         given, used = self._source.given, self.sizes.validation
         if self._clock.limited or (used is None and self.size >= given.training.size):
             return None
-        n = max(self.sizing.counted(given.training.size), self.size)
+        n = max(self.sizing.counted(given.training), self.size)
         validation = self.sizing.validated(given.validation) if used else None
         validation = validation and max(validation, used or 0)
         due = (n, validation) != (self.size, used) and self._budget.allows(self._rescoring(n))
@@ -217,6 +217,11 @@ class Schedule:
     def auto(self) -> bool:
         """Whether the search decides how many scenarios are drawn."""
         return self._source.auto
+
+    def distinct(self, world: int) -> float:
+        """How many different scenarios of that world its minibatches can have."""
+        source = [self._source, *self._source.others][world]
+        return math.inf if source.auto else self._source.given.world(world).training.size
 
     def notes(self, fitted: bool) -> list[str]:
         """Sentences on scenarios that were left out or lacking, which may have been `fitted` to."""
@@ -264,6 +269,11 @@ class Schedule:
         return point
 
     @property
+    def _worlds(self) -> int:
+        """The evaluations of one training row."""
+        return 1 + len(self._source.given.training.others)
+
+    @property
     def _restorings(self) -> int:
         limits = self.problem.limits
         return 0 if limits is None else self._restoring or _RESTORING * (1 + bool(limits.certified))
@@ -271,14 +281,14 @@ class Schedule:
     def _ending(self, n: int) -> int:
         """The evaluations that ending on `n` scenarios may take."""
         validated = self.problem.validation.size if self.problem.validation else 0
-        return n * (1 + bool(self._evaluator.unused) + self._restorings) + validated
+        return n * self._worlds * (1 + bool(self._evaluator.unused) + self._restorings) + validated
 
     def _rescoring(self, n: int) -> int:
         """Those of moving to `n`: every point that is held is scored again."""
         validation = self._source.given.validation
         validated = (self.sizing.validated(validation) or validation.size) if validation else 0
         points = 1 + (validation is not None) + 2 * (self.problem.limits is not None)
-        return n * points + validated
+        return n * self._worlds * points + validated
 
     def _finishing(self) -> int:
         """Those of ending on all the given scenarios, or 0 if it is not to."""

@@ -80,11 +80,12 @@ class Sizing:
         """Whether `n` scenarios take too much of either limit to be scored often."""
         return self._takes_long(n) or n > _DEAR_SHARE * self._most
 
-    def counted(self, total: int) -> int:
-        """How many of `total` scenarios `max_evaluations` lets a search score often."""
-        if total <= _DEAR_SHARE * self._most:
-            return total
-        return min(max(int(_SCORING_SHARE * self._most), 2 * self._ranks.size), total)
+    def counted(self, sample: Sample) -> int:
+        """How many of those scenarios `max_evaluations` lets a search score often."""
+        if sample.evaluations <= _DEAR_SHARE * self._most:
+            return sample.size
+        n = int(_SCORING_SHARE * self._most) // (1 + len(sample.others))
+        return min(max(n, 2 * self._ranks.size), sample.size)
 
     def validated(self, sample: Sample | None) -> int | None:
         """How many of those validation scenarios to use, if not all."""

@@ -1,7 +1,7 @@
 """The scenarios that a search may train on: any number of those given, or ever more draws."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 from torch import Tensor
@@ -24,7 +24,8 @@ class Source:
     Attributes:
         given: The problem as it was loaded.
         sampler: Its source, if that can be drawn from again.
-        steered: The same as a function of normal numbers, if rare limits need that.
+        steered: By world, its sampler as a function of normal numbers, if rare limits need that.
+        others: The sources of the problem's other worlds, in their order.
         auto: Whether further draws may be trained on.
         most: The most scenarios that there can be, as far as is known.
     """
@@ -35,13 +36,15 @@ class Source:
         ranks: Ranks,
         sampler: Sampler | None = None,
         auto: bool = False,
-        steered: Steered | None = None,
+        steered: Mapping[int, Steered] = {},
     ) -> None:
         self.given, self.sampler, self.steered, self._ranks = given, sampler, steered, ranks
         self.auto, self.most = auto and sampler is not None, given.training.size
         self._blocks, self._totals = [given.training.local], [given.training.size]
-        if self.auto:
-            self.most = max(self.most, self.room)
+        self.others = [Source(each, ranks, each.sampler, auto) for each in given.worlds[1:]]
+        # Rows that are paired with data stay as they are, so that the data keeps its law.
+        if self.auto and all(other.auto for other in self.others):
+            self.most = max(self.most, self.room // (1 + len(self.others)))
 
     @property
     def room(self) -> int:
@@ -108,7 +111,15 @@ class Source:
             else:
                 self.most = self._totals[-1]
         used = 1 + sum(total < n for total in self._totals[:-1])
-        return self.given.training if used == 1 else self.pooled(joined(self._blocks[:used]))
+        if used == 1:
+            return self.given.training
+        sample = self.pooled(joined(self._blocks[:used]))
+        return sample.paired(
+            [
+                (world, columns, self.others[world - 1]._drawn(sample.size, check))
+                for world, columns, _ in self.given.training.others
+            ]
+        )
 
     def pooled(self, local: Tree) -> Sample:
         """All the ranks' draws as one sample."""

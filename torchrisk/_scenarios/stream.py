@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._engines.ranks import Ranks
 from .._problem.problem import Problem
-from .._problem.sample import UNSEEN_NOISE, Sample
+from .._problem.sample import UNSEEN_NOISE, Other, Sample
 from .._problem.scenarios import Tree, count, joined, take
 from .._risk.tails import normalised
 from .sampler import BLOCK, MINIBATCHES
@@ -27,6 +27,7 @@ class Stream:
     def __init__(self, source: Source, ranks: Ranks) -> None:
         self._source, self._ranks, self.taken = source, ranks, 0
         self._held: dict[tuple[bool, int], Tree | None] = {}
+        self._others = [Stream(other, ranks) for other in source.others]
 
     @property
     def problem(self) -> Problem:
@@ -48,8 +49,14 @@ class Stream:
         else:
             batch = given.rows(self._run(False, self.taken, n))
         noise = UNSEEN_NOISE // 2 + self.taken % (UNSEEN_NOISE // 4)
+        others = tuple(self._beside(other, batch.size) for other in given.others)
         self.taken += batch.size
-        return replace(batch, noise=noise)
+        return replace(batch, noise=noise, others=others)
+
+    def _beside(self, other: Other, n: int) -> Other:
+        stream = self._others[other.world - 1]
+        stream.resume(self.taken)
+        return other._replace(local=stream.next(n).local)
 
     def _run(self, drawn: bool, start: int, n: int) -> Tree:
         """Those of this rank's draws, or None if they have run dry; or those places in epochs."""

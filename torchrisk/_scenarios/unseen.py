@@ -1,7 +1,7 @@
 """Scenarios that chose nothing, for the final estimate and for certificates."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -12,10 +12,11 @@ from .._budget import Budget
 from .._engines.evaluator import Evaluator
 from .._problem.outputs import column
 from .._problem.sample import Sample, Shuffle
-from .._problem.scenarios import Tree, count
+from .._problem.scenarios import Tree
 from .._result import UNKNOWN, Estimate
+from .._risk.bounds import chance_of
 from .._risk.intervals import CONFIDENCE, estimate, is_resampled
-from .._risk.measures import Expectation, VaR
+from .._risk.measures import VaR
 from . import independence
 from .inflated import Inflation, Lookout
 from .sampler import BLOCK
@@ -31,21 +32,32 @@ MOST_RESAMPLED = 4000
 
 
 class Unseen:
-    """Gives them, and says when they are not what they should be.
+    """Gives those of one world, and says when they are not what they should be.
 
     Attributes:
         late: Says whether the time limit has passed, by more than the last scorings may take.
     """
 
     def __init__(
-        self, source: Source, schedule: Schedule, evaluator: Evaluator, budget: Budget
+        self, source: Source, schedule: Schedule, evaluator: Evaluator, budget: Budget, world: int
     ) -> None:
         self._source, self._schedule, self._evaluator = source, schedule, evaluator
+        self._world = world
         self._budget, self.late = budget, partial(budget.overdue, LAST_MOMENT)
+
+    @property
+    def exist(self) -> bool:
+        """Whether any were set aside, or can be drawn."""
+        return bool(self._source.given.reserved) or self.drawn
+
+    @property
+    def drawn(self) -> bool:
+        """Whether there is a sampler."""
+        return self._source.sampler is not None
 
     def sample(self, n: int) -> Sample | None:
         """About `n` of them: reserved ones, or else new draws."""
-        source, reserved = self._source, self._schedule.problem.reserved
+        source, reserved = self._source, self._source.given.reserved
         if reserved is not None or source.sampler is None:
             return reserved and source.cut(reserved, n)
         n = min(n, max(source.room, self._schedule.size))
@@ -92,19 +104,23 @@ class Unseen:
         x: Tensor,
         costs: Tensor,
         weights: Tensor | None,
-        places: Iterable[int],
+        *,
+        skipped: Collection[int] = (),
         allowed: float | None = None,
     ) -> list[Estimate]:
-        """Those of the problem's `risks` at `(d,)`, from its costs `(n,)`. See `looking`."""
+        """Those of the problem's `risks` at `(d,)`, from its costs `(n,)`. See `looking`.
+
+        They are unknown for other worlds, for rare limits, and for the `skipped` rows of limits.
+        """
         problem, events = self._schedule.problem, self._evaluator.module.logical
         limits, (costs, weights) = problem.limits, self.in_given_order(costs, weights)
 
         def of(place: int, lookout: Lookout) -> Estimate:
             risk, i, between = problem.risks[place], 0, None
+            if place - 1 in skipped or not (self._has(place - 1) if place else not self._world):
+                return UNKNOWN
             if limits and place:
                 i, between = limits.columns[place - 1], limits.risks[place - 1].between
-                if place - 1 in limits.rare:
-                    return UNKNOWN  # Its column holds no output.
             rows = slice(MOST_RESAMPLED if is_resampled(risk) else None)
             return estimate(
                 risk,
@@ -117,6 +133,7 @@ class Unseen:
                 inflate=lookout.of(slice(i, i + 1)),
             )
 
+        places = range(len(problem.risks))
         return self.looking(
             x, len(costs), lambda lookout: [of(i, lookout) for i in places], allowed
         )
@@ -130,23 +147,17 @@ class Unseen:
         if (limits := problem.limits) is None:
             return []
 
-        def chance(failed: Tensor, own: Tensor | None, confidence: float | None) -> Estimate:
-            level = CONFIDENCE if confidence is None else 1 - 2 * share * (1 - confidence)
-            return estimate(
-                Expectation(), failed.double(), weights, level, problem.seed, outputs=own
-            )
-
         outputs = [column(costs, i) for i in limits.columns]
         over = [~(own <= limit.at_most) for own, limit in zip(outputs, limits.risks, strict=True)]
+        errors = [x._error(share) if x.confidence else None for x in limits.risks]
         found = [
-            UNKNOWN if row in limits.rare else chance(over[row], outputs[row], limit.confidence)
-            for row, limit in enumerate(limits.risks)
+            chance_of(over[i], weights, errors[i], outputs[i]) if self._has(i) else UNKNOWN
+            for i in range(len(over))
         ]
-        joint = [over[row] for row, limit in enumerate(limits.risks) if type(limit.risk) is VaR]
-        return [
-            *found,
-            chance(torch.stack(joint).any(0), None, None) if len(joint) > 1 else UNKNOWN,
-        ]
+        joint = [i for i, limit in enumerate(limits.risks) if type(limit.risk) is VaR]
+        if len(joint) < 2 or not all(map(self._has, joint)):
+            return [*found, UNKNOWN]
+        return [*found, chance_of(torch.stack([over[i] for i in joint]).any(0), weights)]
 
     def looking(
         self,
@@ -163,9 +174,8 @@ class Unseen:
         evaluator, ranks, clock = self._evaluator, self._evaluator.ranks, self._budget.clock
 
         def score(scenarios: Tree, noise: int) -> Tensor:
-            n, risk = count(scenarios), self._source.given.training.risk
-            sample = Sample(scenarios, n, None, risk, [], ranks.rank, noise)
-            return evaluator.own_costs(x[None], sample)[0].reshape(n, -1).T
+            sample = self._source.given.training.on(scenarios, noise)
+            return evaluator.own_costs(x[None], sample)[0].reshape(sample.size, -1).T
 
         def late() -> bool:
             return clock.seconds > LAST_MOMENT * clock.limit
@@ -182,18 +192,34 @@ class Unseen:
 
     def doubt(self, sample: Sample | None) -> str:
         """Why those scenarios are not independent draws that chose nothing, or nothing."""
-        problem, sampler, ranks = (
-            self._schedule.problem,
-            self._source.sampler,
-            self._evaluator.ranks,
-        )
-        drawn = problem.reserved is None and problem.validation is None
+        given, sampler, ranks = self._source.given, self._source.sampler, self._evaluator.ranks
+        problem, drawn = self._schedule.problem, given.reserved is None and given.validation is None
         if drawn and ranks.any(sampler is not None and sampler.repeats):
             return independence.FIXED_SEED
         if sample is None:
             return ""
         # What a sampler repeats, it has drawn in its first call already.
-        training = self._source.given.training if drawn else problem.pool or problem.training
-        return ranks.gather(self._evaluator.module.dependence)[0] or independence.of_rows(
-            self._evaluator, sample, training, drawn=drawn, split=problem.split
+        trained = [each.training for each in problem.worlds]
+        trained = trained or [given.training if drawn else problem.pool or problem.training]
+        doubts = (
+            independence.of_rows(
+                self._evaluator,
+                sample,
+                training,
+                block=BLOCK * drawn,
+                split=given.split and world == self._world,
+            )
+            for world, training in enumerate(trained)
         )
+        return ranks.gather(self._evaluator.module.dependence)[0] or next(filter(None, doubts), "")
+
+    def _has(self, row: int) -> bool:
+        """Whether its scenarios give the output of that limit. A rare one's column holds none."""
+        limits = self._source.given.limits
+        return limits is not None and limits.worlds[row] == self._world and row not in limits.rare
+
+
+def merged(*worlds: list[Estimate]) -> list[Estimate]:
+    """Each entry from the first of those lists that knows it."""
+    columns = zip(*worlds, strict=True)
+    return [next((x for x in each if not math.isnan(x.value)), each[0]) for each in columns]

@@ -1,7 +1,7 @@
 """Picks the point that a search returns, for both drivers, and has it certified and confirmed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,7 @@ class Judge:
         evaluator: Evaluator,
         review: Review,
         renew_run: Callable[[], None],
-        steered: Steered | None = None,
+        steered: Mapping[int, Steered] = {},
     ) -> None:
         self._context, self._evaluator, self._review = context, evaluator, review
         self._renew_run, self.validation = renew_run, Validation(context)

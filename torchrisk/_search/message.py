@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
 import torch
 
+from .._problem.inputs import differing
 from .._problem.outputs import column
 from .._problem.point import Point, gain_scale
 from .._problem.problem import Problem
@@ -20,6 +22,9 @@ _GAP = 0.02
 _PER_PARAMETER, _TAIL_PER_PARAMETER = 5, 1
 # A network has had little training in fewer steps than this.
 _FEW_STEPS = 50
+# So many of the inputs that differ are named.
+_NAMED = 3
+OTHER_LAW = "To keep a limit in those conditions too, give them as Limit(..., scenarios=...)."
 
 
 def hardly_trained(
@@ -69,6 +74,31 @@ def overfitting(
         f"It is overfitted: the risk is {fresh.value:.4g} on unseen scenarios against "
         f"{point.value:.4g} in training, where {counts}.",
         "Give more scenarios." if fixed else "Use fewer parameters.",
+    )
+
+
+def differences(problem: Problem) -> str:
+    """A sentence on the inputs in which `validation` follows another law, or nothing."""
+    given, own = problem.given_validation, problem.world(0)
+    usual = own.pool or own.training
+    # Each rank holds only its own rows.
+    if given is None or usual.weights is not None or usual.places:
+        return ""
+    found = differing(given.local, usual.local, problem.labels.columns)
+    with np.errstate(invalid="ignore"):
+        named = [
+            f"{each.name} ({a.mean():.3g} ± {a.std():.2g} against {b.mean():.3g} ± {b.std():.2g})"
+            for each, a, b in found[:_NAMED]
+        ]
+    more = f" and {len(found) - _NAMED} more" * (len(found) > _NAMED)
+    return f"validation differs from scenarios in {', '.join(named)}{more}." * bool(found)
+
+
+def apart(given: Estimate, fresh: Estimate) -> str:
+    """A sentence on a risk that is higher in validation than on new draws."""
+    return (
+        f"The risk is {given.value:.4g} in validation and {fresh.value:.4g} on new draws, so the "
+        "two follow different laws, though no single input shows it."
     )
 
 

@@ -89,7 +89,7 @@ class Objective(Cost):
         lowest = math.inf
         # A slow cost's candidates go a few at a time, so that an interruption loses only those.
         most = self._evaluator.at_once if self._evaluator.profile.slow else _MOST_COSTS
-        most = most if self.budget.allows(len(x) * sample.size) else 0
+        most = most if self.budget.allows(len(x) * sample.evaluations) else 0
         for part in groups(x, min(most, _MOST_COSTS) // sample.size):
             costs = self.costs(part, sample)
             values.append(self.risks(part, costs, sample))
@@ -134,7 +134,7 @@ class Objective(Cost):
 
         Limits then count as if that scenario were the only one.
         """
-        self.pay(x.shape[0] * x.shape[1])
+        self.pay(sample.evaluations * x.shape[1])
         costs = self._seen(self._evaluator.paired_costs(x, sample, self.budget.check))
         if self.penalty is None:
             return self._ranked(costs)

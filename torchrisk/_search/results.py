@@ -15,9 +15,10 @@ from .._problem.outputs import column
 from .._problem.point import Point
 from .._problem.sample import Sample
 from .._result import Estimate, LimitResult, Progress, Result, Status
-from .._risk.intervals import IN_TIME_ORDER, TIED, doubted, thin_tail_note
+from .._risk.intervals import CONFIDENCE, IN_TIME_ORDER, TIED, doubted, estimate, thin_tail_note
 from .._risk.measures import RiskMeasure, WorstCase
 from .._scenarios import independence
+from .._scenarios.unseen import Unseen, merged
 from .._stage import Outcome
 from . import endings, message
 from .context import Context
@@ -69,8 +70,9 @@ class Findings:
                 costs = evaluator.costs(x[None], sample)
                 value = float(self._context.objective.unpenalised(costs, sample)[0])
                 self._point = Point(x, value, costs[0])
-            estimates = (limits.estimates if limits else []) or self._unseen()
-            unseen, fixed = estimates[0] if estimates else None, outcome is endings.FIXED
+            estimates = (limits.estimates if limits else []) or self._in_all_worlds()
+            known = estimates and (len(problem.worlds) < 2 or not math.isnan(estimates[0].value))
+            unseen, fixed = estimates[0] if known else None, outcome is endings.FIXED
             if self._judged and outcome in (endings.OUT_OF_TIME, endings.OUT_OF_EVALUATIONS):
                 outcome = message.hardly_trained(problem, outcome, self._history, self._point)
             entries: tuple[LimitResult, ...] = ()
@@ -105,14 +107,9 @@ class Findings:
             self._point,
         )
         schedule, sample = context.scenarios.schedule, context.problem.training
-        overfitting, cure, in_use = "", "", list[str]()
+        overfitting, cure, other_law, in_use = "", "", False, list[str]()
         if self._judged:
-            first, complete = self._history[0].best, schedule.complete
-            overfitting, cure = message.overfitting(
-                context.problem, point, first, unseen, fixed=complete
-            )
-            if judge.from_training and schedule.auto:  # No step was taken on those rows.
-                overfitting = cure = ""
+            (overfitting, cure), other_law = self._generalisation(unseen)
             in_use.append("" if self._changed else service.mode_advice(module))
             in_use += [service.difference(module, point.x, sample), service.saving_advice(module)]
         doubt = "" if unseen is None or unseen.note in _NO_ADVICE else unseen.note
@@ -123,6 +120,8 @@ class Findings:
         # Only the most pressing thing to do is said. A doubt has its own cure in it.
         if judge.advice:
             advice = judge.advice
+        elif other_law and not doubt:
+            advice = cure
         elif outcome.status in _FAILURES:
             advice = outcome.advice
         elif doubt or (overfitting and unseen is not None):
@@ -144,35 +143,61 @@ class Findings:
             advice or outcome.advice,
         ]
 
-    def _unseen(self) -> list[Estimate]:
+    def _generalisation(self, unseen: Estimate | None) -> tuple[tuple[str, str], bool]:
+        """A sentence and a cure on overfitting, or on validation from another law, and which."""
+        context, schedule = self._context, self._context.scenarios.schedule
+        problem, fresh = context.problem, context.scenarios.unseen
+        if differences := message.differences(problem):
+            return (differences, message.OTHER_LAW), True
+        if self._judge.from_training and schedule.auto:  # No step was taken on those rows.
+            return ("", ""), False
+        given = problem, self._point, self._history[0].best
+        found = message.overfitting(*given, unseen, fixed=schedule.complete)
+        if not (unseen and found[0] and problem.given_validation and fresh.drawn):
+            return found, False
+        if not (drawn := self._on_new_draws(fresh, reconsider=False)):
+            return ("", ""), False
+        again = estimate(problem.training.risk, column(drawn[0]), None, CONFIDENCE, problem.seed)
+        if (found := message.overfitting(*given, again, fixed=schedule.complete))[0]:
+            return found, False
+        other = again.high < unseen.low
+        return (message.apart(unseen, again) * other, message.OTHER_LAW * other), other
+
+    def _in_all_worlds(self) -> list[Estimate]:
         """The minimised risk and each limited one, on validation scenarios or new draws, if any."""
-        problem, chosen = self._context.problem, self._judge.validation.chosen
+        found = list(filter(None, map(self._unseen, self._context.scenarios.unseens)))
+        if not found:
+            return []
+        estimates, self._chances = (merged(*each) for each in zip(*found, strict=True))
+        return estimates
+
+    def _unseen(self, unseen: Unseen) -> tuple[list[Estimate], list[Estimate]] | None:
+        """Those of one world, and its chances."""
+        problem, own = self._context.problem, unseen is self._context.scenarios.unseen
+        chosen = self._judge.validation.chosen if own else None
         if chosen is not None and (sample := problem.validation) is not None:
             costs = self._confirmed(sample, None if self._changed else chosen.validation.costs)
-            doubt = self._context.scenarios.unseen.doubt(sample)
-        elif drawn := self._on_new_draws():
+            doubt = unseen.doubt(sample)
+        elif drawn := self._on_new_draws(unseen, reconsider=own):
             costs, doubt = drawn
         else:
-            return []
+            return None
         choices = {record.validation for record in self._history} - {None}
         if problem.limits:
             problem.limits.check_ranges(costs, trained=True)
-        note, unseen = _CHOSE * (len(choices) > 1), self._context.scenarios.unseen
-        found = unseen.estimates(self._point.x, costs, None, range(len(problem.risks)))
-        self._chances = [doubted(each, doubt) for each in unseen.chances(costs, None)]
-        pairs = zip(found, problem.risks, strict=True)
-        return [
-            doubted(replace(each, note=each.note or _why_open(each, risk) or note), doubt)
-            for each, risk in pairs
-        ]
+        note = _CHOSE * (own and len(choices) > 1)
+        pairs = zip(unseen.estimates(self._point.x, costs, None), problem.risks, strict=True)
+        found = [replace(x, note=x.note or _why_open(x, risk) or note) for x, risk in pairs]
+        chances = unseen.chances(costs, None)
+        return [doubted(x, doubt) for x in found], [doubted(x, doubt) for x in chances]
 
-    def _on_new_draws(self) -> tuple[Tensor, str] | None:
-        """The costs `(n,)` on those, and any doubt of them."""
-        unseen, parts, doubt = self._context.scenarios.unseen, list[Tensor](), ""
+    def _on_new_draws(self, unseen: Unseen, *, reconsider: bool) -> tuple[Tensor, str] | None:
+        """The costs `(n,)` on those, and any doubt of them. They may `reconsider` the answer."""
+        parts, doubt, reconsider = list[Tensor](), "", reconsider and not self._changed
         try:
             for sample in unseen.pieces():
                 costs = self._confirmed(sample)
-                if not (parts or self._changed) and self._judge.reconsidered(sample, costs):
+                if reconsider and not parts and self._judge.reconsidered(sample, costs):
                     self._point, self._reverted = self._judge.returned, True
                     costs = self._confirmed(sample)
                 parts.append(costs)

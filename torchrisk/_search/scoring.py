@@ -73,7 +73,9 @@ class Scoring:
             and self._incumbent.best is best
             and self._schedule.spares_a_scoring()
         ):
-            with self._budget.optional(self._budget.reserved - self._schedule.size):
+            with self._budget.optional(
+                self._budget.reserved - self._context.problem.training.evaluations
+            ):
                 self._score(latest.clone())
 
     def take_more(self, run: Run, history: list[Progress], *, last: bool) -> None:

@@ -34,6 +34,11 @@ def check_plan_limits(
                 f"limits names the output {unknown[0]!r}, but outputs has "
                 f"{', '.join(map(repr, outputs)) or 'none'}. Add its function to outputs."
             )
+        elif limit.scenarios is not None:
+            raise InputError(
+                "limits cannot have scenarios of their own in StochasticMPC. Put the harsher "
+                "plants among its scenarios."
+            )
         elif limit.confidence is not None:
             raise InputError(
                 "limits cannot have a confidence in StochasticMPC, which keeps no scenarios to "

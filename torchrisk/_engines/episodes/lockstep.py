@@ -170,7 +170,7 @@ class Lockstep:
         self._so_far, self._time, ended = after, time + 1, live & (step.terminated | step.truncated)
         if len(slots := np.flatnonzero(ended)):
             after[slots[step.costs[slots] == math.inf]] = math.inf
-            self._ended.append((self._numbers[slots], after[slots], self._noise.fed[slots]))
+            self._ended.append((self._numbers[slots], after[slots], self._noise.kinds[slots]))
             self._live, self.longest = live & ~ended, max(self.longest, int(time[slots].max()) + 1)
             if keeps and self.last is not None:
                 self.last.update(
@@ -179,17 +179,17 @@ class Lockstep:
         if keeps:
             state = live, self._numbers, time, before, after, live, step.terminated, step.truncated
             tensors = seen, memory, *(noisy or [outputs.clone()] * 2)
-            fed = self._noise.fed.copy()
-            self.ticks.append(Tick._make([*state, fed, *tensors, step.costs, step.values]))
+            kinds = self._noise.kinds.copy()
+            self.ticks.append(Tick._make([*state, kinds, *tensors, step.costs, step.values]))
 
     def _released(self) -> tuple[Array, Array]:
-        """The totals `(E, 1 + k)` that wait for no earlier episode, and which `(E,)` were fed."""
-        none = self._numbers[:0], self._so_far[:0], self._live[:0]
-        numbers, totals, fed = map(np.concatenate, zip(none, *self._ended, strict=True))
+        """The totals `(E, 1 + k)` that wait for no earlier episode, and their kinds `(E,)`."""
+        none = self._numbers[:0], self._so_far[:0], self._numbers[:0]
+        numbers, totals, kinds = map(np.concatenate, zip(none, *self._ended, strict=True))
         order = numbers.argsort()
         due = numbers[order] < self._numbers[self._live].min(initial=np.iinfo(np.int64).max)
-        self._ended = [(numbers[order[~due]], totals[order[~due]], fed[order[~due]])]
-        return totals[order[due]], fed[order[due]]
+        self._ended = [(numbers[order[~due]], totals[order[~due]], kinds[order[~due]])]
+        return totals[order[due]], kinds[order[due]]
 
 
 def _index(positions: Array) -> Tensor:

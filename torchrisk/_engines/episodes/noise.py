@@ -29,6 +29,7 @@ class Exploration(NamedTuple):
             observations, less the first row `(n,)` and over the second (Raffin et al., 2021).
             That swings a system up, where independent draws would cancel.
         head: The name of the layer to whose result it is added, if not to the controller's.
+        worlds: How many the episodes are from. They take turns, two episodes at a time.
     """
 
     scales: Array
@@ -37,17 +38,19 @@ class Exploration(NamedTuple):
     first: int = 0
     feedback: Array | None = None
     head: str | None = None
+    worlds: int = 1
 
 
 class Noise:
     """That of the episodes in R rows. It is normal, or for a choice Gumbel's.
 
     Attributes:
-        fed: The rows `(R,)` whose episodes explore by feedback.
+        kinds: For each row `(R,)`, twice its episode's turn among the worlds, and 1 more if that
+            explores by feedback.
     """
 
     def __init__(self, rows: int) -> None:
-        self._keys, self.fed = np.zeros(rows, np.uint64), np.zeros(rows, bool)
+        self._keys, self.kinds = np.zeros(rows, np.uint64), np.zeros(rows, np.int64)
         self._gains: Tensor | None = None
 
     def adopt(self, settings: Exploration, model: Tensor) -> None:
@@ -56,18 +59,20 @@ class Noise:
         self._places = _STRIDE * np.arange(len(settings.scales), dtype=np.uint64)
         self._units = None if settings.feedback is None else like(settings.feedback, model)
         if settings.feedback is None:
-            self.fed, self._gains = np.zeros_like(self.fed), None
+            self.kinds, self._gains = self.kinds & ~1, None
 
     def begin(self, slots: Array, episodes: Array) -> None:
         """Those `(k,)` of the batch start in rows `(k,)`."""
         settings, numbers = self._settings, self._settings.first + episodes
         batch = _hashed(np.array([settings.seed], np.uint64))
         self._keys[slots] = keys = _hashed(batch + _STRIDE * numbers.astype(np.uint64))
+        self.kinds[slots] = 2 * (numbers // 2 % settings.worlds)
         if settings.feedback is None:
             return
-        shape, self.fed[slots] = (len(settings.scales), settings.feedback.shape[1]), numbers % 2
+        self.kinds[slots] += numbers % 2
+        shape = len(settings.scales), settings.feedback.shape[1]
         if self._gains is None:
-            self._gains = self._model.new_zeros(len(self.fed), *shape)
+            self._gains = self._model.new_zeros(len(self.kinds), *shape)
         places = _STRIDE * np.arange(np.prod(shape), dtype=np.uint64).reshape(shape)
         gains = _normal(_uniform(~keys[:, None, None] + places))
         gains *= np.where(settings.chosen, _GUMBEL, 1)[:, None]
@@ -85,7 +90,7 @@ class Noise:
             return noise
         scaled = torch.nn.functional.normalize((seen - self._units[0]) / self._units[1])
         fed = (self._gains * scaled[:, None]).sum(2) * like(settings.scales, noise)
-        return fed.where(torch.from_numpy(self.fed[:, None]).to(fed.device), noise)
+        return fed.where(torch.from_numpy(self.kinds[:, None] % 2 == 1).to(fed.device), noise)
 
 
 def _hashed(numbers: Array) -> Array:

@@ -22,7 +22,7 @@ class Tick(NamedTuple):
     acted: Array
     terminated: Array
     truncated: Array
-    fed: Array
+    kinds: Array
     observations: Tensor
     memory: Tree
     means: Tensor
@@ -41,10 +41,10 @@ class Steps(NamedTuple):
         time: Each entry's place `(S,)` in its episode.
         before, after: `(S, 1 + k)`: the cost and the k watched outputs so far, around that step.
         acted, terminated, truncated: `(S,)`: whether it is a step, and how that ended its episode.
-        fed: Whether `(S,)` its noise was feedback.
+        kinds: That `(S,)` of its episode, as in `Noise`.
         observations, memory: `(S, n)` and `(S, ...)`, as the controller got them.
         means, taken: The controller's outputs `(S, m)`, without noise and with it.
-        totals, totals_fed: `(E, 1 + k)` and `(E,)`, of episodes that have ended, in the order in
+        totals, total_kinds: `(E, 1 + k)` and `(E,)`, of episodes that have ended, in the order in
             which they began. One waits for all before it, or short ones would be over-counted.
         begun: The number of episodes that began.
     """
@@ -56,13 +56,13 @@ class Steps(NamedTuple):
     acted: Array
     terminated: Array
     truncated: Array
-    fed: Array
+    kinds: Array
     observations: Tensor
     memory: Tree
     means: Tensor
     taken: Tensor
     totals: Array
-    totals_fed: Array
+    total_kinds: Array
     begun: int
 
     @classmethod

@@ -1,6 +1,7 @@
 """What the estimator found, and the bounds that follow."""
 
 import math
+from dataclasses import replace
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..._result import Estimate
 from ..._tensors import Array
+from ..measures import RiskMeasure, VaR
 from .proposal import Proposal
 from .weighted import EXACT, Weighted, tail_risk
 
@@ -78,6 +80,16 @@ class Found(NamedTuple):
                 return Estimate(risk(1), -math.inf, math.inf, trouble)
             factors = self._factors(level, error, mass)
         return Estimate(risk(1), risk(factors[0]), max(risk(factors[1]), self.level))
+
+    def tested(self, risk: RiskMeasure, at_most: float, error: float) -> tuple[Estimate, Estimate]:
+        """That VaR or CVaR for a certificate, and the chance of an output over `at_most`."""
+        found = self.risk(mass := risk.tail_mass(), type(risk) is not VaR, error)
+        # The draws stand only for the outputs over their level.
+        chance = self._replace(level=max(at_most, self.level)).chance(error)
+        sure = at_most >= self.level and not chance.note
+        high = min(chance.high if sure else 1, mass if found.high <= at_most else 1)
+        chance = Estimate(self.draws.over(at_most).total, chance.low if sure else 0, high)
+        return replace(found, note=found.note and f"It has no bound, since {found.note}"), chance
 
     def _factors(self, level: float, error: float, allowed: float) -> tuple[float, float]:
         """What to multiply the chance of that level by for two bounds."""

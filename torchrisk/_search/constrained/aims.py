@@ -28,7 +28,7 @@ _CUT = 2
 
 
 class Test(NamedTuple):
-    """The next one for a certificate.
+    """The next one for a limit's certificate.
 
     Attributes:
         share: Of each limit's chance of an error.
@@ -42,14 +42,14 @@ class Test(NamedTuple):
     tries: int
 
 
-def aims(limits: Limits, costs: Tensor, events: list[bool], test: Test) -> Aims:
+def aims(limits: Limits, costs: Tensor, events: list[bool], tests: list[Test]) -> Aims:
     """From a recent point's costs `(n,)`. Those of rare limits are left infinite."""
     k = len(limits.risks)
     bounds, chances = limits.high[:k].copy(), np.full(k, math.nan)
     z = NormalDist().inv_cdf(1 - _MISSED / min(max(len(limits.certified), 1), _MOST_BINDING))
-    for i, limit in enumerate(limits.risks):
+    for i, (limit, test) in enumerate(zip(limits.risks, tests, strict=True)):
         own, kind = wide(column(costs, limits.columns[i])), type(limit.risk)
-        error = test.share * (1 - (limit.confidence or 0))
+        error = limit._error(test.share)
         if i in limits.rare:
             bounds[i] = math.inf
             continue

@@ -11,7 +11,7 @@ Training aims at the test itself, so each of its tries has one candidate alone, 
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -20,19 +20,18 @@ from torch import Tensor
 from ..._problem.limits import Limits
 from ..._problem.outputs import column
 from ..._problem.point import Point
-from ..._problem.sample import Sample
 from ..._result import UNKNOWN, Estimate
-from ..._risk.bounds import bounded, fewest, is_capped, worth
+from ..._risk.bounds import worth
 from ..._risk.events import is_binary
-from ..._risk.intervals import doubted, is_resampled
-from ..._risk.measures import Expectation, VaR
+from ..._risk.intervals import doubted
+from ..._risk.measures import Expectation
 from ..._scenarios import independence
-from ..._scenarios.inflated import Lookout, how_many
-from ..._scenarios.unseen import MOST_RESAMPLED
+from ..._scenarios.unseen import merged
 from ..._storage import Storable
 from ..._tensors import Array
 from ..context import Context
 from .feasible import Feasible
+from .holdout import Holdout
 from .rare import Rare
 from .restoration import inside
 
@@ -48,8 +47,6 @@ _MOST_SHARE_ALONE = 0.2
 _CANDIDATES, _TRIED = 16, 1.2
 # At most this many of those that pass are scored on the training scenarios.
 _CHOICES = 4
-# A sampler is asked for enough to put this many in the tail, within these bounds.
-_IN_THE_TAIL, _LEAST, _MOST = 2000, 20_000, 200_000
 # With less than this multiple of the fewest that could do, a limit is tightened by much.
 ROOMY = 10
 
@@ -59,10 +56,11 @@ class Verdict:
     """What a test found at one point.
 
     Attributes:
+        scenarios: Their number in the first world in which it failed, or else the least in any.
         estimates: Of the minimised risk, and then of each limited one.
         doubt: Why the scenarios show nothing of the distribution, if they do not.
         chances: That each limit's output is over it, and then that any VaR's is. May be empty.
-        costs: Those `(n,)` that it was reached on, unless it was read from a checkpoint.
+        costs: By world, those `(n,)` that it was reached on, unless it was read from a checkpoint.
     """
 
     passed: bool
@@ -70,7 +68,7 @@ class Verdict:
     estimates: list[Estimate]
     doubt: str = ""
     chances: list[Estimate] = field(default_factory=list)
-    costs: Tensor = field(default_factory=Tensor, compare=False, repr=False)
+    costs: dict[int, Tensor] = field(default_factory=dict, compare=False, repr=False)
 
 
 class Certificate(Storable):
@@ -93,7 +91,6 @@ class Certificate(Storable):
     tries: int
     tops: Array
     alone: bool = False
-    _sample: Sample | None = None
 
     def __init__(self, context: Context, logical: list[bool]) -> None:
         """`logical` says which columns of the costs are true or false."""
@@ -124,56 +121,44 @@ class Certificate(Storable):
                 tops[i] = max(tops[i], float(output.max())) if is_binary(output) else math.nan
         self.tops = tops
 
-    def needed(self, share: float = 1) -> int:
-        """The fewest scenarios with which a test can pass, if it has that share of the error."""
-        return needed(self._limits, share, self.tops == 1)
+    def needed(self, share: float = 1, world: int | None = None) -> int:
+        """The fewest scenarios with which a test can pass there, with that share of the error."""
+        return needed(self._limits, share, self.tops == 1, world)
+
+    def sizes(self) -> list[int]:
+        """For each limit, the number of scenarios that its test would have now."""
+        sizes = {each.world: self._size(each) for each in self._holdouts}
+        return [sizes.get(world, 2) for world in self._limits.worlds]
 
     def size(self) -> int:
-        """The number of scenarios that a test would have now."""
-        context, limits = self._context, self._limits
-        if self._sample:
-            return self._sample.size
-        risks, reserved = [limits.risks[i].risk for i in limits.counted], context.problem.reserved
-        mass = min((risk.tail_mass() for risk in risks), default=1)
-        wanted = min(max(round(_IN_THE_TAIL / mass), _LEAST), _MOST) if risks else MOST_RESAMPLED
-        wanted = MOST_RESAMPLED if any(map(is_resampled, risks)) else wanted
-        passes, least = _CANDIDATES / 2, ROOMY * self.needed()
-        if context.budget.limited:
-            pairs = context.scenarios.schedule.sizing.pairs()
-            afforded = max(SHARE * pairs / passes, min(least, _MOST_SHARE * pairs))
-            if self.alone:
-                barely = min(self.needed(self.share), _MOST_SHARE * pairs)
-                afforded = max(_SHARE_ALONE * pairs, min(least, _MOST_SHARE_ALONE * pairs), barely)
-            room = context.budget.left - self._beside
-            afforded = min(afforded, room - self._inflated(room))
-        else:
-            afforded = math.inf if reserved else max(context.budget.work / passes, least)
-        return max(int(min(reserved.size if reserved else max(wanted, least), afforded)), 2)
+        """That of all the scenarios of a test."""
+        return sum(map(self._size, self._holdouts))
 
-    def lacking(self) -> tuple[str, int] | None:
-        """If no test can pass, the argument to blame and the least that it needs."""
-        problem, least = self._context.problem, self.needed()
-        given = problem.reserved
-        if problem.split and not given:
-            return "scenarios", 2 * least
-        if given and worth(given.size, given.weights) < least:
-            return ("scenarios", 2 * least) if problem.split else ("validation", least)
+    def lacking(self) -> tuple[int, str, int] | None:
+        """If no test can pass, a world, the argument to blame and the least that it needs."""
+        holdouts = [each for each in self._holdouts if each.rows]
+        for world, problem in ((each.world, each.problem) for each in holdouts):
+            given, least = problem.reserved, self.needed(world=world)
+            if problem.split and not (given and worth(given.size, given.weights) >= least):
+                return world, self._limits.argument(world), 2 * least
+            if given and worth(given.size, given.weights) < least:
+                return world, "validation", least
+        least = sum(self.needed(world=each.world) for each in holdouts)
         if self._context.budget.max_evaluations * _MOST_SHARE < least:
-            return "max_evaluations", math.ceil(least / _MOST_SHARE)
+            return 0, "max_evaluations", math.ceil(least / _MOST_SHARE)
         return None
 
     def can_try(self, rare: Rare | None) -> bool:
         """Whether another test could pass."""
         if self.tries >= len(_SHARES):
             return False
-        fits = self.least_evaluations(rare) <= self._context.budget.left
-        return fits and self.size() >= self.needed(self.share if self.tries else 1)
+        share = self.share if self.tries else 1
+        enough = all(self._size(x) >= self.needed(share, x.world) for x in self._holdouts)
+        return enough and self.least_evaluations(rare) <= self._context.budget.left
 
     def least_evaluations(self, rare: Rare | None) -> int:
         """Those of a test that has one candidate."""
-        steered = rare.least_testing if rare else 0
-        size = self.size()
-        return size + self._inflated(size) + self._beside + steered
+        return self._plain + self._beside + (rare.least_testing if rare else 0)
 
     def reopen(self) -> None:
         """The cost has changed, so that no earlier try was of this one."""
@@ -194,38 +179,30 @@ class Certificate(Storable):
 
         If none did, it gets the safe one, as long as that keeps the limits in training.
         """
-        context, sample = self._context, self._scenarios()
+        context, holdouts = self._context, self._holdouts
+        for each, n in [(each, self._size(each)) for each in holdouts]:
+            each.draw(n)
         share, self.tries, self.aimed = self.share, self.tries + 1, False
         bold = safe if self.bold is None or self.alone else self.bold
-        if sample is None:
+        deciding = [each for each in holdouts if each.decides]
+        if empty := [each for each in deciding if not each.sample]:
             self.tries = len(_SHARES)
-            return Verdict(False, 0, [], context.scenarios.unseen.doubt(None))
-        if worth(sample.size, sample.weights) < self.needed(share):
+            return Verdict(False, 0, [], empty[0].doubt(safe))
+        if any(each.worth < self.needed(share, each.world) for each in deciding):
             share, self.tries = 1 if self.tries == 1 else share, len(_SHARES)
-        doubt = context.scenarios.unseen.doubt(sample)
-        if not (doubt or context.profile.separable or context.profile.seeded_together):
-            with context.budget.free():
-                doubt = independence.of_noise(
-                    partial(self._costs, safe), sample, context.profile.opaque
-                )
-        found = self._along(sample, safe, bold, share, doubt, rare)
-        x, verdict = self._choose(feasible, found)
-        same = context.objective.confirms(x, sample, verdict.costs, context.problem.box)
+        doubt = next(filter(None, (each.doubt(safe) for each in deciding)), "")
+        x, verdict = self._choose(feasible, self._along(safe, bold, share, doubt, rare))
+        confirms = partial(context.objective.confirms, x, box=context.problem.box)
+        same = all(confirms(h.sample, verdict.costs[h.world]) for h in deciding if h.sample)
         if not same or (rare and not rare.confirms(x)):
             # PyTorch has taken over, and the search will come back here under its costs.
             self.tries = len(_SHARES)
             return Verdict(False, verdict.scenarios, [])
         self.tries = len(_SHARES) if verdict.doubt else self.tries
-        return self._completed(x, verdict, sample, share) if verdict.estimates else verdict
+        return self._completed(x, verdict, share) if verdict.estimates else verdict
 
     def _along(
-        self,
-        sample: Sample,
-        safe: Tensor,
-        bold: Tensor,
-        share: float,
-        doubt: str,
-        rare: Rare | None,
+        self, safe: Tensor, bold: Tensor, share: float, doubt: str, rare: Rare | None
     ) -> list[tuple[Tensor, Verdict]]:
         """The safe point `(d,)`, and those that pass after it on the way to the bold one."""
         context, schedule = self._context, self._context.scenarios.schedule
@@ -234,10 +211,10 @@ class Certificate(Storable):
             with context.budget.free():
                 each = rare.survey([safe] if torch.equal(safe, bold) else [bold, safe], steered)
         before = context.budget.clock.seconds
-        judge = partial(self._verdict, sample=sample, share=share, rare=rare, steered=steered)
+        judge = partial(self._verdict, share=share, rare=rare, steered=steered)
         found = [(safe, judge(safe, doubt=doubt))]
         timely = schedule.sizing.fitting(context.budget.clock.seconds - before, schedule.size)
-        each += sample.size + self._inflated(sample.size) + (rare.rows if rare else 0)
+        each += self._plain + (rare.rows if rare else 0)
         afforded = (context.budget.left - self._beside) / each
         count = int(min(_TRIED * timely, afforded, _CANDIDATES))
         for i in range(1, count + 1):
@@ -258,28 +235,40 @@ class Certificate(Storable):
         assert self._context.problem.limits is not None
         return self._context.problem.limits
 
-    def _scenarios(self) -> Sample | None:
-        """The same for every try, since no try's candidates depend on what an earlier one saw."""
-        if self._sample is None:
-            self._sample = self._context.scenarios.unseen.sample(self.size())
-        return self._sample
+    @cached_property
+    def _holdouts(self) -> list[Holdout]:
+        unseens = self._context.scenarios.unseens
+        found = (Holdout(self._context, self._limits, world) for world in range(len(unseens)))
+        return [each for each in found if each.decides or unseens[each.world].exist]
+
+    def _size(self, holdout: Holdout) -> int:
+        context, reserved = self._context, holdout.problem.reserved
+        if holdout.sample:
+            return holdout.sample.size
+        passes, least = _CANDIDATES / 2, ROOMY * self.needed(world=holdout.world)
+        if context.budget.limited:
+            pairs = context.scenarios.schedule.sizing.pairs()
+            afforded = max(SHARE * pairs / passes, min(least, _MOST_SHARE * pairs))
+            if self.alone:
+                barely = min(self.needed(self.share, holdout.world), _MOST_SHARE * pairs)
+                afforded = max(_SHARE_ALONE * pairs, min(least, _MOST_SHARE_ALONE * pairs), barely)
+            room = (context.budget.left - self._beside) / len(self._holdouts)
+            afforded = min(afforded, room - holdout.inflated(room))
+        else:
+            afforded = math.inf if reserved else max(context.budget.work / passes, least)
+        return max(int(min(reserved.size if reserved else max(holdout.wanted, least), afforded)), 2)
+
+    @property
+    def _plain(self) -> int:
+        """The evaluations of one candidate on the scenarios of a test, and on inflated ones."""
+        return sum(self._size(each) + each.inflated(self._size(each)) for each in self._holdouts)
 
     @property
     def _beside(self) -> int:
         """The evaluations of a test that are not on its own scenarios."""
         problem, noisy = self._context.problem, not self._context.profile.separable
-        choices = 1 if self.alone else _CHOICES
-        return choices * problem.training.size + noisy * independence.NOISE_EVALUATIONS
-
-    def _inflated(self, plain: float) -> int:
-        """The inflated draws that a candidate gets beside so many plain ones."""
-        limits, context = self._limits, self._context
-        exact = (
-            type(limit.risk) is VaR or (limit.between and is_capped(limit.risk, limit.between))
-            for limit in (limits.risks[i] for i in limits.counted)
-        )
-        looks = context.scenarios.unseen.inflation is not None and not all(exact)
-        return how_many(plain, context.profile) if looks else 0
+        choices, checks = 1 if self.alone else _CHOICES, noisy * len(self._holdouts)
+        return choices * problem.training.evaluations + checks * independence.NOISE_EVALUATIONS
 
     def _steered(self, rare: Rare) -> int:
         """The evaluations of a search for the causes of a rare limit."""
@@ -287,81 +276,40 @@ class Certificate(Storable):
         evaluations = min(SHARE * budget.max_evaluations, budget.left)
         return rare.testing(evaluations, SHARE * budget.clock.limit, alone=self.alone)
 
-    def _costs(self, x: Tensor, sample: Sample) -> Tensor:
-        return self._context.objective.costs(x[None], sample)[0]
-
     def _verdict(
-        self,
-        x: Tensor,
-        sample: Sample,
-        share: float,
-        rare: Rare | None,
-        steered: int,
-        doubt: str = "",
+        self, x: Tensor, share: float, rare: Rare | None, steered: int, doubt: str = ""
     ) -> Verdict:
         """Its `estimates` are still unknown but for the limits that have a confidence."""
-        context, limits, unseen = self._context, self._limits, self._context.scenarios.unseen
-        block = context.profile.block if context.profile.seeded_together else 1
-        parts = [sample] if context.profile.separable else independence.batches(sample, block)
-        with context.budget.free():
-            # A rare limit's column is the same in all rows, so its tail is run only once.
-            costs = self._costs(x, parts[0])
-            costs = torch.cat(
-                [costs, *(context.objective.own_costs(x[None], p)[0] for p in parts[1:])]
-            )
-        for i in (limits.columns[row] for row in limits.rare):
-            costs[1:, i] = costs[0, i]
-        limits.check_ranges(costs, trained=True)
-        ordered, weights = unseen.in_given_order(costs, sample.weights)
-        for i in limits.counted:
-            doubt = doubt or independence.of_costs(column(ordered, limits.columns[i]))
-        errors = {i: share * (1 - (limits.risks[i].confidence or 0)) for i in limits.certified}
-
-        def bound(row: int, lookout: Lookout) -> Estimate:
-            limit, i = limits.risks[row], limits.columns[row]
-            return bounded(
-                limit.risk,
-                column(ordered, i),
-                weights,
-                errors[row],
-                context.problem.seed,
-                event=self.tops[row] == 1 and limit.at_most < 1,
-                between=limit.between,
-                inflate=lookout.of(slice(i, i + 1)),
-            )
-
-        counted = unseen.looking(
-            x,
-            sample.size,
-            lambda lookout: [bound(row, lookout) for row in limits.counted],
-            context.budget.left - self._beside - (rare.evaluations(steered) if rare else 0),
-        )
-        found = dict(zip(limits.counted, counted, strict=True))
+        context, limits, found = self._context, self._limits, dict[int, Estimate]()
+        holdouts = {each.world: each for each in self._holdouts if each.decides}
+        costs = {world: each.costs(x) for world, each in holdouts.items()}
+        for world, each in holdouts.items():
+            left = context.budget.left - self._beside - (rare.evaluations(steered) if rare else 0)
+            bounds, own = each.bounds(x, costs[world], share, self.tops == 1, left)
+            found, doubt = found | bounds, doubt or own
         chances = [UNKNOWN] * (len(limits.risks) + 1)
         for row in limits.rare if rare else ():
             assert rare is not None
+            error = limits.risks[row]._error(share)
             with context.budget.free():
-                found[row], chances[row] = rare.bounded(
-                    row, x, steered, errors[row], alone=self.alone
-                )
-        passed = not doubt and all(e.high <= limits.risks[i].at_most for i, e in found.items())
-        rows = range(-1, len(limits.risks))
-        estimates = [doubted(found.get(row, UNKNOWN), doubt) for row in rows]
-        size = math.floor(worth(sample.size, sample.weights))
-        return Verdict(passed, size, estimates, doubt, chances, costs)
+                found[row], chances[row] = rare.bounded(row, x, steered, error, alone=self.alone)
+        failed = [i for i in sorted(found) if not found[i].high <= limits.risks[i].at_most]
+        estimates = [
+            doubted(found.get(row, UNKNOWN), doubt) for row in range(-1, len(limits.risks))
+        ]
+        size = min(holdouts[limits.worlds[i]].worth for i in failed[:1] or limits.counted or found)
+        return Verdict(not (doubt or failed), size, estimates, doubt, chances, costs)
 
-    def _completed(self, x: Tensor, verdict: Verdict, sample: Sample, share: float) -> Verdict:
+    def _completed(self, x: Tensor, verdict: Verdict, share: float) -> Verdict:
         """With the estimates that decide nothing, which only the chosen point `(d,)` needs."""
-        context, estimates = self._context, list(verdict.estimates)
-        places = [i for i in range(len(estimates)) if i - 1 not in self._limits.certified]
-        found = context.scenarios.unseen.estimates(
-            x, verdict.costs, sample.weights, places, context.budget.left
+        found = [(verdict.estimates, verdict.chances)]
+        for each in (each for each in self._holdouts if each.sample):
+            costs = verdict.costs[each.world] if each.decides else each.costs(x)
+            found.append(each.others(x, costs, share))
+        estimates, chances = (
+            [doubted(each, verdict.doubt) for each in merged(*own)]
+            for own in zip(*found, strict=True)
         )
-        for i, each in zip(places, found, strict=True):
-            estimates[i] = doubted(each, verdict.doubt)
-        plain = context.scenarios.unseen.chances(verdict.costs, sample.weights, share)
-        pairs = zip(plain, verdict.chances, strict=True)
-        chances = [doubted(rare if own is UNKNOWN else own, verdict.doubt) for own, rare in pairs]
         return replace(verdict, estimates=estimates, chances=chances)
 
     def _choose(
@@ -383,12 +331,14 @@ class Certificate(Storable):
         return point.x, verdict
 
 
-def needed(limits: Limits, share: float = 1, events: Array | None = None) -> int:
-    """The fewest scenarios that could certify the limits, whose outputs may be `events`."""
+def needed(
+    limits: Limits, share: float = 1, events: Array | None = None, world: int | None = None
+) -> int:
+    """The fewest scenarios that could certify the limits of a world, or else of any.
 
-    def of(i: int) -> int:
-        limit, event = limits.risks[i], events is not None and events[i]
-        error = share * (1 - (limit.confidence or 0))
-        return fewest(limit.risk, error, limit.at_most, event=bool(event), between=limit.between)
-
-    return max(map(of, limits.counted), default=1)
+    Args:
+        events: Whether the output of each is one.
+    """
+    rows = (i for i in limits.counted if world in (None, limits.worlds[i]))
+    found = (limits.risks[i]._fewest(share, event=events is not None and events[i]) for i in rows)
+    return max(found, default=1)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._errors import warn
 from ..._problem.limits import Limits, is_rare
 from ..._problem.point import Point
-from ..._result import UNKNOWN, Estimate, LimitResult, Status
+from ..._result import Estimate, LimitResult, Status
 from ..._stage import Outcome
 from ..._tensors import Array
 from ..._training.duals import Aims
@@ -262,7 +262,9 @@ class Constraints:
         elif verdict and not verdict.passed:
             counted = self._context.budget.max_evaluations < math.inf
             budget = "max_evaluations" if counted else "time_limit"
-            least, auto = self._certificate.needed(), self._context.scenarios.schedule.auto
+            world = report.failing(self._limits, verdict)
+            least = self._certificate.needed(world=world)
+            auto = self._context.scenarios.schedule.distinct(world) == math.inf
             lacking = self._certificate.lacking() if self._limits.counted else None
             outcome = report.uncertified(problem, verdict, least, lacking, budget, auto)
         elif verdict:
@@ -272,11 +274,10 @@ class Constraints:
             outcome = report.UNSETTLED
         notes = report.caveats(self._limits, estimates) if best.holds else []
         notes += report.any_broken(chances)
-        if problem.split and problem.reserved:
-            notes.append(f"Those set aside leave {problem.training.size:,} for training.")
-        if self._limits.rare and not self.estimates:
-            # Their columns hold no output, so unseen scenarios say nothing of them.
-            estimates = [UNKNOWN if i in self._limits.rare else e for i, e in enumerate(estimates)]
+        for world, each in enumerate(problem.worlds or [problem]):
+            if each.split and each.reserved:
+                whose = f" of {self._limits.argument(world)}" * bool(world)
+                notes.append(f"Those set aside leave {each.training.size:,}{whose} for training.")
         entries = report.results(
             self._limits, best, self._prices, estimates, chances, bool(self.estimates)
         )
@@ -344,17 +345,18 @@ class Constraints:
         certificate, steering, context = self._certificate, self._steering, self._context
         # Each new tail may put the best point just outside, and leave only a far safer one within.
         certificate.aim((context.incumbent.best if self._rare else self.leading).x, steering.prices)
-        size, tries, margins = certificate.size(), certificate.tries, dict[int, float]()
+        sizes, tries, margins = certificate.sizes(), certificate.tries, dict[int, float]()
         with context.budget.optional():
             margins = self._rare.margins(self.leading.x, tries) if self._rare else {}
         margins = {row: share * margin for row, margin in margins.items()}
-        steering.aim(Targets.tightened(context.problem, self.leading, size, tries, margins))
+        given = context.problem, self.leading, sizes, context.scenarios.schedule.distinct
+        steering.aim(Targets.tightened(*given, tries, margins))
 
     def _renew_tails(self, x: Tensor, *, rescore: bool = True) -> bool:
         """Add those of `(d,)` for the rare limits, and say whether they were a surprise."""
         assert self._rare is not None
         context = self._context
-        scorings = 3 * context.problem.training.size
+        scorings = 3 * context.problem.training.evaluations
         context.budget.require(self._rare.evaluations() + 4 * self._rare.rows + scorings)
         surprised = self._rare.renew(x)
         self._score_again(rescore)

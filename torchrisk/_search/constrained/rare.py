@@ -7,6 +7,7 @@ of another. Each scenario is weighed by all the draws that might have given it (
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..._engines.tails import Tail, WithTails
 from ..._problem.limits import Limit
 from ..._problem.outputs import columns
 from ..._problem.sample import Sample
-from ..._problem.scenarios import Tree, count, joined, take
+from ..._problem.scenarios import Tree, joined, take
 from ..._result import UNKNOWN, Estimate
 from ..._risk.bounds import bounded
 from ..._risk.measures import Expectation, VaR
@@ -69,6 +70,7 @@ _WORST = 1 / 3
 _CALIBRATING = 384
 # Until the next tail, that mean has to fall by at most this share of their spread.
 _MOST_ASKED = 0.5
+_LATE = "It has no bound, since the time ran out. Give a larger time_limit."
 
 
 @dataclass(frozen=True)
@@ -158,14 +160,18 @@ class Renewals(Storable):
 
 
 class Rare:
-    """The rare limits of a search."""
+    """The rare limits of a search, whose `samplers` are given by their worlds."""
 
-    def __init__(self, context: Context, evaluator: WithTails, sampler: Steered) -> None:
+    def __init__(
+        self, context: Context, evaluator: WithTails, samplers: Mapping[int, Steered]
+    ) -> None:
         limits = context.problem.limits
         assert limits is not None
-        self._context, self._evaluator, self._sampler = context, evaluator, sampler
+        self._context, self._evaluator, self._worlds = context, evaluator, limits.worlds
+        self._samplers = {row: samplers[limits.worlds[row]] for row in limits.rare}
         self._limits = {row: (limit, limits.columns[row]) for row, limit in limits.rare.items()}
-        self.renewals, self._seconds, self._unsteered = Renewals(), 1e-3, sampler.unsteered
+        self.renewals, self._seconds = Renewals(), 1e-3
+        self._unsteered = {row: sampler.unsteered for row, sampler in self._samplers.items()}
         self._kept: dict[int, Tail] = {}
         self._surveyed: dict[int, Proposal | None] = {}
 
@@ -217,7 +223,7 @@ class Rare:
         """Go on with stored tails."""
         self.renewals = renewals
         for row, rounds in renewals.rounds.items():
-            self._put(row, rounds, self._sampler.scenarios(self._normals(rounds.kept)))
+            self._put(row, rounds, self._samplers[row].scenarios(self._normals(row, rounds.kept)))
 
     def renew(self, x: Tensor) -> bool:
         """Add the tails of `(d,)`. Says whether one is clearly worse than was thought."""
@@ -283,34 +289,28 @@ class Rare:
 
         Each `high` is wrong with the chance `error`. A candidate `alone` has had no `survey`.
         """
-        limit, i = self._limits[row]
-        known, mass = self._surveyed.get(row), limit.risk.tail_mass()
+        limit, _ = self._limits[row]
+        known = self._surveyed.get(row)
         if alone:
             known = rounds.proposal if (rounds := self.renewals.rounds.get(row)) else None
         search, found = alone or not known, None
-        if not self._unsteered:
+        if not self._unsteered[row]:
             size = evaluations if search else int(_RERUN_SHARE * evaluations)
             found = self._found(row, x, size, known, search=search)
         if found is None:
-            return self._plainly_bounded(limit, i, x, evaluations, error)
-        risk = found.risk(mass, type(limit.risk) is not VaR, error)
+            return self._plainly_bounded(row, x, evaluations, error)
+        risk, chance = found.tested(limit.risk, limit.at_most, error)
         if risk.note and self._context.scenarios.unseen.late():
-            risk = replace(risk, note="the time ran out. Give a larger time_limit.")
-        # The draws stand only for the outputs over their level.
-        chance = found._replace(level=max(limit.at_most, found.level)).chance(error)
-        sure = limit.at_most >= found.level and not chance.note
-        high = min(chance.high if sure else 1, mass if risk.high <= limit.at_most else 1)
-        chance = Estimate(found.draws.over(limit.at_most).total, chance.low if sure else 0, high)
-        return replace(risk, note=risk.note and f"It has no bound, since {risk.note}"), chance
+            risk = replace(risk, note=_LATE)
+        return risk, chance
 
     def _plainly_bounded(
-        self, limit: Limit, i: int, x: Tensor, evaluations: int, error: float
+        self, row: int, x: Tensor, evaluations: int, error: float
     ) -> tuple[Estimate, Estimate]:
-        note, seed = (
-            f"Only plain draws can bound it, since {self._unsteered}",
-            self._context.problem.seed,
-        )
-        if (sample := self._context.scenarios.unseen.sample(evaluations)) is None:
+        (limit, i), seed = self._limits[row], self._context.problem.seed
+        note = f"Only plain draws can bound it, since {self._unsteered[row]}"
+        unseen = self._context.scenarios.unseens[self._worlds[row]]
+        if (sample := unseen.sample(evaluations)) is None:
             return replace(UNKNOWN, note=note), UNKNOWN
         outputs = self._outputs(x[None], sample, i)[0]
         found, over = bounded(limit.risk, outputs, None, error, seed), ~(outputs <= limit.at_most)
@@ -329,7 +329,7 @@ class Rare:
         if found is None or not found.draws.total:
             return None
         new = Round.of(x, found, mass, np.random.default_rng(self._context.random.seed()))
-        scenarios, kept = self._sampler.scenarios(new.normals), [new]
+        scenarios, kept = self._samplers[row].scenarios(new.normals), [new]
         if new.proposal:
             outputs = self._outputs(x[None], self._sample(scenarios, 0), i)[0]
             kept = [new := replace(new, outputs=host(outputs.double()))]
@@ -345,7 +345,7 @@ class Rare:
             earlier = np.stack([each.density(new.normals, own) for each, own in pairs])
             outputs = torch.cat([known[rows].to(outputs), outputs])
             stored = np.hstack([old.densities[1 - _ROUNDS :, rows], earlier])
-            densities = np.vstack([stored, new.density(self._normals(kept), host(outputs))])
+            densities = np.vstack([stored, new.density(self._normals(row, kept), host(outputs))])
             scenarios = joined([take(tail.sample.local, rows), scenarios])
         return (
             Rounds(kept, densities, found.proposal if found.fits else None),
@@ -354,9 +354,9 @@ class Rare:
             outputs,
         )
 
-    def _normals(self, rounds: list[Round]) -> Array:
+    def _normals(self, row: int, rounds: list[Round]) -> Array:
         """Theirs `(n, m)`. Earlier versions stored none for the cost's own noise, so that is 0."""
-        pad = (((0, 0), (0, self._sampler.width - each.normals.shape[1])) for each in rounds)
+        pad = (((0, 0), (0, self._samplers[row].width - each.normals.shape[1])) for each in rounds)
         return np.vstack([np.pad(each.normals, next(pad)) for each in rounds])
 
     def _searches(self, row: int) -> bool:
@@ -374,20 +374,20 @@ class Rare:
         search: bool,
     ) -> Found | None:
         """The tail of that row at `(d,)`. None if its draws turn out not to be steerable."""
-        (limit, i), context = self._limits[row], self._context
+        (limit, i), context, sampler = self._limits[row], self._context, self._samplers[row]
         rng, mass = np.random.default_rng(context.random.seed()), limit.risk.tail_mass()
 
         def function(normals: Array) -> Array:
-            sample = self._sample(self._sampler.scenarios(normals), int(rng.integers(2**31)))
+            sample = self._sample(sampler.scenarios(normals), int(rng.integers(2**31)))
             return host(self._outputs(x[None], sample, i)[0].double())
 
-        outputs = Outputs(function, self._sampler.cells, evaluations, context.scenarios.unseen.late)
+        outputs = Outputs(function, sampler.cells, evaluations, context.scenarios.unseen.late)
         try:
             if known and not search:
                 return again(outputs, mass, known, rng)
             return of_a_chance(outputs, mass, known, rng)
         except Unsteerable as reason:
-            self._unsteered = f"the draws cannot be steered. {reason}"
+            self._unsteered[row] = f"the draws cannot be steered. {reason}"
             return None
 
     def _put(self, row: int, rounds: Rounds, scenarios: Tree) -> Tail:
@@ -399,11 +399,11 @@ class Rare:
     def _near(self, row: int, n: int) -> Tail:
         """By a preconditioned Crank-Nicolson step from the kept scenarios."""
         rng, rounds = np.random.default_rng(self._context.random.seed()), self.renewals.rounds
-        normals = rng.standard_normal((n, self._sampler.width), np.float32)
+        normals = rng.standard_normal((n, self._samplers[row].width), np.float32)
         if row in rounds:
-            kept = rng.choice(self._normals(rounds[row].kept), n)
+            kept = rng.choice(self._normals(row, rounds[row].kept), n)
             normals = _CORRELATION * kept + math.sqrt(1 - _CORRELATION**2) * normals
-        scenarios = self._sampler.scenarios(normals)
+        scenarios = self._samplers[row].scenarios(normals)
         return Tail(self._sample(scenarios, 0), np.full(n, 1 / n), _WORST, None)
 
     def _tail(self, limit: Limit, rounds: Rounds, scenarios: Tree) -> Tail:
@@ -411,8 +411,7 @@ class Rare:
         return Tail(self._sample(scenarios, 0), chances, limit.risk.tail_mass(), band)
 
     def _sample(self, scenarios: Tree, noise: int) -> Sample:
-        own = self._context.problem.training
-        return replace(own, local=scenarios, size=count(scenarios), weights=None, noise=noise)
+        return self._context.problem.training.on(scenarios, noise)
 
     def _outputs(self, x: Tensor, sample: Sample, i: int) -> Tensor:
         return columns(self._context.objective.own_costs(x, sample), i)

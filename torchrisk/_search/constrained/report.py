@@ -27,6 +27,8 @@ UNSETTLED = Outcome(
     "there.",
     "Limit one that changes gradually.",
 )
+APPROXIMATE = "That is approximate, since no search finds every cause of failure."
+_UNBOUNDED = "They bound nothing. Give between=(low, high), or limit a VaR of that output."
 _SPARE = "A later point failed its test, so an earlier one is returned."
 
 
@@ -63,6 +65,8 @@ def results(
         if isinstance(limit, Limit):
             estimate = estimates[rows.start] if estimates else None
             chance = chances[rows.start] if chances else None
+            if estimate and math.isnan(estimate.value) and rows.start not in limits.rare:
+                estimate = chance = None  # Only another world had unseen scenarios.
             if limit.confidence is not None and final:
                 holds = holds and tested and estimate is not None and estimate.high <= limit.at_most
         value, multiplier = (
@@ -96,12 +100,13 @@ def infeasible(limits: Limits, best: Judged, prices: Array, ended: Outcome) -> O
     )
 
 
-def too_few(problem: Problem, argument: str, least: int) -> tuple[str, str]:
+def too_few(problem: Problem, world: int, argument: str, least: int) -> tuple[str, str]:
     """Why there is no certificate unless that argument is at `least` so large, and the cure."""
     if argument == "max_evaluations":
         return "max_evaluations is too small for a certificate.", f"Give at least {least:,}."
+    problem = problem.world(world)
     given = (problem.split and (problem.pool or problem.training)) or problem.reserved
-    why = "The scenarios are too few for a certificate"
+    why = f"{f'The rows of {argument}' if world else 'The scenarios'} are too few for a certificate"
     why += ", for which half are set aside." if problem.split else "."
     if given and given.weights is not None:
         why += " Under weights, scenarios count as their total weight over the largest."
@@ -109,11 +114,37 @@ def too_few(problem: Problem, argument: str, least: int) -> tuple[str, str]:
     return why, f"Give at least {least:,} {what}, and many more for an answer that is not cautious."
 
 
+def failing(limits: Limits, verdict: Verdict) -> int:
+    """The world of the first limit that did not pass."""
+    return limits.worlds[(_failed(limits, verdict) or limits.certified)[0]]
+
+
+def shortfall(found: Estimate, at_most: float, seen: str, n: int) -> tuple[str, str, int]:
+    """On a risk that failed its test on so many scenarios, which were `seen`.
+
+    Returns:
+        A sentence; the cure, if more scenarios are not that; and how many would do, or else 0.
+    """
+    bound = f", but its upper confidence bound is {found.high:.4g}" * (found.value <= at_most)
+    why = f"On {seen} that risk is {found.value:.4g}{bound}."
+    if found.note or found.high == math.inf > found.value:
+        return why, found.note or _UNBOUNDED, 0
+    if not found.value < at_most:
+        return why, "", 0
+    # An interval narrows as the root of the scenarios, and luck must be allowed for again.
+    return why, "", math.ceil(4 * n * ((found.high - found.value) / (at_most - found.value)) ** 2)
+
+
+def _failed(limits: Limits, verdict: Verdict) -> list[int]:
+    rows = limits.certified if verdict.estimates else []
+    return [i for i in rows if not verdict.estimates[1 + i].high <= limits.risks[i].at_most]
+
+
 def uncertified(
     problem: Problem,
     verdict: Verdict,
     least: int,
-    lacking: tuple[str, int] | None,
+    lacking: tuple[int, str, int] | None,
     budget: str,
     auto: bool,
 ) -> Outcome:
@@ -128,7 +159,8 @@ def uncertified(
     limits, n = problem.limits, verdict.scenarios
     assert limits is not None
     rows, enough, cure = limits.certified, ROOMY * least, ""
-    weighted = problem.split and problem.training.weights is not None
+    own = problem.world(failing(limits, verdict))
+    weighted = own.split and own.training.weights is not None
     if verdict.doubt:
         why, cure = "", verdict.doubt
     elif lacking:
@@ -139,22 +171,14 @@ def uncertified(
         why = f"The budget left too few scenarios: that needs at least {least:,} unseen ones."
         cure = f"Give a larger {budget}."
     elif verdict.estimates:
-        rows = [i for i in rows if not verdict.estimates[1 + i].high <= limits.risks[i].at_most]
-        found, at_most = verdict.estimates[1 + rows[0]], limits.risks[rows[0]].at_most
-        seen = "new steered draws" if rows[0] in limits.rare else f"{n:,} unseen scenarios"
-        bound = f", but its upper confidence bound is {found.high:.4g}" * (found.value <= at_most)
-        why = f"On {seen} that risk is {found.value:.4g}{bound}."
-        if found.note:
-            cure = found.note
-        elif rows[0] in limits.rare:
+        rows = _failed(limits, verdict)
+        found, rare = verdict.estimates[1 + rows[0]], rows[0] in limits.rare
+        seen = "new steered draws" if rare else f"{n:,} unseen scenarios"
+        why, cure, more = shortfall(found, limits.risks[rows[0]].at_most, seen, n)
+        enough = max(enough, more)
+        if rare and not found.note:
             cure = f"Give a larger {budget}."
-        elif found.high == math.inf > found.value:
-            cure = "They bound nothing. Give between=(low, high), or limit a VaR of that output."
-        elif found.value < at_most:
-            # An interval narrows as the root of the scenarios, and luck must be allowed for again.
-            ratio = (found.high - found.value) / (at_most - found.value)
-            enough = max(enough, math.ceil(4 * n * ratio**2))
-        else:
+        elif not (cure or more):
             cure = f"Give a larger {budget}." if auto else "Train on more scenarios like those."
     else:
         why = "No point that was safe enough to try kept all the limits in training."
@@ -162,8 +186,8 @@ def uncertified(
         if weighted:
             why += " Under weights, scenarios count as their total weight over the largest."
         why += f" About {enough:,} would do."
-        cut = n < problem.reserved.size if problem.reserved else not problem.split
-        given = f"{2 * enough:,} scenarios" if problem.split else "that many as validation"
+        cut = n < own.reserved.size if own.reserved else not own.split
+        given = f"{2 * enough:,} scenarios" if own.split else "that many as validation"
         cure = f"Give a larger {budget}." if cut else f"Give {given}."
     names = " and ".join(str(limits.named(i)) for i in rows)
     return Outcome(
@@ -182,13 +206,11 @@ def certified(limits: Limits, verdict: Verdict, ended: Outcome) -> Outcome:
 
     said = []
     if limits.counted:
-        seen = f"{verdict.scenarios:,} unseen scenarios"
+        several = len({limits.worlds[i] for i in limits.counted}) > 1
+        seen = f"{'at least ' * several}{verdict.scenarios:,} unseen scenarios"
         said.append(f"The {names(limits.counted)} certified on {seen}.")
     if limits.rare:
-        said.append(
-            f"The {names(limits.rare)} certified on new steered draws. That is "
-            "approximate, since no search finds every cause of failure."
-        )
+        said.append(f"The {names(limits.rare)} certified on new steered draws. {APPROXIMATE}")
     return replace(ended, message=" ".join([*said, ended.message]))
 
 

@@ -1,6 +1,7 @@
 """What a search aims at for each limited risk, which may be tighter than the limit."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Self
@@ -60,23 +61,31 @@ class Targets(Storable):
 
     @classmethod
     def tightened(
-        cls, problem: Problem, point: Point, certifying: int, tries: int, rare: dict[int, float]
+        cls,
+        problem: Problem,
+        point: Point,
+        sizes: list[int],
+        distinct: Callable[[int], float],
+        tries: int,
+        rare: dict[int, float],
     ) -> Self:
         """So tight that a point which meets them is all but sure to be certified.
 
         Args:
-            certifying: The number of scenarios that will judge it.
+            sizes: For each limit, the number of scenarios that will judge it.
+            distinct: How many different training scenarios a world has at most.
             tries: How many have failed.
             rare: The margins of the rare limits, by their rows.
         """
         limits, sample = problem.limits, problem.training
         assert limits is not None
-        given, n = cls.as_given(limits), effective_size(sample.size, sample.weights)
+        given, rows = cls.as_given(limits), effective_size(sample.size, sample.weights)
         chances, margins = given.chances, given.margins
         margins[list(rare)] = list(rare.values())
         for i in limits.counted:
             limit, costs = limits.risks[i], wide(column(point.costs, limits.columns[i]))
-            error, chance = 1 - (limit.confidence or 0), chances[i]
+            error, chance, certifying = limit._error(), chances[i], sizes[i]
+            n = min(rows, distinct(limits.worlds[i]))
             if math.isnan(chance):
                 margins[i] = margin(limit, costs, error, certifying, n, _STANDARD_ERRORS, tries)
                 continue

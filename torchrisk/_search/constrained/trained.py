@@ -103,10 +103,11 @@ class Trained(Storable):
         """For the next test, by costs `(n,)` at that share of the run. Rare limits keep theirs."""
         context, schedule = self._context, self._context.scenarios.schedule
         whole = context.budget.evaluations / progress if progress else math.inf
-        given = context.problem.pool or context.problem.training
-        data = math.inf if schedule.auto else given.size
-        test = Test(certificate.share, certificate.size(), min(_SEEN * whole, data), self.again)
-        old, new = self.aims, aims(self._limits, costs, events, test)
+        tests = [
+            Test(certificate.share, size, min(_SEEN * whole, schedule.distinct(world)), self.again)
+            for size, world in zip(certificate.sizes(), self._limits.worlds, strict=True)
+        ]
+        old, new = self.aims, aims(self._limits, costs, events, tests)
         for row in self._limits.rare if old else ():
             assert old is not None
             new.bounds[row], new.units[row] = old.bounds[row], old.units[row]

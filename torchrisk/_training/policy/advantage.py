@@ -81,15 +81,16 @@ class Advantages(Storable):
         updates = 1 if steps.acted.all() else max(self.longest / steps.lengths.max(), 1)
         found, bounds = [], np.append(np.inf, goal.duals.aims.bounds)
         for utility, (risk, i), bound in zip(self.utilities, risks, bounds, strict=True):
-            utility.take(steps.totals[:, i], risk, updates)
-            expected = totals[:, i].mean() if updates > 2 else np.inf
+            utility.take(batch.totals[i], risk, updates)
+            own = totals[batch.own[:, i], i]
+            expected = own.mean() if updates > 2 and len(own) else np.inf
             found.append(utility.curve(risk, goal.progress, expected, bound))
         slopes, curves = zip(*found, strict=True)
         columns = [i for _, i in risks]
         parts = plain[:, columns] * slopes
         if any(curves):
-            own = totals[:, columns], surprises[:, columns]
-            parts += self._of_curves(batch, curves, *own, rate)
+            parts += self._of_curves(batch, curves, totals[:, columns], surprises[:, columns], rate)
+        parts *= batch.own[:, columns]
 
         self.updates, spreads = self.updates + 1, parts[steps.acted].std(0)
         # A batch in which no episode broke a limit has only the critics' errors to show for it.

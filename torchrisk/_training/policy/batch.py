@@ -1,5 +1,6 @@
 """The steps of one update, as arrays over their stretches of episodes."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._engines.episodes.steps import Steps
+from ..._problem.sample import Other
 from ..._problem.scenarios import Tree, leaves, take
 from ..._tensors import Array, like
 
@@ -39,18 +41,32 @@ class Batch:
 
     Args:
         lanes: How many usual batches it is made of.
+        others: Those of the sample that its episodes are from.
 
     Attributes:
         stretch, place: Each entry's stretch `(S,)`, and its position in that.
+        own: Whether each entry's episode is one on which each column is taken, `(S, 1 + k)`.
+        totals: For each column, those `(E,)` of its own episodes that have ended.
         passes, minibatches: Those that an update is to make, and those of each.
     """
 
-    def __init__(self, steps: Steps, lanes: int) -> None:
+    def __init__(self, steps: Steps, lanes: int, others: Sequence[Other] = ()) -> None:
         self.steps, lengths, n = steps, steps.lengths, len(steps.time)
         self.stretch, self._ends = np.repeat(np.arange(len(lengths)), lengths), lengths.cumsum()
         self.place = np.arange(n) - (self._ends - lengths)[self.stretch]
+        self._turns, turns = len(others), np.zeros(steps.totals.shape[1], int)
+        for turn, other in enumerate(others, 1):
+            turns[other.columns] = turn
+        self.own, ended = steps.kinds[:, None] // 2 == turns, steps.total_kinds // 2
+        self.totals = [steps.totals[ended == turn, i] for i, turn in enumerate(turns)]
         self.passes = min(max(round(lanes * _SEEN / n), 1), _MOST_PASSES)
         self.minibatches = max(round(n / np.clip(n / _MINIBATCHES, *_SIZES)), 2)
+
+    @property
+    def outputs(self) -> Array:
+        """The `totals` as a table `(n, 1 + k)`, in which shorter columns repeat."""
+        sizes = [len(each) for each in self.totals]
+        return np.column_stack([np.resize(x, max(sizes) * all(sizes)) for x in self.totals])
 
     @cached_property
     def _finite(self) -> tuple[Array, Array]:
@@ -95,7 +111,8 @@ class Batch:
         Not the scenario: they would learn the episodes by that, and not their states.
         """
         steps, seen = self.steps, self.steps.observations
-        own = np.column_stack([self.so_far[:, 1:], steps.time == 0])
+        worlds = steps.kinds[:, None] // 2 == np.arange(self._turns)
+        own = np.column_stack([self.so_far[:, 1:], steps.time == 0, worlds])
         memory = (part.reshape(len(part), -1).to(seen) for part in leaves(steps.memory))
         return torch.cat([seen, *memory, like(own, seen)], 1).nan_to_num_(0, 0, 0)
 

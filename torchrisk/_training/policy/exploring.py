@@ -1,12 +1,14 @@
 """Runs a learner's episodes, and finds the kind and the size of noise that suit them."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..._engines.episodes.noise import Exploration
 from ..._engines.episodes.steps import Steps
 from ..._problem.outputs import columns
 from ..._problem.sample import Sample
+from ..._problem.scenarios import joined, take
 from ..._storage import Storable
 from ..._tensors import Array, host
 from ..learner import Task
@@ -37,13 +39,21 @@ def explored(
     """The next steps of `(d,)`, under noise of those scales `(m,)`. New episodes are paid for."""
     assert task.episodes is not None
     policy = task.policy
-    noise = Exploration(
-        scales, ~policy.actions.continuous, task.random.seed(), 0, feedback, policy.head
-    )
+    given = scales, ~policy.actions.continuous, task.random.seed(), 0, feedback, policy.head
+    noise, sample = Exploration(*given, 1 + len(sample.others)), _in_turns(sample)
     task.cost.require(sample.size)
     steps = task.episodes.run(x, sample, noise, ticks)
     task.cost.pay(steps.begun, passes=0 if ticks else 1)
     return steps
+
+
+def _in_turns(sample: Sample) -> Sample:
+    """As many scenarios, from its own and from those of its `others`, two at a time."""
+    if not sample.others:
+        return sample
+    rows = torch.arange(sample.size, device="cpu")
+    parts = [sample.local, *(other.local for other in sample.others)]
+    return sample.on(take(joined(parts), rows + rows // 2 % len(parts) * sample.size), sample.noise)
 
 
 def plain_costs(task: Task, x: Tensor, n: int) -> Array:
@@ -107,7 +117,7 @@ class Feedback(Storable):
             self.observations = Running(steps.observations)
         elif self.patience:
             self.observations.add(steps.observations)
-            costs, plain = steps.totals[:, 0], steps.totals[~steps.totals_fed, 0]
+            costs, plain = steps.totals[:, 0], steps.totals[steps.total_kinds % 2 == 0, 0]
             with np.errstate(invalid="ignore"):
                 found = len(plain) > 1 and bool(
                     costs.min() < plain.min() - _DISCOVERY * plain.std()
@@ -116,4 +126,5 @@ class Feedback(Storable):
             waits = not (len(costs) or self.discovered) and steps.time.max() < _WAITED
             self.patience = _KEPT if found else self.patience - (not waits)
             self.discovered = self.discovered or found
-        return ~steps.fed | self.discovered | steps.fed.all()
+        plain = steps.kinds % 2 == 0
+        return plain | self.discovered | ~plain.any()

@@ -122,7 +122,8 @@ class ActorCritic(Learner):
             return round(min(self._together + 2 * self.begun, task.evaluations / _FEWEST_UPDATES))
         n = min(max(_STEPS / self.length, _FEWEST_EPISODES), _MOST_EPISODES) * task.lanes
         allowed = task.evaluations if self._together else task.cost.profile.allowed
-        return round(min(max(n, self._together), max(allowed / _FEWEST_UPDATES, 2)))
+        fewest = 2 + 2 * len(task.problem.training.others)
+        return round(max(min(max(n, self._together), allowed / _FEWEST_UPDATES), fewest))
 
     def step(self, batch: Sample, goal: Goal, progress: float) -> tuple[Array, dict[str, float]]:
         # 1. Episodes on fresh scenarios, with noise on the controller's outputs.
@@ -135,9 +136,9 @@ class ActorCritic(Learner):
             self.outcome = _DIVERGED
             return goal.recent[:0], {}
         with one_thread():
-            scalars = self._learn(Batch(steps, task.lanes), goal, progress)
+            scalars = self._learn(found := Batch(steps, task.lanes, batch.others), goal, progress)
         self.x = actor.x
-        return steps.totals, scalars | self._take_stock(steps.totals, goal)
+        return found.outputs, scalars | self._take_stock(found.outputs, goal)
 
     @property
     def _together(self) -> int:
