@@ -24,8 +24,8 @@ plugins:
 not_in_nav: /source/
 nav:
   - index.md
-  - Start: [tutorial-simulator.md, tutorial-gymnasium.md, coming-from.md]
+  - Start: [tutorial-simulator.md, tutorial-gymnasium.md, tutorial-review.md, coming-from.md]
   - Guides:
-      [costs.md, risk.md, limits.md, safety.md, simulators.md, control.md, long-runs.md,
-       tensorboard.md, compiling.md, checkpoints.md, scaling.md, troubleshooting.md]
+      [costs.md, risk.md, limits.md, safety.md, review.md, simulators.md, control.md,
+       long-runs.md, tensorboard.md, compiling.md, checkpoints.md, scaling.md, troubleshooting.md]
   - Look up: [methods.md, interface.md, reference.md, benchmarks.md, paper.md, architecture.md]

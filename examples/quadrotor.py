@@ -14,12 +14,12 @@ MOST = {"floor": 1.7, "spin": 4.0, "speed": 2.5}
 LIMITS = [tr.Limit(name, tr.VaR(0.99), most, confidence=0.95) for name, most in MOST.items()]
 
 
-def scenarios(n):
+def scenarios(n, wind=1.0):
     """Rows of mass, inertia, four rotor gains, wind, position, velocity, spin and tilt."""
     r = 2 * torch.rand(n, 21) - 1
     centre = torch.tensor([1.0] * 6 + [0.0] * 15)
     return centre + r * torch.tensor(
-        [0.25, 0.3, *[0.1] * 4, *[1] * 3, *[1.5] * 3, *[1] * 3, *[2] * 3, *[0.4] * 3]
+        [0.25, 0.3, *[0.1] * 4, *[wind] * 3, *[1.5] * 3, *[1] * 3, *[2] * 3, *[0.4] * 3]
     )
 
 

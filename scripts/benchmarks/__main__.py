@@ -27,6 +27,7 @@ from . import (
     paper,
     policies,
     rare,
+    review,
     scale,
     speed,
     tails,
@@ -118,6 +119,7 @@ SUITES = {
         "false certificates and intervals, on scenarios that are not what they seem",
         {"false": certificates.run, "heavy-tails": certificates.heavy_tails},
     ),
+    "review": ("certify, its margins, and limits under other conditions", review.PARTS),
     "rare": ("chances and limits near 1e-6, paired comparisons, and logging", rare.PARTS),
     "audit": ("statuses and answers on random convex problems", {"problems": audit.run}),
     "intervals": (

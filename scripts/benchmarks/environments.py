@@ -86,7 +86,7 @@ def _budgeted(name, risk, method, seconds, seed):
     return [-float(fresh["cost"].mean()), float(BUDGETS[risk](fresh["hazard"])), holds]
 
 
-def budgets(seeds=5, seconds=150):
+def budgets(seeds=5, seconds=300):
     warnings.simplefilter("ignore")
     columns = "Certified", "Return", "Hazard", "PID-Lagrangian's return", "Its hazard"
     header(f"A budget of {BUDGET}, {seconds} s", *columns)

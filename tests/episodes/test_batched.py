@@ -183,8 +183,6 @@ def test_a_budget_on_a_total_is_kept_and_certified(risk, tmp_path):
     result, fresh = run(), cost(seeds(5000))
     assert result.limits[0].holds and result.evaluations <= 25_000
     assert 0.2 < risk(fresh["fuel"]) < 0.4
-    if isinstance(risk, tr.CVaR) and 1.6 <= fresh["cost"].mean() < 1.7:
-        pytest.xfail("Its multiplier overshoots, and it ends more cautious than it need be.")
     assert fresh["cost"].mean() < 1.6
 
 

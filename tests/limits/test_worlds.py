@@ -125,9 +125,7 @@ def test_bad_scenarios_of_a_limit_are_named():
         assert run(logs(harsh, 100), confidence=0.95).status is tr.Status.INFEASIBLE
     with pytest.raises(tr.InputError, match="scenarios of their own in StochasticMPC"):
         limits = [tr.Limit("cost", MEAN, 0, scenarios=harsh)]
-        StochasticMPC(
-            min, min, torch.zeros(3), MEAN, horizon=3, n_actions=1, limits=limits
-        )
+        StochasticMPC(min, min, torch.zeros(3), MEAN, horizon=3, n_actions=1, limits=limits)
 
 
 def test_a_checkpoint_knows_the_limits_scenarios(tmp_path):

@@ -147,6 +147,8 @@ class Duals(Storable):
             found[rows] = host(apply_risk(risk, torch.from_numpy(kept[self._columns[rows]]), None))
         # It follows faster if few steps remain, or if a minibatch has many rows in the tail.
         rate = np.maximum(len(outputs) * self.allowed / _AVERAGED, _AVERAGED * pace).clip(max=0.5)
+        if not self.pathwise:  # A policy moves far in one update, and a lag makes it swing.
+            rate = np.where(counted, rate, np.maximum(rate, min(len(outputs) / _AVERAGED, 1)))
         near = (~(own <= aims.bounds - _HINGE * self.spreads)).mean(0)
         self.near = np.where(np.isnan(self.levels), near, self.near + rate * (near - self.near))
         levels = self.levels + rate * (found - self.levels)
@@ -210,7 +212,9 @@ class Duals(Storable):
     @property
     def _excess(self) -> Array:
         """For a limit that is on no chance, how far its risk is over the bound, in spreads."""
-        return (self.levels - self.aims.bounds) / self.spreads
+        # An output at the low end of its range has all the room that there can be.
+        over, room = self.levels - self.aims.bounds, self.aims.bounds - self._floors
+        return over / np.where((over < 0) & (room > 0), np.fmin(self.spreads, room), self.spreads)
 
     @property
     def _others(self) -> list[tuple[RiskMeasure, Array]]:
@@ -222,6 +226,12 @@ class Duals(Storable):
     def _risks(self) -> list[RiskMeasure]:
         limits = self._context.problem.limits
         return [limit.risk for limit in limits.risks] if limits else []
+
+    @cached_property
+    def _floors(self) -> Array:
+        limits = self._context.problem.limits
+        own = limits.risks if limits else ()
+        return np.array([limit.between[0] if limit.between else -math.inf for limit in own])
 
     @cached_property
     def _by_risk(self) -> list[tuple[RiskMeasure, Array]]:

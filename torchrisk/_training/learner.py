@@ -93,6 +93,11 @@ class Learner(Storable, abc.ABC):
         return ""
 
     @property
+    def informs(self) -> bool:
+        """Whether it updates the goal itself, so as to step under the newest multipliers."""
+        return False
+
+    @property
     def unseen(self) -> float:
         """By how much an earlier point can seem better, on a sample that lacks a rare tail."""
         return 0.0

@@ -78,7 +78,8 @@ class Training(Storable):
             goal.tighten(progress, judge.aims(learner.x, goal, progress))
             batch = stream.next(self.settings.batch_size or learner.batch_size(goal))
             outputs, scalars = learner.step(batch, goal, progress)
-            goal.update(outputs)
+            if not learner.informs:
+                goal.update(outputs)
             self.steps += 1
             self.outcome = learner.outcome or self._ending(budget)
             if self.outcome or self._due(budget, judge.rows):

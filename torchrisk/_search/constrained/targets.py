@@ -17,7 +17,7 @@ from ..._risk.approximate import effective_size
 from ..._risk.binomial import allowed
 from ..._risk.bounds import is_capped
 from ..._risk.intervals import rough_error
-from ..._risk.measures import RiskMeasure, SmoothedVaR, StandIn, VaR
+from ..._risk.measures import RiskMeasure, SmoothedVaR, StandIn, VaR, apply_risk
 from ..._risk.ranged import least_gap
 from ..._risk.tails import mean
 from ..._storage import Storable
@@ -164,6 +164,10 @@ def margin(
         rough_error(limit.risk, costs) * math.sqrt(len(costs)),
         NormalDist().inv_cdf(1 - error),
     )
+    if limit.between and (risk := float(apply_risk(limit.risk, costs, None))) > limit.at_most:
+        # Outputs that are far over the limit will have shrunk by the time of the test.
+        low = limit.between[0]
+        spread *= (limit.at_most - low) / (risk - low) if low > -math.inf else 1
     found = z / math.sqrt(tested) + errors * math.sqrt(1 / seen + 1 / tested)
     found *= spread * (1 + tries) ** 2
     if limit.between and is_capped(limit.risk, limit.between):

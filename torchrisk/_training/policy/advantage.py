@@ -95,7 +95,8 @@ class Advantages(Storable):
         self.updates, spreads = self.updates + 1, parts[steps.acted].std(0)
         # A batch in which no episode broke a limit has only the critics' errors to show for it.
         # And as the noise fades, the cost's spread may shrink faster than a limit's.
-        broken = goal.duals.errors > 0
+        shown = [(batch.totals[i] > b).any() for i, b in zip(columns, bounds, strict=True)]
+        broken = (goal.duals.errors > 0) & np.array(shown[1:], bool)
         kept = np.append(_FORGOTTEN ** (not broken.any()), _FORGOTTEN**broken)
         units = self.units = np.maximum(self.units * kept, spreads)
         losses = parts @ (np.append(1, goal.duals.values) / np.where(units > 0, units, 1))

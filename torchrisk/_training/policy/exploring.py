@@ -19,6 +19,8 @@ from .running import Running
 _TRIAL = 4
 _KEPT = 12
 _DISCOVERY = 10
+# One batch is trial enough if so many such episodes end in it.
+_AMPLE = 64
 # A batch in which no episode ends does not count, unless they have had this many steps.
 _WAITED = 1024
 # Bounds that are this far from their middle may only stand in for none. So many episodes then show
@@ -125,6 +127,8 @@ class Feedback(Storable):
             # Long episodes have to end before they can show anything.
             waits = not (len(costs) or self.discovered) and steps.time.max() < _WAITED
             self.patience = _KEPT if found else self.patience - (not waits)
+            if len(costs) - len(plain) >= _AMPLE and not (found or self.discovered):
+                self.patience = 0
             self.discovered = self.discovered or found
         plain = steps.kinds % 2 == 0
         return plain | self.discovered | ~plain.any()

@@ -135,10 +135,16 @@ class ActorCritic(Learner):
         if steps.means.isnan().any():
             self.outcome = _DIVERGED
             return goal.recent[:0], {}
+        # A multiplier that is one update late swings between too much and nothing.
+        goal.update((found := Batch(steps, task.lanes, batch.others)).outputs)
         with one_thread():
-            scalars = self._learn(found := Batch(steps, task.lanes, batch.others), goal, progress)
+            scalars = self._learn(found, goal, progress)
         self.x = actor.x
         return found.outputs, scalars | self._take_stock(found.outputs, goal)
+
+    @property
+    def informs(self) -> bool:
+        return True
 
     @property
     def _together(self) -> int:
