@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchrisk as tr
-from torchrisk._certify.trial import Trial
+from torchrisk._certify.trial import looks
 from torchrisk.control import Episodes, Rollout, Total
 
 from ..episodes.toys import line, seeds
@@ -88,15 +88,13 @@ def test_just_outside_a_limit_it_is_seldom_false(limit):
     runs = [
         tr.certify(lambda p: p, torch.rand, [limit], n_scenarios=1500, seed=i) for i in range(30)
     ]
-    assert sum(map(bool, runs)) <= 10 and "would do" in " ".join(each.message for each in runs)
+    assert sum(map(bool, runs)) <= 10 and "would do" in " ".join(x.message for x in runs)
 
 
-@given(st.floats(0.5, 0.9999), st.integers(1, 10**6))
+@given(st.lists(st.integers(1, 10**5), min_size=1, max_size=3), st.integers(1, 10**6))
 @settings(derandomize=True, deadline=None, max_examples=40)
-def test_the_looks_share_the_chance_of_an_error(level, most):
-    trial = Trial.__new__(Trial)
-    vars(trial).update(sampler=True, _blocks=[], outputs=["cost"], events=[False])
-    sizes, shares = zip(*trial._looks([tr.Limit("cost", tr.VaR(level), 0, confidence=0.95)], most))  # noqa: B905
+def test_the_looks_share_the_chance_of_an_error(least, most):
+    sizes, shares = zip(*looks(least, most), strict=True)
     assert sum(shares) == pytest.approx(1) and min(shares) > 0
     assert sizes[-1] == most and list(sizes) == sorted(set(sizes))
 
@@ -176,6 +174,24 @@ def test_a_limit_may_have_scenarios_of_its_own():
     assert [each.holds for each in found.limits] == [True, False]
     assert found.limits[1].chance.low < 0.099 < found.limits[1].chance.high
     assert not tr.certify(Load(), None, limits[1:], seed=0)
+
+
+def test_a_limits_own_table_is_aligned_by_its_columns():
+    rows = pd.DataFrame(loads(600).numpy() + np.array([0, 9, 0], "f4"), columns=["a", "b", "c"])
+    limits = [chance(0.05, 0.005, scenarios=each) for each in (rows, rows[["b", "a", "c"]])]
+    first, second = tr.certify(Load(), rows[:1], limits).limits
+    assert first.holds and first.estimate == second.estimate
+
+
+def test_it_draws_other_scenarios_than_training_under_the_same_seed():
+    def draw(n):
+        drawn.extend((found := loads(n))[:, 0].double().mul(1e3).add(found[:, 1]).tolist())
+        return found
+
+    drawn, limit = [], tr.Limit("cost", tr.VaR(0.9), 9, confidence=0.95)
+    tr.minimize(cost := nn.Linear(3, 1), draw, MEAN, bounds=(0, 1), limits=[limit], seed=0)
+    trained, drawn = set(drawn), []
+    assert tr.certify(cost, draw, [limit], seed=0) and not trained & set(drawn)
 
 
 def test_a_function_may_use_numpy_and_give_events():

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._errors import InputError, check_count, check_level
 from .._problem.limits import Limit, LinearLimit, listed, worlds_of
@@ -25,7 +25,8 @@ from . import message
 from .dossier import Dossier
 from .margins import Margin
 from .subject import Subject
-from .trial import Trial
+from .trial import USUAL, Trial
+from .world import World
 
 # A linear limit may be missed by so many roundings of its terms, as the answers of `minimize` are.
 _ROUNDINGS = 8
@@ -123,13 +124,10 @@ def certify(
         for i, x in enumerate(given)
         if isinstance(x, Limit)
     }
-    sources, worlds = worlds_of(given, scenarios)
-    trials = []
-    for world in sorted(set(worlds)):
-        own = {i: x for (i, x), its in zip(risks.items(), worlds, strict=True) if its == world}
-        name = f"limits[{min(own)}].scenarios" if world else "scenarios"
-        source = name, sources[world], None if world else weights, seed + world * WORLD_STREAM
-        trials.append(Trial(subject, own, shown, most, *source))
+    trials = [
+        Trial(subject, world, {i: risks[i] for i in places}, shown, most)
+        for world, places in _worlds(risks, scenarios, weights, subject.model, most or USUAL, seed)
+    ]
     findings = {i: found for trial in trials for i, found in trial.run().items()}
     for i, found in findings.items():
         figures = found.estimate.value, found.holds, math.nan, found.estimate, found.chance
@@ -138,6 +136,29 @@ def certify(
     dossier = Dossier(subject, trials, entries, {"seed": seed, "n_scenarios": most})
     said = message.of(entries, findings, [trial.any_broken for trial in trials])
     return Certificate(all(each.holds for each in entries), entries, said, dossier)
+
+
+def _worlds(
+    limits: dict[int, Limit],
+    scenarios: Any,
+    weights: Any,
+    model: Tensor | None,
+    most: int,
+    seed: int,
+) -> Iterator[tuple[World, list[int]]]:
+    """Each in which there are limits, with their places."""
+    sources, numbers = worlds_of([*limits.values()], scenarios)
+    own = None if scenarios is None else World("scenarios", scenarios, weights, model, most, seed)
+    for number in sorted(set(numbers)):
+        places = [i for i, its in zip(limits, numbers, strict=True) if its == number]
+        if number:
+            name, like = f"limits[{places[0]}].scenarios", own.labels if own else None
+            stream = seed + number * WORLD_STREAM
+            yield World(name, sources[number], None, model, most, stream, like), places
+        elif own:
+            yield own, places
+        else:
+            raise InputError(f"scenarios is None, and limits[{places[0]}] has none of its own.")
 
 
 def _linear(limit: LinearLimit, cost: nn.Module) -> LimitResult:

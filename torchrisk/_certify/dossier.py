@@ -1,5 +1,6 @@
 """The figures of a report, as plain values. Those that take runs are made when first used."""
 
+import math
 import platform
 from dataclasses import asdict
 from functools import cached_property
@@ -19,7 +20,6 @@ from .._problem.limits import Limit
 from .._problem.outputs import title
 from .._problem.scenarios import Tree, joined, leaves, take
 from .._result import LimitResult
-from .._risk.bounds import is_exact
 from .._risk.measures import VaR
 from .._tensors import Array, host
 from . import margins
@@ -113,10 +113,12 @@ class Dossier:
     def _limit(self, trial: Trial, i: int) -> dict[str, Any]:
         found, (own, trajectories) = trial.findings[i], self._further[i]
         limit, outputs = found.limit, trial.of(found.limit.output)
-        exact = trial.is_a_chance(limit) or is_exact(limit.risk, limit.between)
+        bound = "steered" if found.proposal else "exact" if trial.is_exact(limit) else "approximate"
         allowed = limit.risk.tail_mass() if type(limit.risk) is VaR else limit.at_most
-        tail = contrast(trial.sample, outputs, 0.1, trial.labels.columns)
-        headings, lines = tail.worst(title(limit.output), not trial.sampler) if tail else ([], [])
+        tail = contrast(trial.sample, outputs, 0.1, trial.world.labels.columns)
+        headings, lines = (
+            tail.worst(title(limit.output), not trial.world.sampler) if tail else ([], [])
+        )
         return {
             "limit": str(limit),
             "verdict": "certified"
@@ -129,9 +131,9 @@ class Dossier:
             "at_most": limit.at_most,
             "confidence": limit.confidence,
             "between": limit.between,
-            "scenarios": trial.name,
+            "scenarios": trial.world.name,
             "sample_size": found.scenarios,
-            "bound": "steered" if found.proposal else "exact" if exact else "approximate",
+            "bound": bound,
             "estimate": asdict(found.estimate),
             "failure_rate": asdict(found.chance),
             "allowed_rate": allowed if trial.is_a_chance(limit) else None,
@@ -159,7 +161,7 @@ class _Shifts:
         if not any(part.is_floating_point() for part in leaves(trial.sample.local)):
             return ()
         if found.proposal and trial.steered:
-            normals = found.proposal.draw(_STEERED, np.random.default_rng(trial.seed))
+            normals = found.proposal.draw(_STEERED, np.random.default_rng(trial.world.seed))
             scenarios = trial.steered.scenarios(normals)
             chances = found.proposal.weights(normals) / len(normals)
             scenarios, noise = scenarios if isinstance(scenarios, WithNoise) else (scenarios, None)
@@ -173,14 +175,14 @@ class _Shifts:
             costs = self._costs(WithNoise(shifted, noise) if noise else shifted)
             return host(trial.of(limit.output, costs).double())
 
-        given = trial.sample.local, trial.labels.columns
+        given = trial.sample.local, trial.world.labels.columns
         return margins.margins(limit, scenarios, chances, score, *given)
 
     @cached_property
     def _plain(self) -> tuple[Tree, Tensor, Array]:
         """The trial's scenarios and any more, with their costs and their chances `(n,)`."""
         trial, weights = self._trial, self._trial.sample.weights
-        more = trial.more(min(self._allowed // 2, _MOST_DRAWS) - trial.sample.size)
+        more = trial.world.more(min(self._allowed // 2, _MOST_DRAWS) - trial.sample.size)
         costs = torch.cat([trial.costs, self._costs(joined(more))]) if more else trial.costs
         chances = np.ones(len(costs)) if weights is None else host(weights.double())
         return joined([trial.sample.local, *more]), costs, chances / chances.sum()
@@ -204,8 +206,8 @@ def _scenarios(trial: Trial) -> dict[str, Any]:
     sample, found = trial.sample, trial.any_broken
     data = [*leaves(sample.local), *([] if sample.weights is None else [sample.weights])]
     return {
-        "name": trial.name,
-        "drawn": trial.sampler is not None,
+        "name": trial.world.name,
+        "drawn": trial.world.sampler is not None,
         "plain_scenarios": sample.size,
         "sha256": digest(part.cpu() for part in data),
         "engine": trial.engine,
@@ -232,9 +234,11 @@ def _histogram(outputs: Tensor, weights: Tensor | None, limit: float | None) -> 
         *([] if limit is None else [limit]),
     ]
     low, high = min(ends), max(ends)
-    pad = (high - low or max(abs(high), 1)) / _BINS
-    edges = np.linspace(low - pad, high + pad, _BINS + 1)
-    found = np.histogram(values[finite].clip(low, high), edges, weights=shares[finite])[0]
+    # The limit is an edge, and a value on an edge is in the bin under it.
+    width, anchor = (high - low or max(abs(high), 1)) / _BINS, high if limit is None else limit
+    edges = anchor + width * (np.arange(_BINS + 3) - math.ceil((anchor - low) / width) - 1)
+    places = edges.searchsorted(values[finite].clip(low, high)).clip(1, _BINS + 2) - 1
+    found = np.bincount(places, shares[finite], _BINS + 2)
     return {
         "edges": edges.tolist(),
         "shares": found.tolist(),

@@ -14,6 +14,7 @@ from .._measure import Measured, measuring
 from .._problem.outputs import Name
 from .._problem.variables import Variables
 from .._risk.measures import Expectation
+from .world import World
 
 
 class Function(nn.Module):
@@ -53,17 +54,15 @@ class Subject:
         self.digest = digest(held) if self._weights else None
 
     @contextmanager
-    def measuring(
-        self, scenarios: Any, outputs: Sequence[Name], weights: Any, n: int, seed: int
-    ) -> Iterator[Measured]:
-        """It as set up for those outputs, on data or on the first `n` draws."""
+    def measuring(self, world: World, outputs: Sequence[Name]) -> Iterator[Measured]:
+        """It as set up for those outputs, on the world's first scenarios."""
         with measuring(
             self.module,
-            scenarios,
+            world.first,
             Expectation(),
-            weights=weights,
-            n_scenarios=n,
-            seed=seed,
+            weights=world.weights,
+            n_scenarios=1,
+            seed=world.seed,
             output=outputs[0],
             more=outputs[1:],
             compile=self._compile,

@@ -8,19 +8,17 @@ import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._engines.steering.calls import Unsteerable
-from .._errors import InputError, warn
+from .._errors import warn
 from .._measure import Measured
 from .._problem.limits import Limit, is_rare
 from .._problem.outputs import Name, column, title
 from .._problem.sample import Sample
-from .._problem.scenarios import Tree, count, joined, leaves
-from .._problem.sources import is_sampler
+from .._problem.scenarios import Tree, count, joined
 from .._result import UNKNOWN, Estimate
 from .._risk.bounds import bounded, chance_of, is_exact, worth
 from .._risk.events import is_binary
@@ -30,12 +28,12 @@ from .._risk.ranged import check_inside
 from .._risk.rare.proposal import Proposal
 from .._scenarios import independence
 from .._scenarios.inflated import Inflation, Lookout
-from .._scenarios.sampler import BLOCK, UNSEEN, Sampler
+from .._scenarios.sampler import BLOCK
 from .._scenarios.steered import Steered
 from .._search.constrained.certificate import ROOMY
-from .._setup import own_modes
 from . import rare
 from .subject import Subject
+from .world import SMALL_BLOCK, World
 
 # The budget is the first of these, or more if a limit needs that, up to the second.
 USUAL, _MOST = 10_000, 1_000_000
@@ -46,10 +44,6 @@ _LAST_SHARE = 0.4
 _FEWEST = 64
 # A bound that is not exact waits for so many, since fewer may lack a rare loss that decides it.
 _APPROXIMATE = 4000
-# The first calls of a sampler are for so many, so that a draw which one call shares will show.
-_SMALL_BLOCK = 25
-# Apart from those of the scenarios that `minimize` draws under the same seed.
-_STREAM = UNSEEN + (1 << 44)
 
 
 @dataclass(frozen=True)
@@ -66,8 +60,8 @@ class Finding:
     estimate: Estimate
     chance: Estimate
     scenarios: int
-    lacking: str = ""
     proposal: Proposal | None = None
+    lacking: str = ""
 
     @property
     def holds(self) -> bool:
@@ -81,7 +75,7 @@ class Finding:
 
 
 class Trial:
-    """Some `limits` by their places, on the `source` that was given under that `name`.
+    """Some `limits` by their places, in one `world`.
 
     Args:
         shown: Further outputs to keep.
@@ -90,6 +84,7 @@ class Trial:
     Attributes:
         sample, costs: Once it has run, its plain scenarios and their `outputs` `(n,)`.
         events: Which of those are true or false.
+        steered: The sampler as rare limits need it, if there are any and it can be.
         any_broken: The chance of breaking any of its chance limits, if it has several.
     """
 
@@ -99,64 +94,47 @@ class Trial:
     def __init__(
         self,
         subject: Subject,
+        world: World,
         limits: dict[int, Limit],
         shown: Sequence[Name],
         most: int | None,
-        name: str,
-        source: Any,
-        weights: Any,
-        seed: int,
     ) -> None:
-        if source is None:
-            raise InputError(f"scenarios is None, and limits[{min(limits)}] has none of its own.")
-        self.limits, self.name, self.seed, self._most = limits, name, seed, most
+        self._subject, self.world, self.limits, self._most = subject, world, limits, most
         self.outputs = [*dict.fromkeys([*(x.output for x in limits.values()), *shown])]
-        self._subject, self._source, self._weights = subject, source, weights
-        self.sampler: Sampler | None = None
-        self.steered: Steered | None = None
         self.findings, self.any_broken, self.shown = dict[int, Finding](), UNKNOWN, shown
-        self._blocks, self._calls = list[Tree](), 0
-        # Weights belong to the first draws, and say nothing of any others.
-        if is_sampler(source) and weights is None:
-            first = min(_SMALL_BLOCK, most or _SMALL_BLOCK)
-            with own_modes(keep_autocast=True):
-                self.sampler = Sampler(source, subject.model, seed + _STREAM, first, name)
+        self.steered: Steered | None = None
+        self._blocks: list[Tree] = []
 
     def measuring(self) -> AbstractContextManager[Measured]:
-        """The cost as set up for it. Data is read only once."""
-        given = self.sampler.first if self.sampler else self._source
-        n = self._most or USUAL
-        return self._subject.measuring(given, self.outputs, self._weights, n, self.seed)
+        """The cost as set up for it."""
+        return self._subject.measuring(self.world, self.outputs)
 
     def run(self) -> dict[int, Finding]:
         """The findings, by the limits' places."""
         with self.measuring() as measured:
-            given, self.events = measured.problem.training, measured.evaluator.module.logical
-            self.labels = (self.sampler and self.sampler.labels) or measured.problem.labels
-            self.engine, self._source = measured.evaluator.engine.name, given.local
-            self._weights = given.weights
+            evaluator, world = measured.evaluator, self.world
+            self.events, self.engine = evaluator.module.logical, evaluator.engine.name
             unsteered = self._steer(measured)
             plain = {i: x for i, x in self.limits.items() if not (self.steered and is_rare(x))}
-            most = self._budget(plain) if self.sampler else worth(given.size, given.weights)
+            most = self._budget(plain) if world.sampler else _worth(world.first, world.weights)
             lacking = {i: self._lacking(x, most, unsteered) for i, x in plain.items()}
             lacking |= {i: rare.lacking(self._most) for i in self.limits if i not in plain}
             for why in dict.fromkeys(filter(None, lacking.values())):
                 warn(why)
             hopeful = [i for i in plain if not lacking[i]]
-            for size, share in self._looks([plain[i] for i in hopeful], most):
-                more = self._score(measured, size)
+            for size, share in looks(
+                [self._least(plain[i]) for i in hopeful if world.sampler], most
+            ):
+                self._score(measured, size)
                 self._test(measured, share)
-                if not more or all(
-                    self.findings[i].holds or self.findings[i].broken for i in hopeful
-                ):
+                clear = all(self.findings[i].holds or self.findings[i].broken for i in hopeful)
+                if clear or not world.sampler or world.sampler.dry:
                     break
             doubt = self._doubt(measured)
             for i, found in self.findings.items():
                 if self.steered and not (i in plain or lacking[i] or found.broken or doubt):
-                    tested = rare.tested(
-                        measured, self.steered, found.limit, self._column(i), self._most
-                    )
-                    found = Finding(found.limit, *tested[:3], proposal=tested[3])
+                    given = self.steered, found.limit, self._column(i), self._most
+                    found = Finding(found.limit, *rare.tested(measured, *given))
                 estimate, chance = (doubted(each, doubt) for each in (found.estimate, found.chance))
                 self.findings[i] = replace(
                     found, estimate=estimate, chance=chance, lacking=lacking[i]
@@ -173,18 +151,9 @@ class Trial:
         event = type(limit.risk) is Expectation and self._is_event(limit) and limit.at_most > 0
         return event or type(limit.risk) is VaR
 
-    def more(self, n: int) -> list[Tree]:
-        """Up to so many further draws, in blocks."""
-        blocks, size = [], max(independence.batch_size(n), _SMALL_BLOCK)
-        while self.sampler and n > 0:
-            self._calls += 1
-            # The second call is as large as the first, so that a fixed seed shows.
-            asked = min(size if self._calls > 1 else _SMALL_BLOCK, n)
-            if (block := self.sampler.draw(self._calls, asked)) is None:
-                break
-            blocks.append(block)
-            n -= count(block)
-        return blocks
+    def is_exact(self, limit: Limit) -> bool:
+        """Whether the bound on that limit holds for any law."""
+        return self.is_a_chance(limit) or is_exact(limit.risk, limit.between)
 
     def _column(self, i: int) -> int:
         return self.outputs.index(self.limits[i].output)
@@ -196,10 +165,10 @@ class Trial:
 
     def _steer(self, measured: Measured) -> str:
         """For any rare limits. Gives why that cannot be done, or nothing."""
-        if not (self.sampler and any(map(is_rare, self.limits.values()))):
+        if not (self.world.sampler and any(map(is_rare, self.limits.values()))):
             return ""
         try:
-            steered = Steered(self.sampler.source, self._subject.model, self.labels)
+            steered = Steered(self.world.sampler.source, self._subject.model, self.world.labels)
         except Unsteerable as reason:
             return f"The sampler cannot be steered. {reason}"
         steered.include(measured.evaluator.module, measured.problem.start)
@@ -210,47 +179,37 @@ class Trial:
         wanted = (ROOMY * x._fewest(event=self._is_event(x)) for x in limits.values())
         return self._most or min(max(USUAL, *wanted, 0), _MOST)
 
-    def _lacking(self, limit: Limit, most: float, unsteered: str) -> str:
-        if (least := limit._fewest(event=self._is_event(limit))) <= most + 1e-6:
+    def _lacking(self, limit: Limit, most: int, unsteered: str) -> str:
+        if (least := limit._fewest(event=self._is_event(limit))) <= most:
             return ""
-        if self.sampler:
+        if self.world.sampler:
             cure = f"Give n_scenarios={least:_} or more."
         else:
-            cure = f"Give at least that many as {self.name}."
+            cure = f"Give at least that many as {self.world.name}."
         weighted = " Under weights, they count as their total over the largest." * (
-            self._weights is not None
+            self.world.weights is not None
         )
         return (
-            f"{limit} cannot be certified on {math.floor(most + 1e-6):,} scenarios: that takes at "
+            f"{limit} cannot be certified on {most:,} scenarios: that takes at "
             f"least {least:,}.{weighted} {is_rare(limit) * unsteered or cure}"
         )
 
-    def _looks(self, limits: list[Limit], most: float) -> list[tuple[int, float]]:
-        """The size of each, and its share of the chance of an error."""
-        if not (self.sampler and limits):
-            return [(int(min(most, BLOCK)), 1)]
-        first = _FEWEST
-        for limit in limits:
-            least = limit._fewest(_FIRST_SHARE, event=(event := self._is_event(limit)))
-            exact = is_exact(limit.risk, limit.between) or (event and self.is_a_chance(limit))
-            first = max(first, least if exact else max(ROOMY * least, _APPROXIMATE))
-        sizes = [first << i for i in range(max(int(most // first).bit_length() - 1, 0))]
-        between = (1 - _FIRST_SHARE - _LAST_SHARE) / max(len(sizes) - 1, 1)
-        looks = [(size, between if i else _FIRST_SHARE) for i, size in enumerate(sizes)]
-        return [*looks, (int(most), 1 - sum(share for _, share in looks))]
+    def _least(self, limit: Limit) -> int:
+        """The scenarios with which it may pass at a first look."""
+        least = limit._fewest(_FIRST_SHARE, event=self._is_event(limit))
+        return least if self.is_exact(limit) else max(ROOMY * least, _APPROXIMATE)
 
-    def _score(self, measured: Measured, size: int) -> bool:
-        """Go on to so many scenarios, or take all the data. Says whether there may be more."""
+    def _score(self, measured: Measured, size: int) -> None:
+        """Go on to so many scenarios, or take all the data."""
         known, sample = sum(map(count, self._blocks)), measured.problem.training
         blocks = [] if known else [sample.local]
-        blocks += self.more(size - known - sum(map(count, blocks)))
+        blocks += self.world.more(size - known - sum(map(count, blocks)))
         if blocks:
             new = sample.on(joined(blocks), known)
             parts = map(measured.costs, independence.batches(new, measured.evaluator.profile))
             self.costs = torch.cat([self.costs, *parts] if known else [*parts])
             self._blocks += blocks
             self.sample = replace(sample.on(joined(self._blocks), 0), weights=sample.weights)
-        return self.sampler is not None and not self.sampler.dry
 
     def _test(self, measured: Measured, share: float) -> None:
         evaluator, x, weights = measured.evaluator, measured.problem.start, self.sample.weights
@@ -259,8 +218,8 @@ class Trial:
             costs = evaluator.costs(x[None], measured.sample(scenarios, noise))[0]
             return costs.reshape(len(costs), -1).T
 
-        given = self._subject.model, self.labels, self.seed
-        inflation = Inflation(self.sampler.source, *given) if self.sampler else None
+        given = self._subject.model, self.world.labels, self.world.seed
+        inflation = Inflation(self.world.sampler.source, *given) if self.world.sampler else None
         lookout = Lookout(inflation, score, self.sample.size, evaluator.profile)
         for i, limit in self.limits.items():
             own, j, error = self.of(limit.output), self._column(i), limit._error(share)
@@ -270,29 +229,21 @@ class Trial:
                 own,
                 weights,
                 error,
-                self.seed,
+                self.world.seed,
                 event=self._is_event(limit),
                 between=limit.between,
                 inflate=lookout.of(slice(j, j + 1)),
             )
             chance = chance_of(~(own <= limit.at_most), weights, error, own)
-            size = math.floor(worth(len(own), weights) + 1e-6)
+            size = _worth(own, weights)
             self.findings[i] = Finding(limit, estimate, chance, size)
 
     def _doubt(self, measured: Measured) -> str:
         """Why its scenarios are not independent draws, or nothing."""
-        evaluator, profile, sampler = measured.evaluator, measured.evaluator.profile, self.sampler
-        # Small blocks of a discrete law are often the same by chance, and large ones seldom.
-        if (
-            sampler
-            and self._calls
-            and all(_same(each, sampler.first) for each in self._blocks[1:3])
-        ):
-            sampler.draw(self._calls + 1, BLOCK)
-            sampler.draw(self._calls + 2, BLOCK)
-        if sampler and sampler.repeats:
+        evaluator, profile = measured.evaluator, measured.evaluator.profile
+        if self.world.repeats():
             return independence.FIXED_SEED
-        block = _SMALL_BLOCK if sampler else 0
+        block = SMALL_BLOCK if self.world.sampler else 0
         doubt = evaluator.module.dependence or independence.of_rows(
             evaluator, self.sample, None, block=block, split=False
         )
@@ -315,6 +266,16 @@ class Trial:
         return Estimate(value, max(x.low for x in parts), high)
 
 
-def _same(block: Tree, other: Tree) -> bool:
-    pairs = zip(leaves(block), leaves(other), strict=True)
-    return all(torch.equal(a[: len(b)], b[: len(a)]) for a, b in pairs)
+def looks(least: list[int], most: int) -> list[tuple[int, float]]:
+    """The size of each and its share of the chance of an error, for limits that need so many."""
+    if not least:
+        return [(min(most, BLOCK), 1)]
+    first = max(*least, _FEWEST)
+    sizes = [first << i for i in range((most // first).bit_length() - 1)]
+    between = (1 - _FIRST_SHARE - _LAST_SHARE) / max(len(sizes) - 1, 1)
+    found = [(size, between if i else _FIRST_SHARE) for i, size in enumerate(sizes)]
+    return [*found, (most, 1 - sum(share for _, share in found))]
+
+
+def _worth(scenarios: Tree, weights: Tensor | None) -> int:
+    return math.floor(worth(count(scenarios), weights) + 1e-6)
