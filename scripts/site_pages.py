@@ -16,13 +16,17 @@ def _readme():
     )
 
 
+def _listing(path):
+    text = path.read_text()
+    return f"## {path.name}\n\n" + (text if path.suffix == ".md" else f"```python\n{text}```")
+
+
 def on_files(files, config):
     files.append(File.generated(config, "index.md", content=_readme()))
     pages = files.documentation_pages()
     for name in {name for page in pages for name in _TO_SOURCE.findall(page.content_string)}:
-        paths = sorted((ROOT / name).glob("*.py")) or [ROOT / name]
-        listings = (f"## {path.name}\n\n```python\n{path.read_text()}```" for path in paths)
-        content = "\n\n".join([f"# {name}", *listings])
+        paths = sorted((ROOT / name).glob("*.[pm][yd]")) or [ROOT / name]
+        content = "\n\n".join([f"# {name}", *map(_listing, paths)])
         files.append(File.generated(config, f"source/{name}.md", content=content))
     return files
 

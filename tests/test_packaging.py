@@ -29,8 +29,10 @@ def test_it_installs_and_runs_outside_the_checkout(source, tmp_path):
         "import torch, torchrisk as tr\n"
         "cost = torch.nn.Linear(1, 1)\n"
         "result = tr.minimize(cost, [[1.0]], tr.CVaR(), bounds=(1, 2), log_dir='r')\n"
+        "tr.certify(abs, torch.rand, [tr.Limit('cost', tr.VaR(), 2)]).save('report.html')\n"
         "print(tr.__file__, result.value)"
     )
     printed = output(python("-c", code, cwd=tmp_path, env={"PYTHONPATH": str(site)}))
     assert printed.split()[-2:] == [str(site / "torchrisk" / "__init__.py"), "2.0"]
     assert (site / "torchrisk" / "py.typed").exists()
+    assert "Certified: abs" in (tmp_path / "report.html").read_text("utf-8")

@@ -7,6 +7,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 
 import argparse
 import functools
+import sys
 from pathlib import Path
 
 from . import (
@@ -32,7 +33,7 @@ from . import (
     speed,
     tails,
 )
-from .common import header
+from .common import header, recorded
 
 SPEED = {
     "crater": speed.crater_rows,
@@ -131,7 +132,8 @@ SUITES = {
 
 def main():
     parser = argparse.ArgumentParser(
-        prog="scripts/benchmark", description="Prints Markdown tables."
+        prog="scripts/benchmark",
+        description="Prints Markdown tables, and writes them to scripts/benchmarks/results.",
     )
     commands = parser.add_subparsers(dest="suite", required=True)
     for name, (words, parts) in SUITES.items():
@@ -153,14 +155,24 @@ def main():
     parts = SUITES[options.suite][1]
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
+    seeds = [*filter(None, [getattr(options, "seeds", None)])]
     if options.suite == "compare":
-        flags = options.compiled, options.again, options.stages
-        compare.run(options.parts, options.output, options.jobs, *flags)
-        return
-    if options.suite == "speed":
-        header("Work", "torchrisk", "Peer", "Peer / torchrisk", "Notes")
-    for name in options.parts or parts:
-        parts[name](*filter(None, [getattr(options, "seeds", None)]))
+        flags, kind = (
+            (options.compiled, options.again, options.stages),
+            "compiled" * options.compiled,
+        )
+        with recorded("compare", kind or "eager", " ".join(sys.argv[1:])):
+            compare.run(options.parts, options.output, options.jobs, *flags)
+    elif options.suite == "speed":
+        with recorded("speed", "all", " ".join(sys.argv[1:])):
+            header("Work", "torchrisk", "Peer", "Peer / torchrisk", "Notes")
+            for name in options.parts or parts:
+                parts[name]()
+    else:
+        for name in options.parts or parts:
+            command = " ".join([options.suite, name, *(f"--seeds {n}" for n in seeds)])
+            with recorded(options.suite, name, command):
+                parts[name](*seeds)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,11 @@
 """What the benchmarks share: timing, fresh scenarios and printing."""
 
+import contextlib
 import json
 import math
 import multiprocessing
 import os
+import platform
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -24,6 +26,7 @@ from torchrisk._setup import set_up
 RISK = tr.CVaR(0.95)
 RISKS = {"expectation": tr.Expectation(), "var": tr.VaR(0.95), "cvar": RISK}
 FRESH_SEED, JUDGED_ON = 10**6, 20_000
+RESULTS, _LINES = Path(__file__).parent / "results", []
 
 
 def timed(function, *args, **kwargs):
@@ -78,13 +81,29 @@ def summary(values, digits=4):
 
 def header(*columns):
     """Start a Markdown table."""
-    print()
+    _say("")
     row(*columns)
-    print("|" + "---|" * len(columns))
+    _say("|" + "---|" * len(columns))
 
 
 def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    _say("| " + " | ".join(map(str, cells)) + " |")
+
+
+def _say(line):
+    _LINES.append(line)
+    print(line, flush=True)
+
+
+@contextlib.contextmanager
+def recorded(suite, part, command):
+    """Write the tables that the block prints to a file under results/."""
+    _LINES.clear()
+    yield
+    machine = f"{platform.machine()}, {os.cpu_count()} cores, PyTorch {torch.__version__}"
+    (RESULTS / suite).mkdir(parents=True, exist_ok=True)
+    lines = [f"`scripts/benchmark {command}`, on {machine}.", *_LINES, ""]
+    (RESULTS / suite / f"{part}.md").write_text("\n".join(lines))
 
 
 def prepared(*arguments, **options):

@@ -5,8 +5,9 @@ import pytest
 import torch
 
 import torchrisk as tr
+from torchrisk._search.judge import Judge
 
-from ..helpers import plain_risk, stop_after
+from ..helpers import Cost, plain_risk, stop_after
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot be batched:torchrisk.TorchriskWarning")
 RISK = tr.CVaR(0.8)
@@ -168,3 +169,20 @@ def test_a_first_calls_delay_is_not_taken_for_the_price_of_every_pass(monkeypatc
     cost = Cold(monkeypatch, 0.001)
     tr.minimize(cost, draw, RISK, time_limit=5, seed=0, callback=stop_after(2))
     assert sorted(cost.sizes)[len(cost.sizes) // 2] == 2
+
+
+def test_a_point_that_is_offered_twice_does_not_make_the_cost_seem_free(monkeypatch):
+    """The certificate is sized by the pace, and would then take many times the time limit."""
+    offer, paces = Judge.offer, []
+
+    def twice(judge, learner, goal, *, last):
+        pace = judge._context.scenarios.schedule.sizing.pace
+        offer(judge, learner, goal, last=last)
+        before, leads = pace.last, offer(judge, learner, goal, last=last)
+        paces.append((before, pace.last))
+        return leads
+
+    monkeypatch.setattr(Judge, "offer", twice)
+    cost = Cost([2.0], lambda x, p: (x - p).square())
+    tr.minimize(cost, torch.randn(500), tr.Expectation(), method=tr.StochasticDescent(60), seed=0)
+    assert paces[-1][0] == paces[-1][1]

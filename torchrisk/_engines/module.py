@@ -16,6 +16,7 @@ from .._problem.variables import FlatParameters
 from .._random import SEEDING
 from .contract import NUMERICAL, Breach, breach, cure_for_mixing
 from .episodes.episodic import plain_episodes
+from .episodes.lockstep import PATIENCE
 from .fading import Fading
 from .guards import Guards
 from .isolation import Isolation, swapped
@@ -33,6 +34,8 @@ _SURVEY_SHARE, _SURVEY_SECONDS = 0.02, 0.1
 _CHECK_SHARE = 0.05
 # With this many operations, the time was most likely their fixed price, and more is risked.
 _MANY_OPERATIONS, _VECTORISED_SHARE = 200, 0.3
+# The later steps of a long episode show nothing new, and watching them is slow.
+_WATCHED = 20_000
 _RUNNING = "Have its BatchNorm track running statistics, and call eval()."
 
 
@@ -153,8 +156,10 @@ class CostModule:
             with torch.set_grad_enabled(self.survey.differentiates):
                 return self.isolated(0, self.forward, rows).detach().clone()
 
-        # A batch of episodes takes as long for a few as for all, and their engine has a check.
-        if self.seeded_together or not (n := self.rows_to_try(count(scenarios), 2, limit)):
+        # A batch of episodes takes as long for a few as for all, and long ones take minutes. Their
+        # engine has a check.
+        long = self.episodic is not None and self.episodic._learnt.longest > PATIENCE
+        if self.seeded_together or long or not (n := self.rows_to_try(count(scenarios), 2, limit)):
             return
         # The cost may refuse a point that the search would never have tried.
         with self.borrowed(), suppress(*NUMERICAL):
@@ -408,7 +413,8 @@ class CostModule:
         def again() -> Tensor:
             return self.checked(self.cost(tree_map(torch.clone, given)), given).detach().clone()
 
-        given, survey = tree_map(torch.clone, scenarios), Survey(count(scenarios))
+        given = tree_map(torch.clone, scenarios)
+        survey = Survey(count(scenarios), _WATCHED if self.episodic else math.inf)
         # A search in another thread would put the generators back, and so hide this one's draws.
         with SEEDING, self.borrowed(), torch.enable_grad():
             self.variables.write(x)

@@ -1,6 +1,7 @@
 """One observed pass through a cost, from which chunk sizes are set without reading a clock."""
 
 import functools
+import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -65,6 +66,9 @@ def _without_graph(tensor: Tensor) -> Tensor:
 class Survey(TorchFunctionMode):
     """Counts the operations run inside it on `n` scenarios, and the bytes that they make.
 
+    Args:
+        most: It watches only so many.
+
     Attributes:
         seen: The ids of the tensors that some operation was given.
         differentiates: Whether the cost itself calls autograd.
@@ -77,9 +81,9 @@ class Survey(TorchFunctionMode):
         examples: The first call of each function, and of each kind of indexing.
     """
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, most: float = math.inf) -> None:
         super().__init__()
-        self.scenarios = n
+        self.scenarios, self._most = n, most
         self.operations = 1
         self._total = self._widest = 4.0  # The cost itself, in float32.
         self._unseen, self._repeats = 0.0, 1.0
@@ -97,8 +101,9 @@ class Survey(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         output = func(*args, **(kwargs or {}))
-        if torch.compiler.is_compiling():
-            return output  # A break in the graph would leave the user's function uncompiled.
+        # A break in the graph would leave the user's function uncompiled.
+        if torch.compiler.is_compiling() or self.operations > self._most:
+            return output
         self.differentiates |= func is torch.autograd.grad
         name = getattr(func, "__name__", "")
         self.reads_values |= name in _READS

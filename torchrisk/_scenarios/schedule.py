@@ -1,7 +1,8 @@
 """How many scenarios a search trains on: as many as it can afford, and more as its work grows."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from torch import Tensor
@@ -118,6 +119,14 @@ class Schedule:
         """Take the start `(d,)` of a stored run."""
         self._source.resume(start)
         self.problem = replace(self.problem, start=start)
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        """Time a scoring. One whose costs were known already says nothing of the pace."""
+        before, evaluations = self._clock.seconds, self._budget.evaluations
+        yield
+        if self._budget.evaluations > evaluations:
+            self.scored(self._clock.seconds - before)
 
     def scored(self, seconds: float) -> None:
         """Take what the latest scoring took: a better controller's episodes may last longer."""

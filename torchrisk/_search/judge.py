@@ -105,9 +105,8 @@ class Judge:
         context, incumbent = self._context, self._context.incumbent
         if self.limits:
             self.limits.leave_minibatches()
-        schedule, before = context.scenarios.schedule, context.budget.clock.seconds
-        point = incumbent.measure(x := learner.candidate.cpu())
-        schedule.scored(context.budget.clock.seconds - before)
+        with (schedule := context.scenarios.schedule).timing():
+            point = incumbent.measure(x := learner.candidate.cpu())
         if self.limits:
             self.limits.take(point, goal, last=last)
         elif schedule.auto:

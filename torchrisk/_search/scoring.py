@@ -107,9 +107,8 @@ class Scoring:
 
     def _score(self, x: Tensor) -> None:
         if not torch.equal(x, self._incumbent.best.x):
-            before = self._budget.clock.seconds
-            self._incumbent.consider(x)
-            self._schedule.scored(self._budget.clock.seconds - before)
+            with self._schedule.timing():
+                self._incumbent.consider(x)
 
     def _gaining(self, history: list[Progress]) -> bool:
         objective, sample = self._context.objective, self._context.problem.training
