@@ -6,6 +6,7 @@ import math
 import multiprocessing
 import os
 import platform
+import re
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -54,6 +55,11 @@ class Kept:
             self._folder.mkdir(parents=True, exist_ok=True)
             path.write_text(json.dumps(self._function(*arguments)))
         return json.loads(path.read_text())
+
+
+def peak_megabytes():
+    """This process's own. That of `resource` starts from its parent's."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def use_cores(count, first=0):

@@ -1,7 +1,6 @@
 """Environments as people have them: batched, with budgets on a cost, with masks, and long."""
 
 import functools
-import resource
 import statistics
 import time
 import warnings
@@ -15,7 +14,7 @@ import torchrisk as tr
 from torchrisk.control import Episodes, Total
 
 from . import policy_peers as peers
-from .common import FRESH_SEED, Kept, header, in_new_processes, row, summary, timed
+from .common import FRESH_SEED, Kept, header, in_new_processes, peak_megabytes, row, summary, timed
 from .suite.networks import network
 from .suite.simulators import seeds as draw
 
@@ -148,7 +147,7 @@ def _peak(steps, width):
     options = {"method": tr.PolicyGradient(12), "n_scenarios": 2, "seed": 0, "progress": False}
     history = tr.minimize(Episodes(_policy(4, 2), env), draw(2), MEAN, **options).history
     waits = np.diff([record.seconds for record in history])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, statistics.median(waits)
+    return peak_megabytes(), statistics.median(waits)
 
 
 def long():

@@ -67,7 +67,7 @@ class Survey(TorchFunctionMode):
     """Counts the operations run inside it on `n` scenarios, and the bytes that they make.
 
     Args:
-        most: It watches only so many.
+        most: Beyond so many, it only notes which tensors are `seen`.
 
     Attributes:
         seen: The ids of the tensors that some operation was given.
@@ -101,8 +101,11 @@ class Survey(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         output = func(*args, **(kwargs or {}))
-        # A break in the graph would leave the user's function uncompiled.
-        if torch.compiler.is_compiling() or self.operations > self._most:
+        if torch.compiler.is_compiling():
+            return output  # A break in the graph would leave the user's function uncompiled.
+        parts = [part for arg in args for part in (arg if isinstance(arg, list | tuple) else [arg])]
+        self.seen.update(map(id, parts))
+        if self.operations > self._most:
             return output
         self.differentiates |= func is torch.autograd.grad
         name = getattr(func, "__name__", "")
@@ -119,12 +122,10 @@ class Survey(TorchFunctionMode):
         cast = name in _CASTS and args and isinstance(output, Tensor) and not output.is_inference()
         if cast and args[0].dtype == torch.bool:
             self._events[id(output)] = output, output._version
-        for arg in args:
-            for part in arg if isinstance(arg, list | tuple) else [arg]:
-                self.seen.add(id(part))
-                if name == "cat" and isinstance(part, Tensor):
-                    self.joins |= isinstance(part if part._base is None else part._base, Parameter)
-                self._large |= isinstance(part, Tensor) and part.numel() > _GRAIN
+        for part in parts:
+            if name == "cat" and isinstance(part, Tensor):
+                self.joins |= isinstance(part if part._base is None else part._base, Parameter)
+            self._large |= isinstance(part, Tensor) and part.numel() > _GRAIN
         for tensor in output if isinstance(output, tuple) else [output]:
             if isinstance(tensor, Tensor) and tensor.layout == torch.strided:
                 self.operations += 1
