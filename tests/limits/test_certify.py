@@ -286,6 +286,15 @@ def test_a_report_is_of_the_weights_that_were_tested(tmp_path):
         early.save(tmp_path / "report.pdf")
 
 
+def test_a_function_that_has_changed_since_gets_no_margins(tmp_path):
+    cost = Load()
+    found = tr.certify(lambda p: cost(p), loads, [chance(0.05, 0.005)], seed=0)
+    cost.slopes.data.mul_(0.9)
+    with pytest.warns(tr.TorchriskWarning, match="other outputs than when it was tested"):
+        found.save(tmp_path / "report.html")
+    assert found.margins == ((),) and "had changed" in (tmp_path / "report.html").read_text("utf-8")
+
+
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._checkpoint.identity import digest
 from .._engines.steering.calls import WithNoise
+from .._errors import warn
 from .._measure import Measured
 from .._observers.paths import has_paths, paths
 from .._observers.tail import contrast
@@ -43,6 +44,13 @@ _FAR = 10
 _PANELS = 6
 _POINTS = 300
 _WORST = 5
+# So many scenarios are run again, and most must give their outputs to within this share.
+_REPLAYED = 16
+_SAME = 1e-3
+_CHANGED = (
+    "cost gives other outputs than when it was tested, so there are no margins or trajectories. "
+    "Save the certificate before you change what the cost calls."
+)
 _ASSUMED = {
     "law": "The claim is about the law of these scenarios, and the simulator as it is written. "
     "It holds for the real plant only as far as that is the same.",
@@ -105,13 +113,16 @@ class Dossier:
         found = {}
         for trial in self._trials:
             with self._subject.as_tested(), trial.measuring() as measured:
+                if _has_changed(trial, measured):
+                    warn(_CHANGED)
+                    continue
                 shifts = _Shifts(trial, measured, self._settings["n_scenarios"] or USUAL)
                 for i, each in trial.findings.items():
                     found[i] = shifts.margins(each), _trajectories(trial, measured, each.limit)
         return found
 
     def _limit(self, trial: Trial, i: int) -> dict[str, Any]:
-        found, (own, trajectories) = trial.findings[i], self._further[i]
+        found, (own, trajectories) = trial.findings[i], self._further.get(i, ((), {}))
         limit, outputs = found.limit, trial.of(found.limit.output)
         bound = "steered" if found.proposal else "exact" if trial.is_exact(limit) else "approximate"
         allowed = limit.risk.tail_mass() if type(limit.risk) is VaR else limit.at_most
@@ -138,7 +149,7 @@ class Dossier:
             "failure_rate": asdict(found.chance),
             "allowed_rate": allowed if trial.is_a_chance(limit) else None,
             "histogram": _histogram(outputs, trial.sample.weights, limit.at_most),
-            "margins": [each._asdict() for each in own],
+            "margins": [each._asdict() for each in own] if i in self._further else None,
             "worst": {"headings": headings, "lines": lines[:_WORST]},
             "trajectories": trajectories,
         }
@@ -191,6 +202,16 @@ class _Shifts:
         measured = self._measured
         sample = measured.sample(scenarios, self._trial.sample.size)
         return measured.evaluator.costs(measured.problem.start[None], sample)[0]
+
+
+def _has_changed(trial: Trial, measured: Measured) -> bool:
+    """As a function does that calls a network which has been trained since. Noise hides that."""
+    if not measured.evaluator.profile.separable:
+        return False
+    now = measured.costs(measured.sample(take(trial.sample.local, slice(_REPLAYED)), 0))
+    then = trial.costs[: len(now)]
+    same = now.isclose(then, _SAME, 0) | ((now - then).abs() <= _SAME * then.abs().median(0).values)
+    return bool((2 * same.sum(0) < len(now)).any())
 
 
 def _linear(result: LimitResult) -> dict[str, Any]:

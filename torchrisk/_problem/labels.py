@@ -20,6 +20,10 @@ class Labels:
     columns: dict[str, list[Any]] = field(default_factory=dict)
     keys: dict[str, list[Any]] = field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Those that were stored with a controller may have no `keys`."""
+        vars(self).update({"keys": {}} | state)
+
     @classmethod
     def of(cls, scenarios: Any) -> Self:
         """Those of scenarios in any form."""
