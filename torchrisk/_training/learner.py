@@ -98,6 +98,11 @@ class Learner(Storable, abc.ABC):
         return False
 
     @property
+    def unfinished(self) -> int:
+        """The scenarios that it has paid for and is still running. A scoring may end those."""
+        return 0
+
+    @property
     def unseen(self) -> float:
         """By how much an earlier point can seem better, on a sample that lacks a rare tail."""
         return 0.0

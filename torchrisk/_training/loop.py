@@ -134,6 +134,7 @@ class Training(Storable):
         share = _FIRST_APART if evaluations < 2 * rows else 1
         price = share * _WORK_APART * self._context.cost.profile.price(rows)
         counted = budget.max_evaluations < math.inf
-        return budget.work - work >= max(price, _GROWTH * work) and (
+        done = budget.work - self.learner.unfinished - work
+        return done >= max(price, _GROWTH * work) and (
             budget.evaluations - evaluations >= share * _EVALUATIONS_APART * rows * counted
         )

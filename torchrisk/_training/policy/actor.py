@@ -140,7 +140,10 @@ class Actor(Storable):
         task, advantages, change = self._context, like(losses, self.z), 0.0
         seen, taken, n = batch.steps.observations, batch.steps.taken, pieces.steps.shape[1]
         before = self._log_chances(batch.steps.means, taken, self._log_scales(self.z))[0]
-        count, bonus = min(batch.minibatches, n), left * (_ENTROPY, _GENTLE_ENTROPY)[self.trained]
+        count, bonus = (
+            min(batch.minibatches, n),
+            left**2 * (_ENTROPY, _GENTLE_ENTROPY)[self.trained],
+        )
         orders = (task.random.order(n) for _ in range(batch.passes))
         last, changes = self.z, list[float]()
         for part in [part for order in orders for part in order.tensor_split(count)]:

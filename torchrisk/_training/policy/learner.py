@@ -41,7 +41,7 @@ _FEWEST_EPISODES = 6
 _MOST_EPISODES = 512
 _FEWEST_UPDATES = 30
 # Each row of a batched environment gives it at least this many.
-_SEGMENT = 32
+_SEGMENT = 64
 _DIVERGED = Outcome(
     Status.STALLED,
     "The controller gave NaN, so PolicyGradient could not go on.",
@@ -64,7 +64,7 @@ class PolicyGradient(Trainer):
         max_iterations: The updates to make. None is as many as the budget allows, or else until
             the returns have levelled off.
         batch_size: The episodes of each update. None takes about 2,000 steps' worth, or from a
-            batched environment at least 32 steps of each row.
+            batched environment at least 64 steps of each row.
     """
 
     _kind, _uses_gradients = "policy gradient", False
@@ -105,6 +105,7 @@ class ActorCritic(Learner):
     lowest: float
     tolerated: float
     alike: tuple[int, int] | None
+    _running = 0
 
     def __init__(self, task: Task, x: Tensor, may_cut: bool) -> None:
         super().__init__(task, x)
@@ -130,6 +131,7 @@ class ActorCritic(Learner):
         task, actor = self._context, self.actor
         steps = explored(task, actor.x, batch, actor.scales, self.ticks, self.feedback.units)
         self.steps, self.begun = self.steps + 1, steps.begun
+        self._running = int((~steps.acted).sum())
         if (ended := steps.terminated | steps.truncated).any():
             self.length = float(steps.time[ended].mean() + 1)
         if steps.means.isnan().any():
@@ -145,6 +147,10 @@ class ActorCritic(Learner):
     @property
     def informs(self) -> bool:
         return True
+
+    @property
+    def unfinished(self) -> int:
+        return self._running
 
     @property
     def _together(self) -> int:

@@ -1,12 +1,12 @@
 """A function of an episode's total whose mean changes with the policy as the risk does.
 
-For CVaR that is the excess over a level, as in return capping (Mead and others, 2025). The right
-level is the VaR of the best policy, which lies under the present one. A level at the present VaR is
-blind to success (Greenberg and others, 2022), so it is averaged over a band, which closes in time.
+For CVaR that is the excess over a level, as in return capping (Mead and others, 2025). With a sharp
+bend at the present VaR it is blind to success (Greenberg and others, 2022). So the bend is smoothed
+over a band, which closes in time, and the level is the best one for the smooth curve. That makes it
+an optimised certainty equivalent (Ben-Tal and Teboulle, 2007) at each width.
 """
 
 import math
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -22,15 +22,17 @@ _IN_THE_TAIL = 8
 _RECENT = 0.1
 # The band is this share of the totals' spread at first, and the second from the third share of the
 # run on.
-_WIDEST = 0.3
+_WIDEST = 0.2
 _NARROWEST = 0.015
 _CLOSED_AT = 0.7
-# It also reaches as far as the totals have fallen while this many were in the tail, or during one
+# It is wider by as much as the totals have fallen while this many were in the tail, or during one
 # episode. A tail that moves on before it is known says no more than the mean does.
 _KNOWN = 200
-# In widths of the band, how far each level is under the present one. Some are over it.
-_HALF_NORMAL = np.array([NormalDist().inv_cdf(0.5 + (i + 0.5) / 14) for i in range(7)])
-_SHIFTS = np.append(_HALF_NORMAL, -_HALF_NORMAL[1::2] / 2)
+# The curve is averaged over these shifts, in widths of the band, with logistic weights.
+# Its level moves by at most so many of their spacings.
+_SPACING, _REACH = 0.75, 10
+_SHIFTS = _SPACING * np.arange(-8, 9)
+_WEIGHTS = np.cosh(_SHIFTS / 2) ** -2 / (np.cosh(_SHIFTS / 2) ** -2).sum()
 _KNOTS = 64
 
 
@@ -109,21 +111,20 @@ class Utility(Storable):
         # Up to each knot, it rises as fast as the risk does with the episodes that are there.
         slopes = np.bincount(which, host(weights)) / counts * len(self.recent)
         heights, spread = np.append(0, (slopes[1:] * np.diff(knots)).cumsum()), self.recent.std()
-        steep = int((slopes > slopes.max() / 2).argmax())
-        centre = float(knots[steep])
+        centre = float(knots[max(int((slopes > slopes.max() / 2).argmax()) - 1, 0)])
         exact = Curve(knots, heights, (slopes[0], slopes[-1]), centre, spread)
 
         size = min(max(self.first, spread / 2), 3 * spread)
         band = size * max(_WIDEST * (1 - progress / _CLOSED_AT), _NARROWEST)
-        fallen = max(self.recent.mean() - expected, knots[max(steep - 1, 0)] - bound, 0)
-        shifts = band * _SHIFTS + fallen
-        shifts += 2 * max(self.lagging - self.recent.mean(), 0) * (1 - progress) * _SHIFTS.clip(0)
+        band += max(self.lagging - self.recent.mean(), 0) * (1 - progress)
+        fallen = max(self.recent.mean() - expected, centre - bound, 0)
+        shifts = band * (_SHIFTS + _balanced(exact, counts, band)) + fallen
         bends = knots[np.append(np.flatnonzero(np.abs(np.diff(slopes)) > 1e-9 * slopes.max()), 0)]
         bends = bends[: max(len(bends) - 1, 1)]
         grid = np.unique(bends[:: math.ceil(len(bends) / _KNOTS), None] - shifts)
         lowest = knots[0] - fallen + np.array([0, spread / 100])
         grid = np.unique([*grid, bends[-1] - shifts.min(), *lowest])
-        heights = exact(grid[:, None] + shifts).mean(1)
+        heights = exact(grid[:, None] + shifts) @ _WEIGHTS
         smooth = Curve(grid, heights, exact.slopes, centre - fallen, spread)
         least = float(np.diff(smooth(lowest))[0] * 100 / spread)
         rest = smooth._replace(
@@ -131,3 +132,14 @@ class Utility(Storable):
             slopes=(slopes[0] - least, slopes[-1] - least),
         )
         return least, rest
+
+
+def _balanced(exact: Curve, counts: Array, band: float) -> float:
+    """The shift, in bands, at which its smooth form has a mean slope of 1 at its knots `(K,)`.
+
+    The best level has that. Under it, a rare large loss would weigh little more than a usual one.
+    """
+    tried, more = np.arange(-_REACH, _REACH + 1), len(_SHIFTS) // 2 + _REACH + 0.5
+    heights = counts @ exact(exact.knots[:, None] + band * _SPACING * np.arange(-more, more + 1))
+    slopes = np.convolve(np.diff(heights), _WEIGHTS, "valid") / (counts.sum() * band * _SPACING)
+    return float(np.interp(1, slopes, _SPACING * tried))
