@@ -67,7 +67,7 @@ class Critic(Storable):
         rest = targets - ahead * self.level
         wanted = like(np.divide(rest, self.unit, out=0 * rest, where=self.unit > 0), inputs)
         shares = like(ahead, inputs)
-        for _ in range(max(batch.passes // 2, 1)):
+        for _ in range(batch.passes):
             order = acted[self._context.random.order(len(acted))]
             for rows in order.tensor_split(min(batch.minibatches, len(acted))):
                 with torch.enable_grad():

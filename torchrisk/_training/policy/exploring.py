@@ -1,5 +1,7 @@
 """Runs a learner's episodes, and finds the kind and the size of noise that suit them."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,7 +20,7 @@ from .running import Running
 # and for the second after any that beat the others by the third multiple of their spread.
 _TRIAL = 4
 _KEPT = 12
-_DISCOVERY = 10
+_DISCOVERY = 40
 # One batch is trial enough if so many such episodes end in it.
 _AMPLE = 64
 # A batch in which no episode ends does not count, unless they have had this many steps.
@@ -93,11 +95,13 @@ class Feedback(Storable):
     Attributes:
         observations: Those so far, by which it is scaled. None until the first batch.
         patience, discovered: The batches that it has left, and whether it has paid.
+        enough: A cost halfway to its first discovery. Once most plain episodes have that, it ends.
     """
 
     observations: Running | None
     patience: int
     discovered: bool
+    enough: float = -math.inf
 
     def __init__(self, tried: bool) -> None:
         self.observations, self.patience, self.discovered = None, _TRIAL * tried, False
@@ -129,6 +133,9 @@ class Feedback(Storable):
             self.patience = _KEPT if found else self.patience - (not waits)
             if len(costs) - len(plain) >= _AMPLE and not (found or self.discovered):
                 self.patience = 0
-            self.discovered = self.discovered or found
+            if found and not self.discovered:
+                self.discovered, self.enough = True, float(costs.min() + plain.min()) / 2
+            if len(plain) and np.median(plain) < self.enough:
+                self.patience = 0
         plain = steps.kinds % 2 == 0
         return plain | self.discovered | ~plain.any()

@@ -28,6 +28,8 @@ _CLOSED_AT = 0.7
 # It is wider by as much as the totals have fallen while this many were in the tail, or during one
 # episode. A tail that moves on before it is known says no more than the mean does.
 _KNOWN = 200
+# The level then lies this multiple of that lower, so that a rare success counts.
+_AHEAD = 4
 # The curve is averaged over these shifts, in widths of the band, with logistic weights.
 # Its level moves by at most so many of their spacings.
 _SPACING, _REACH = 0.75, 10
@@ -116,9 +118,10 @@ class Utility(Storable):
 
         size = min(max(self.first, spread / 2), 3 * spread)
         band = size * max(_WIDEST * (1 - progress / _CLOSED_AT), _NARROWEST)
-        band += max(self.lagging - self.recent.mean(), 0) * (1 - progress)
+        moved = max(self.lagging - self.recent.mean(), 0) * (1 - progress)
+        band += moved
         fallen = max(self.recent.mean() - expected, centre - bound, 0)
-        shifts = band * (_SHIFTS + _balanced(exact, counts, band)) + fallen
+        shifts = band * (_SHIFTS + _balanced(exact, counts, band)) + fallen + _AHEAD * moved
         bends = knots[np.append(np.flatnonzero(np.abs(np.diff(slopes)) > 1e-9 * slopes.max()), 0)]
         bends = bends[: max(len(bends) - 1, 1)]
         grid = np.unique(bends[:: math.ceil(len(bends) / _KNOTS), None] - shifts)
