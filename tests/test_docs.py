@@ -63,6 +63,7 @@ def test_the_site_builds_with_every_public_name(tmp_path):
         (["quadrotor", 0.3], "Saved runs/quadrotor.png"),
         (["balancing", 0.5, 100], "Saved runs/balancing.png"),
         (["gym_simulator", 1], "on fresh episodes: Estimate"),
+        (["cliff", 0.5], "Saved runs/cliff.png"),
         (["harden", 0.7], "After hardening: Estimate"),
         (["deep_hedging", 0.5], "Black-Scholes"),
         (["demo", 0.5], "tensorboard --logdir runs/demo"),

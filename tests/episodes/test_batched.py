@@ -163,14 +163,14 @@ def test_an_update_does_not_wait_for_a_long_episode(batched, monkeypatch):
     monkeypatch.setattr(Batch, "__init__", lambda *a: sizes.append(a[1].lengths.max()) or begin(*a))
     cost = line(env=partial(Lines, 64, lengths=[400]) if batched else Endless)
     result = tr.minimize(cost, seeds, MEAN, method=tr.PolicyGradient(14), n_scenarios=2, seed=0)
-    assert max(sizes) <= 65 and result.value < result.history[0].best
+    assert max(sizes) <= 51 and result.value < result.history[0].best
 
 
 def test_scoring_waits_for_long_episodes_that_it_would_end(monkeypatch):
     times, begin = [], Batch.__init__
     monkeypatch.setattr(Batch, "__init__", lambda *a: times.append(a[1].time.max()) or begin(*a))
     cost = line(env=partial(Lines, 64, lengths=[400]))
-    tr.minimize(cost, seeds(2), MEAN, method=tr.PolicyGradient(8), seed=0)
+    tr.minimize(cost, seeds(2), MEAN, method=tr.PolicyGradient(14), seed=0)
     assert max(times) == 399
 
 

@@ -15,6 +15,8 @@ from torch import nn
 
 import torchrisk as tr
 from scripts.benchmarks.common import search_of
+from scripts.benchmarks.suite.decisions import DECISIONS
+from scripts.benchmarks.suite.exact import Graph, Walks
 from scripts.benchmarks.suite.gym import TwoRoads
 from torchrisk._training.policy.actor import Actor
 from torchrisk._training.policy.running import Running
@@ -268,6 +270,25 @@ def test_the_utility_of_cvar_ends_as_the_excess_over_var_and_is_always_convex(to
     assert utility(np.array(total), 1) == pytest.approx(10 * max(total - 90, 0), abs=8)
     low, middle, high = utility(total + np.array([-5, 0, 5]), progress)
     assert -1e-6 <= middle - low <= high - middle + 1e-6 <= 50.001
+
+
+def test_a_rare_large_loss_has_its_whole_weight_while_the_band_is_wide():
+    own, totals = Utility(), np.append(np.linspace(8, 8.1, 990), np.full(10, 60))
+    own.take(totals, tr.CVaR(0.95), 1)
+    least, rest = own.curve(tr.CVaR(0.95), 0)
+    slopes = least + (rest(totals + 1e-3) - rest(totals)) / 1e-3
+    assert slopes[-1] == pytest.approx(20, rel=0.01)
+    assert slopes.mean() == pytest.approx(1, rel=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cliff", "insurance"])
+def test_rare_large_losses_are_avoided_as_by_the_exact_optimum(name):
+    graph = Graph(DECISIONS[name])
+    torch.manual_seed(0)
+    cost, risk = Episodes(graph.policy(), partial(Walks, graph)), tr.CVaR(graph.task.alpha)
+    tr.minimize(cost, seeds, risk, method=tr.PolicyGradient(120), n_scenarios=4096, seed=0)
+    assert graph.gain(cost.controller) > 0.94
 
 
 def test_a_trained_controller_is_told_from_a_new_one():

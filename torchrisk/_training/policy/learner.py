@@ -41,7 +41,7 @@ _FEWEST_EPISODES = 6
 _MOST_EPISODES = 512
 _FEWEST_UPDATES = 30
 # Each row of a batched environment gives it at least this many.
-_SEGMENT = 64
+_SEGMENT = 32
 _DIVERGED = Outcome(
     Status.STALLED,
     "The controller gave NaN, so PolicyGradient could not go on.",
@@ -64,7 +64,7 @@ class PolicyGradient(Trainer):
         max_iterations: The updates to make. None is as many as the budget allows, or else until
             the returns have levelled off.
         batch_size: The episodes of each update. None takes about 2,000 steps' worth, or from a
-            batched environment at least 64 steps of each row.
+            batched environment at least 32 steps of each row.
     """
 
     _kind, _uses_gradients = "policy gradient", False
