@@ -177,21 +177,18 @@ def test_scoring_waits_for_long_episodes_that_it_would_end(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("risk", [MEAN, tr.CVaR(0.8), tr.VaR(0.8)], ids=repr)
 def test_a_budget_on_a_total_is_kept_and_certified(risk, tmp_path):
-    def run(**more):
-        return tr.minimize(cost, seeds, MEAN, max_evaluations=25_000, seed=0, **options, **more)
-
-    cost = line(
-        env=partial(Lines, 64), outputs={"fuel": Total(lambda seen, action, *_: abs(action))}
-    )
-    options = {
-        "limits": [tr.Limit("fuel", risk, 0.4, confidence=0.95)],
-        "checkpoint": tmp_path / "a",
-    }
-    run(callback=stop_after(20))
-    result, fresh = run(), cost(seeds(5000))
-    assert result.limits[0].holds and result.evaluations <= 25_000
-    assert 0.2 < risk(fresh["fuel"]) < 0.4
-    assert fresh["cost"].mean() < 1.6
+    fuel, means = {"fuel": Total(lambda seen, action, *_: abs(action))}, []
+    limits = [tr.Limit("fuel", risk, 0.4, confidence=0.95)]
+    for seed in range(3):
+        cost = line(env=partial(Lines, 64), outputs=fuel)
+        options = {"max_evaluations": 25_000, "seed": seed, "checkpoint": tmp_path / str(seed)}
+        run = partial(tr.minimize, cost, seeds, MEAN, limits=limits, **options)
+        run(callback=stop_after(20))
+        result, fresh = run(), cost(seeds(5000))
+        assert result.limits[0].holds and result.evaluations <= 25_000
+        assert 0.2 < risk(fresh["fuel"]) < 0.4
+        means.append(float(fresh["cost"].mean()))
+    assert np.median(means) < 1.6
 
 
 def test_a_draw_that_all_rows_share_is_not_certified():
