@@ -144,11 +144,12 @@ def test_memory_is_carried_across_segments(monkeypatch):
     assert tr.minimize(cost, seeds, MEAN, method=method, n_scenarios=64, seed=0).value == -1
 
 
-def test_the_logged_returns_do_not_favour_short_episodes(tmp_path):
+@pytest.mark.parametrize("seed", range(3))
+def test_the_logged_returns_do_not_favour_short_episodes(seed, tmp_path):
     cost = line(env=partial(Lines, 64, lengths=[1, 100], paid=(1, 0)))
-    tr.minimize(cost, seeds, MEAN, method=tr.PolicyGradient(10), n_scenarios=64, log_dir=tmp_path)
-    first = events(tmp_path).Scalars("episodes/return")
-    assert np.median([event.value for event in first]) == pytest.approx(50, abs=20)
+    options = {"n_scenarios": 64, "log_dir": tmp_path, "seed": seed}
+    tr.minimize(cost, seeds, MEAN, method=tr.PolicyGradient(10), **options)
+    assert all(30 < event.value < 70 for event in events(tmp_path).Scalars("episodes/return"))
 
 
 @pytest.mark.parametrize("batched", [False, True])

@@ -106,6 +106,7 @@ class ActorCritic(Learner):
     tolerated: float
     alike: tuple[int, int] | None
     _running = 0
+    _unlogged: Array = np.empty(0)
 
     def __init__(self, task: Task, x: Tensor, may_cut: bool) -> None:
         super().__init__(task, x)
@@ -201,8 +202,13 @@ class ActorCritic(Learner):
             self.alike = None if varied else (self.alike[0] + len(totals), self.alike[1] + 1)
         if self.alike and self.alike[0] >= _MOST_ALIKE and self.alike[1] >= _ALIKE_UPDATES:
             self.outcome = _NO_SIGNAL
+        # The first few to end in a batched environment are the short ones.
+        self._unlogged = costs = np.append(self._unlogged, totals[:, 0])
+        if self.ticks and len(costs) < self._together:
+            return {}
+        self._unlogged = costs[:0]
         return {
-            "episodes/return": -float(totals[:, 0].mean()),
+            "episodes/return": -float(costs.mean()),
             "episodes/tail_return": -risk_of(goal.requested, recent),
             "episodes/length": self.length,
         }
