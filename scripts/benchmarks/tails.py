@@ -1,21 +1,25 @@
 """Training for the tail of an episode, where that differs from training for the mean."""
 
 import functools
-import statistics
 import warnings
 
-import gymnasium
+import numpy as np
 import torch
+from scipy import stats
 from torch import nn
 
 import torchrisk as tr
 from torchrisk.control import Episodes
 
 from .common import FRESH_SEED, Kept, header, row, summary
+from .suite.choices import CHOICES
 from .suite.decisions import DECISIONS
 from .suite.exact import Graph, Walks
 from .suite.networks import network
 from .suite.simulators import seeds as draw
+from .tail_peers import PEERS
+
+_JUDGED_ON = {"cliff walk": 5000}
 
 
 @functools.cache
@@ -34,19 +38,33 @@ def _gain(name, seconds, seed):
     return graph.gain(cost.controller)
 
 
-def exact(seeds=5, seconds=15):
+def _peer(peer, setting, name, seconds, seed):
+    graph, (train, settings) = _graph(name), PEERS[peer]
+    graph.marks  # noqa: B018  Solved before the clock starts.
+    torch.manual_seed(seed)
+    return graph.gain(train(graph, seconds, *settings[setting]))
+
+
+def _tuned(peer, name, seconds, seeds=3):
+    """Its gains at the best of its settings for that task, which is picked on the first seed."""
+    run = functools.partial(Kept("tails", _peer), peer)
+    best = max(range(len(PEERS[peer][1])), key=lambda each: run(each, name, seconds, 0))
+    return [run(best, name, seconds, seed) for seed in range(seeds)]
+
+
+def exact(seeds=5):
     """The share of the possible gain: 0 is the mean's best policy, and 1 the optimum."""
-    header("Task", "Level", f"Gain in {seconds} s")
-    gains = {
-        name: [Kept("tails", _gain)(name, seconds, s) for s in range(seeds)] for name in DECISIONS
-    }
-    for name, own in gains.items():
-        row(name, DECISIONS[name].alpha, summary(own, 2))
-    row("Mean", "", f"{statistics.mean(map(statistics.mean, gains.values())):.3f}")
 
+    def ours(seconds):
+        return lambda name: [Kept("tails", _gain)(name, seconds, seed) for seed in range(seeds)]
 
-def longer(seeds=5):
-    exact(seeds, 60)
+    methods = {"torchrisk, 15 s": ours(15), "In 60 s": ours(60)}
+    methods |= {f"{peer}, 15 s": functools.partial(_tuned, peer, seconds=15) for peer in PEERS}
+    header("Task", "Level", *methods)
+    gains = [[method(name) for method in methods.values()] for name in DECISIONS]
+    for (name, task), own in zip(DECISIONS.items(), gains, strict=True):
+        row(name, task.alpha, *(summary(each, 2) for each in own))
+    row("Mean", "", *(f"{np.mean(column):.3f}" for column in zip(*gains, strict=True)))
 
 
 def _lake(seconds, seed):
@@ -61,33 +79,27 @@ def lake(seeds=10, seconds=15):
     row(f"{seconds} s", summary([Kept("tails", _lake)(seconds, seed) for seed in range(seeds)], 2))
 
 
-class Bonus(gymnasium.Wrapper):
-    """LunarLander, with a bonus of N(70, 100²) for ending on the right (Mead and others, 2025)."""
-
-    def __init__(self):
-        super().__init__(gymnasium.make("LunarLander-v3", disable_env_checker=True))
-
-    def step(self, action):
-        seen, reward, terminated, truncated, info = super().step(action)
-        reward += self.np_random.normal(70, 100) if terminated and seen[0] > 0 else 0
-        return seen, reward, terminated, truncated, info
-
-
-def _landed(alpha, seconds, seed):
+def _tail(name, for_the_tail, seed):
+    """Its tail return on fresh episodes."""
     warnings.simplefilter("ignore")
     torch.manual_seed(seed)
-    cost = Episodes(network(8, 64, 64, 4, last=nn.Identity), Bonus)
-    risk = tr.CVaR(alpha) if alpha else tr.Expectation()
-    tr.minimize(cost, draw, risk, time_limit=seconds, seed=seed, progress=False)
-    return -float(tr.CVaR(0.8)(cost(FRESH_SEED + torch.arange(200))))
+    task = CHOICES[name]
+    cost, tail = task.cost(), tr.CVaR(task.alpha)
+    risk = tail if for_the_tail else tr.Expectation()
+    tr.minimize(cost, task.scenarios, risk, time_limit=task.seconds, seed=seed, progress=False)
+    torch.manual_seed(FRESH_SEED)
+    return -float(tail(cost(task.scenarios(_JUDGED_ON.get(name, 300)))))
 
 
-def lander(seeds=5, seconds=300):
-    header("The return of the worst fifth", "For the mean", "For CVaR(0.8)")
-    found = (
-        [Kept("tails", _landed)(alpha, seconds, s) for s in range(seeds)] for alpha in (0, 0.8)
-    )
-    row(f"The lander, {seconds} s", *(summary(each, 3) for each in found))
+def continuous(seeds=5):
+    """The gain has Welch's 95% interval over the seeds."""
+    header("The tail's return", "Level", "Seconds", "Trained for the mean", "For the tail", "Gain")
+    for name, task in CHOICES.items():
+        runs = [[Kept("tails", _tail)(name, own, s) for own in (0, 1)] for s in range(seeds)]
+        old, new = np.transpose(runs)
+        low, high = stats.ttest_ind(new, old, equal_var=False).confidence_interval()
+        gain = f"{np.mean(new - old):+.0f} ({low:+.0f} to {high:+.0f})"
+        row(name, task.alpha, task.seconds, summary(old, 3), summary(new, 3), gain)
 
 
-PARTS = {part.__name__: part for part in (exact, longer, lake, lander)}
+PARTS = {part.__name__: part for part in (exact, lake, continuous)}
