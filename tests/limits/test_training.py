@@ -136,6 +136,23 @@ def test_a_linear_limit_is_kept_beside_a_chance():
     assert cost.net[2].weight.sum().item() == pytest.approx(0.5, abs=1e-4)
 
 
+def test_the_nearest_point_to_a_limit_on_an_event_fails_least_often():
+    class Guard(torch.nn.Module):
+        """A height of h stops that share of the floods, and at most 0.8 can be built."""
+
+        def __init__(self):
+            super().__init__()
+            self.height = torch.nn.Parameter(torch.zeros(()))
+
+        def forward(self, flood):
+            return {"cost": self.height.expand(len(flood)), "wet": flood > self.height}
+
+    cost, limit = Guard(), tr.Limit("wet", tr.VaR(0.95), 0)
+    options = {"bounds": (0, 0.8), "limits": [limit], "max_evaluations": 100_000, "seed": 0}
+    result = tr.minimize(cost, torch.linspace(0, 1, 200), tr.Expectation(), **options)
+    assert result.status is tr.Status.INFEASIBLE and cost.height > 0.75
+
+
 def test_limits_that_contradict_each_other_are_named():
     limits = [tr.Limit("cost", MEAN, 3.5), tr.Limit("cost", MEAN, 99), Stock.LIMIT]
     result = train(cost := Changed(), limits, 15_000)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._problem.limits import Limits
 from ..._problem.outputs import column
 from ..._problem.point import Point
+from ..._risk.measures import VaR
 from ..._risk.tails import mean
 from ..._storage import Storable
 from ..._tensors import Array
@@ -122,15 +123,17 @@ class Feasible(Storable):
 
     def _spare_chance(self, point: Point) -> float:
         """The least by which it passes a VaR's limit less often than it may, as an event can."""
+        return min(self._spares(point, self.targets.chances.tolist()), default=0.0)
+
+    def _spares(self, point: Point, chances: list[float]) -> list[float]:
+        """How much less often it passes each limit than that chance, for those that have one."""
         limits, weights = self._context.problem.limits, self._context.problem.training.weights
         assert limits is not None
-        rows = zip(limits.risks, limits.columns, self.targets.chances.tolist(), strict=True)
-        spare = (
+        return [
             chance - float(mean((column(point.costs, i) > limit.at_most).double(), weights))
-            for limit, i, chance in rows
+            for limit, i, chance in zip(limits.risks, limits.columns, chances, strict=True)
             if not math.isnan(chance)
-        )
-        return min(spare, default=0.0)
+        ]
 
     def _rank(self, judged: Judged) -> tuple[float, ...]:
         """Linear limits come first, since no scenario can make them hard to keep."""
@@ -140,5 +143,13 @@ class Feasible(Storable):
             float(excess[risks:].sum()),
             float(excess[:risks].sum()),
             float((judged.missed / self.units[:risks]).clip(min=0).sum()),
+            0 if judged.holds else self._surplus_chance(judged.point),
             judged.point.value,
         )
+
+    def _surplus_chance(self, point: Point) -> float:
+        """How much too often it passes the VaRs' limits. An event's VaR is 1 however often."""
+        limits = self._context.problem.limits
+        assert limits is not None
+        chances = [x.risk.tail_mass() if type(x.risk) is VaR else math.nan for x in limits.risks]
+        return sum(max(-spare, 0) for spare in self._spares(point, chances))
