@@ -19,7 +19,7 @@ if [ "$(cat "$venv/installed-$extra" 2>/dev/null)" != "$wanted" ]; then
     if [ "$extra" = benchmarks ]; then
         python -m pip install --quiet --no-deps neuromancer==1.5.6 rotorpy==3.0.0 \
             bullet-safety-gym==1.4.0 sb3-contrib==2.9.2
-        python -m pip install --quiet --constraint "$venv/constraints.txt" Box2D dill graphviz \
+        python -m pip install --quiet --constraint "$venv/constraints.txt" Box2D dill graphviz pygame-ce \
             lightning pybullet openturns plum-dispatch==1.7.3 pydot==1.4.2 pyts roma torchdiffeq torchsde wandb
     fi
     echo "$wanted" >"$venv/installed-$extra"

@@ -129,5 +129,5 @@ def test_the_layout_is_stamped():
     )
     assert (_storage.LAYOUT, hashlib.sha256(repr(fields).encode()).hexdigest()[:12]) == (
         3,
-        "f1ab43241e46",
+        "e3db1bc36826",
     )

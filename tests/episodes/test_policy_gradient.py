@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchrisk as tr
+from examples import cliff
 from scripts.benchmarks.common import search_of
 from scripts.benchmarks.suite.decisions import DECISIONS
 from scripts.benchmarks.suite.exact import Graph, Walks
@@ -64,6 +65,25 @@ def test_hardening_leaves_the_plateau_of_the_means_policy():
     with torch.no_grad():
         cost.controller[2].bias[1] += 30
     assert train(cost, 50, RISK, episodes=200, n_scenarios=500).value == 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("level", "stuck"), [(0.95, True), (0.5, False)])
+def test_a_firm_regulator_gets_more_noise_while_it_breaks_a_limit(level, stuck, tmp_path):
+    torch.manual_seed(0)
+    seen = torch.rand(2000, 2) * torch.tensor([12, 3])
+    wanted, firm = (5 * (0.5 - seen[:, 1:])).clamp(-2, 2), network(2, 1)
+    optimiser = torch.optim.Adam(firm.parameters(), 0.02)
+    for _ in range(300):
+        optimiser.zero_grad()
+        (firm(seen) - wanted).square().mean().backward()
+        optimiser.step()
+    outputs = {"fell": lambda seen, action, reward, info: info["fell"]}
+    cost = Episodes(firm, cliff.Cliff, outputs=outputs)
+    options = {"limits": [tr.Limit("fell", tr.VaR(level), 0)], "log_dir": tmp_path, "seed": 0}
+    tr.minimize(cost, seeds, MEAN, method=tr.PolicyGradient(50), n_scenarios=200, **options)
+    most = max(event.value for event in events(tmp_path).Scalars("step/noise"))
+    assert most > 0.7 if stuck else most < 0.35
 
 
 @pytest.mark.slow

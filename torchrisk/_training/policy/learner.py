@@ -24,6 +24,10 @@ from .exploring import Feedback, explored, plain_costs
 
 # For a trained controller, so many first batches only fit the critics and the noise.
 _WARM_UP = 4
+# Its noise doubles at these shares of the run, if it is stuck and the noise costs little. Little,
+# of a price or of a gain, is under the second share of what its episodes differ by.
+_RAISED_AT = 0.1, 0.2
+_LITTLE = 1 / 4
 # Under limits the noise loses this share by the end, since it is the controller without it that is
 # to keep them. Otherwise that would only end its learning sooner.
 _FADED = 0.7
@@ -91,7 +95,8 @@ class ActorCritic(Learner):
         ticks: The steps that each row takes for an update. None is whole episodes.
         length, begun: The mean length of the latest episodes, and how many began in the last batch.
         lowest: The lowest that the mean cost has been.
-        tolerated: The most that noise may raise a trained controller's median cost to.
+        usual, tolerated: A trained controller's median cost, and the most that noise may make it.
+        hoped: A risk that shows that a trained controller has gained.
         alike: How many episodes and updates there have been, if all had one cost. Otherwise None.
     """
 
@@ -104,6 +109,8 @@ class ActorCritic(Learner):
     steps: int
     lowest: float
     tolerated: float
+    usual: float = -math.inf
+    hoped: float = math.inf
     alike: tuple[int, int] | None
     _running = 0
     _unlogged: Array = np.empty(0)
@@ -166,8 +173,9 @@ class ActorCritic(Learner):
         if self.steps > (_WARM_UP if actor.trained else 1):
             pieces = batch.pieces(counted)
             change = actor.update(batch, pieces, losses, 1 - progress, self.feedback.paying)
+            self._raise_the_noise(goal)
         elif actor.trained:
-            self._suit_the_noise(batch)
+            self._suit_the_noise(batch, goal)
         # 4. The scaling takes in the new observations.
         actor.rescale(batch.steps, first=self.steps == 1)
         if self._context.problem.limits:
@@ -179,16 +187,28 @@ class ActorCritic(Learner):
         figures = {"rate": rate, "policy_change": change, "noise": noise}
         return figures | {"discount": self.advantages.discount}
 
-    def _suit_the_noise(self, batch: Batch) -> None:
+    def _suit_the_noise(self, batch: Batch, goal: Goal) -> None:
         """Lessen it while it costs a trained controller more than its episodes differ by."""
         noisy = batch.steps.totals[:, 0]
         if self.steps == 1:
             self.actor.set_temperatures(batch.steps.means)
-            if len(noisy):
+        elif self.steps < _WARM_UP and len(noisy):
+            if self.tolerated == math.inf:  # The first batch is too small to show rare losses.
                 own = plain_costs(self._context, self.x[None], len(noisy))[0]
-                self.tolerated = float(own.mean() + own.std())
-        elif self.steps < _WARM_UP and len(noisy) and np.median(noisy) > self.tolerated:
-            self.actor.quieten(1 / 2)
+                self.usual, self.tolerated = float(np.median(own)), float(own.mean() + own.std())
+            if np.median(noisy) > self.tolerated:
+                self.actor.quieten(1 / 2)
+        elif self.steps == _WARM_UP and len(goal.recent):
+            self.hoped = goal.recent_risk() - _LITTLE * _spread(goal)
+
+    def _raise_the_noise(self, goal: Goal) -> None:
+        """Firm feedback cancels a little noise at once, which then shows no other course."""
+        due = any(goal.progress - goal.pace < share <= goal.progress for share in _RAISED_AT)
+        costs = goal.recent[:, 0]
+        if due and len(costs) and np.median(costs) < self.usual + _LITTLE * _spread(goal):
+            broken = (goal.duals.errors > 0).any()
+            if broken if goal.limits else goal.recent_risk() > self.hoped:
+                self.actor.quieten(2)
 
     def _take_stock(self, totals: Array, goal: Goal) -> dict[str, float]:
         """Of the episodes `(E, 1 + k)` that have ended. Gives their figures for TensorBoard."""
@@ -212,6 +232,12 @@ class ActorCritic(Learner):
             "episodes/tail_return": -risk_of(goal.requested, recent),
             "episodes/length": self.length,
         }
+
+
+def _spread(goal: Goal) -> float:
+    """That of the recent costs. It is NaN if one of them is infinite."""
+    with np.errstate(invalid="ignore"):
+        return float(goal.recent[:, 0].std())
 
 
 def flaw_of(task: Task) -> str:
