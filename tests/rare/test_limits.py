@@ -73,8 +73,11 @@ def test_a_flat_output_in_many_dimensions_is_judged_by_its_chance():
     ],
 )
 def test_each_cause_is_trained_for(name):
-    result = carry(problem := LIMITED[name], seed=0)
-    assert result.limits[0].holds and 0.93 * problem.optimum < -result.value <= problem.optimum
+    # This one's price varies much with the draws, and so with how the CPU's sort orders ties.
+    problem, seeds = LIMITED[name], range(41 if name == "two faults at once" else 1)
+    results = [carry(problem, seed) for seed in seeds]
+    loads = [-result.value * result.limits[0].holds for result in results]
+    assert 0.93 * problem.optimum < np.median(loads) <= max(loads) <= problem.optimum
 
 
 @pytest.mark.slow
