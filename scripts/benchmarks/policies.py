@@ -18,9 +18,9 @@ OUTPUT = Path("runs/policies")
 SECONDS, SEEDS, JUDGED_ON = 60, 3, 100
 
 
-def ours(task, seconds, seed, risk=RISK, controller=None, **options):
+def ours(task, seconds, seed, controller=None, **options):
     cost = task.cost(controller or task.policy())
-    tr.minimize(cost, task.scenarios, risk, time_limit=seconds, seed=seed, **options)
+    tr.minimize(cost, task.scenarios, RISK, time_limit=seconds, seed=seed, **options)
     return cost.controller, cost.steps
 
 
@@ -36,7 +36,6 @@ METHODS = {
     "PPO, defaults": peers.default_ppo,
     "SAC": peers.sac,
     "CMA-ES": peers.cma_es,
-    "for the mean": lambda *given: ours(*given, risk=tr.Expectation()),
     "hardened": hardened,
 }
 
@@ -68,19 +67,29 @@ def _tails(runs):
     return ", ".join(f"{tail:.0f}" for tail in sorted(map(_tail, runs)))
 
 
-def _against(methods, seeds, names=tuple(GYM)):
-    header("Task", *methods, "Steps / PPO's")
-    for name in names:
+def _against(methods, seeds):
+    header("Task", *methods, "Steps / the first peer's")
+    for name in GYM:
         usable = [m for m in methods if name != "CartPole" or m not in ("Plain PPO", "SAC")]
         # In turn, so that a drift in the machine's speed falls on all alike.
         runs = [{method: run(name, method, seed) for method in usable} for seed in range(seeds)]
         cells = (_tails(each[m] for each in runs) if m in usable else "" for m in methods)
-        ratio = statistics.median(r["torchrisk"]["steps"] / r["PPO"]["steps"] for r in runs)
-        row(name, *cells, f"{ratio:.1f}")
+        ratios = [r["torchrisk"]["steps"] / r[m]["steps"] for r in runs for m in usable[1:2]]
+        row(name, *cells, f"{statistics.median(ratios):.1f}" if ratios else "")
+
+
+def plain(seeds=SEEDS):
+    _against(("torchrisk", "Plain PPO"), seeds)
 
 
 def ppo(seeds=SEEDS):
-    _against(("torchrisk", "PPO", "Plain PPO"), seeds)
+    _against(("torchrisk", "PPO"), seeds)
+
+
+def pendulum(seeds=10):
+    header("Pendulum, 60 s", "The tail's return", "The worst episode's")
+    runs = [run("Pendulum", "torchrisk", seed) for seed in range(seeds)]
+    row(f"{seeds} seeds", _tails(runs), summary([-float(each["costs"].max()) for each in runs]))
 
 
 def others(seeds=1):
@@ -103,20 +112,13 @@ def _gain(new, old):
     return f"{(RISK(old) - RISK(new)).mean():+.0f} ({low:+.0f} to {high:+.0f})"
 
 
-def _paired(names, methods, seeds):
+def hardening(seeds=SEEDS):
+    methods = "PPO", "hardened"
     header("Task", *methods, "Gain")
-    for name, seconds in names.items():
-        pairs = [[run(name, method, seed, seconds) for method in methods] for seed in range(seeds)]
+    for name in GYM:
+        pairs = [[run(name, method, seed) for method in methods] for seed in range(seeds)]
         old, new = zip(*pairs, strict=True)
         row(name, _tails(old), _tails(new), _gain(new, old))
-
-
-def tail(seeds=SEEDS):
-    _paired({"Pendulum": SECONDS, "Hopper": 300}, ("for the mean", "torchrisk"), seeds)
-
-
-def hardening(seeds=SEEDS):
-    _paired(dict.fromkeys(GYM, SECONDS), ("PPO", "hardened"), seeds)
 
 
 def roads(seeds=10):
@@ -166,5 +168,6 @@ def memory(seeds=1):
 
 
 PARTS = {
-    part.__name__: part for part in (ppo, others, sooner, tail, hardening, roads, workers, memory)
+    part.__name__: part
+    for part in (plain, ppo, pendulum, others, sooner, hardening, roads, workers, memory)
 }
