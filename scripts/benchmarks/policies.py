@@ -64,7 +64,7 @@ def _tail(found):
 
 
 def _tails(runs):
-    return ", ".join(f"{tail:.0f}" for tail in sorted(map(_tail, runs)))
+    return ", ".join(f"{tail:z.0f}" for tail in sorted(map(_tail, runs)))
 
 
 def _against(methods, seeds):
