@@ -93,7 +93,7 @@ def budgets(seeds=5, seconds=300):
         for risk in BUDGETS:
             run = functools.partial(Kept("budgets", _budgeted), name, risk)
             *ours, holds = zip(*(run("torchrisk", seconds, s) for s in range(seeds)), strict=True)
-            *theirs, _ = zip(*(run("peer", seconds, s) for s in range(min(seeds, 2))), strict=True)
+            *theirs, _ = zip(*(run("peer", seconds, s) for s in range(seeds)), strict=True)
             row(
                 f"{name}, {risk}",
                 f"{sum(holds)} of {seeds}",

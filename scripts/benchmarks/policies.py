@@ -1,5 +1,6 @@
 """The fresh tail return of Gymnasium policies at equal time. Higher is better."""
 
+import functools
 import statistics
 import warnings
 from pathlib import Path
@@ -18,9 +19,9 @@ OUTPUT = Path("runs/policies")
 SECONDS, SEEDS, JUDGED_ON = 60, 3, 100
 
 
-def ours(task, seconds, seed, controller=None, **options):
+def ours(task, seconds, seed, controller=None, risk=RISK, **options):
     cost = task.cost(controller or task.policy())
-    tr.minimize(cost, task.scenarios, RISK, time_limit=seconds, seed=seed, **options)
+    tr.minimize(cost, task.scenarios, risk, time_limit=seconds, seed=seed, **options)
     return cost.controller, cost.steps
 
 
@@ -31,6 +32,7 @@ def hardened(task, seconds, seed):
 
 METHODS = {
     "torchrisk": ours,
+    "For the mean": functools.partial(ours, risk=tr.Expectation()),
     "PPO": peers.ppo,
     "Plain PPO": peers.lockstep_ppo,
     "PPO, defaults": peers.default_ppo,
@@ -59,27 +61,27 @@ def run(name, method, seed, seconds=SECONDS):
     return torch.load(path, weights_only=False)
 
 
-def _tail(found):
-    return -float(RISK(found["costs"]))
+def _returns(runs, risk=RISK):
+    return ", ".join(f"{x:z.0f}" for x in sorted(-float(risk(each["costs"])) for each in runs))
 
 
-def _tails(runs):
-    return ", ".join(f"{tail:z.0f}" for tail in sorted(map(_tail, runs)))
-
-
-def _against(methods, seeds):
+def _against(methods, seeds, risk=RISK):
     header("Task", *methods, "Steps / the first peer's")
     for name in GYM:
         usable = [m for m in methods if name != "CartPole" or m not in ("Plain PPO", "SAC")]
         # In turn, so that a drift in the machine's speed falls on all alike.
         runs = [{method: run(name, method, seed) for method in usable} for seed in range(seeds)]
-        cells = (_tails(each[m] for each in runs) if m in usable else "" for m in methods)
-        ratios = [r["torchrisk"]["steps"] / r[m]["steps"] for r in runs for m in usable[1:2]]
+        cells = (_returns([r[m] for r in runs], risk) if m in usable else "" for m in methods)
+        ratios = [r[methods[0]]["steps"] / r[m]["steps"] for r in runs for m in usable[1:2]]
         row(name, *cells, f"{statistics.median(ratios):.1f}" if ratios else "")
 
 
 def plain(seeds=SEEDS):
     _against(("torchrisk", "Plain PPO"), seeds)
+
+
+def mean(seeds=SEEDS):
+    _against(("For the mean", "Plain PPO"), seeds, tr.Expectation())
 
 
 def ppo(seeds=SEEDS):
@@ -89,7 +91,7 @@ def ppo(seeds=SEEDS):
 def pendulum(seeds=10):
     header("Pendulum, 60 s", "The tail's return", "The worst episode's")
     runs = [run("Pendulum", "torchrisk", seed) for seed in range(seeds)]
-    row(f"{seeds} seeds", _tails(runs), summary([-float(each["costs"].max()) for each in runs]))
+    row(f"{seeds} seeds", _returns(runs), summary([-float(each["costs"].max()) for each in runs]))
 
 
 def others(seeds=1):
@@ -100,7 +102,7 @@ def sooner(seeds=SEEDS):
     header("Task", "torchrisk, 100 s", "PPO, 300 s")
     for name in ("Hopper", "HalfCheetah"):
         pairs = [(run(name, "torchrisk", s, 100), run(name, "PPO", s, 300)) for s in range(seeds)]
-        row(name, *map(_tails, zip(*pairs, strict=True)))
+        row(name, *map(_returns, zip(*pairs, strict=True)))
 
 
 def _gain(new, old):
@@ -118,7 +120,7 @@ def hardening(seeds=SEEDS):
     for name in GYM:
         pairs = [[run(name, method, seed) for method in methods] for seed in range(seeds)]
         old, new = zip(*pairs, strict=True)
-        row(name, _tails(old), _tails(new), _gain(new, old))
+        row(name, _returns(old), _returns(new), _gain(new, old))
 
 
 def roads(seeds=10):
@@ -169,5 +171,5 @@ def memory(seeds=1):
 
 PARTS = {
     part.__name__: part
-    for part in (plain, ppo, pendulum, others, sooner, hardening, roads, workers, memory)
+    for part in (plain, mean, ppo, pendulum, others, sooner, hardening, roads, workers, memory)
 }

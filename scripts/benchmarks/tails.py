@@ -55,10 +55,10 @@ def _tuned(peer, name, seconds, seeds=3):
 def exact(seeds=5):
     """The share of the possible gain: 0 is the mean's best policy, and 1 the optimum."""
 
-    def ours(seconds, seeds):
+    def ours(seconds):
         return lambda name: [Kept("tails", _gain)(name, seconds, seed) for seed in range(seeds)]
 
-    methods = {"torchrisk, 15 s": ours(15, seeds), "In 60 s": ours(60, min(seeds, 3))}
+    methods = {"torchrisk, 15 s": ours(15), "In 60 s": ours(60)}
     methods |= {f"{peer}, 15 s": functools.partial(_tuned, peer, seconds=15) for peer in PEERS}
     header("Task", "Level", *methods)
     gains = [[method(name) for method in methods.values()] for name in DECISIONS]
