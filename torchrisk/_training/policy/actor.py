@@ -117,7 +117,7 @@ class Actor(Storable):
                 logs[choice] = math.log((len(leads) and float(np.median(leads)) / _LEAD) or 1)
         self.z = self._variables.join([*parts, logs])
 
-    def quieten(self, factor: float) -> None:
+    def scale_noise(self, factor: float) -> None:
         """Multiply its noise by that."""
         *parts, logs = self._variables.split(self.z)
         self.z = self._variables.join([*parts, logs + math.log(factor)])

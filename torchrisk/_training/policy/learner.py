@@ -20,17 +20,11 @@ from ..learner import Learner, Task, Trainer
 from .actor import Actor
 from .advantage import Advantages
 from .batch import Batch
-from .exploring import Feedback, explored, plain_costs
+from .exploring import Feedback, explored
+from .schedule import NoiseSchedule
 
 # For a trained controller, so many first batches only fit the critics and the noise.
 _WARM_UP = 4
-# Its noise doubles at these shares of the run, if it is stuck and the noise costs little. Little,
-# of a price or of a gain, is under the second share of what its episodes differ by.
-_RAISED_AT = 0.1, 0.2
-_LITTLE = 1 / 4
-# Under limits the noise loses this share by the end, since it is the controller without it that is
-# to keep them. Otherwise that would only end its learning sooner.
-_FADED = 0.7
 # With no budget, an update that brings a new lowest mean is the first share of the run, and
 # another the second.
 _GAINING = 1 / 2000
@@ -95,22 +89,18 @@ class ActorCritic(Learner):
         ticks: The steps that each row takes for an update. None is whole episodes.
         length, begun: The mean length of the latest episodes, and how many began in the last batch.
         lowest: The lowest that the mean cost has been.
-        usual, tolerated: A trained controller's median cost, and the most that noise may make it.
-        hoped: A risk that shows that a trained controller has gained.
         alike: How many episodes and updates there have been, if all had one cost. Otherwise None.
     """
 
     actor: Actor
     advantages: Advantages
     feedback: Feedback
+    schedule: NoiseSchedule
     ticks: int | None
     length: float
     begun: int
     steps: int
     lowest: float
-    tolerated: float
-    usual: float = -math.inf
-    hoped: float = math.inf
     alike: tuple[int, int] | None
     _running = 0
     _unlogged: Array = np.empty(0)
@@ -123,7 +113,7 @@ class ActorCritic(Learner):
         cuts = may_cut and 0 < rows <= task.evaluations / _FEWEST_UPDATES
         self.ticks = max(_SEGMENT, _STEPS // rows) if cuts else None
         self.length, self.begun, self.steps, self.alike = math.inf, 0, 0, (0, 0)
-        self.lowest = self.tolerated = math.inf
+        self.lowest, self.schedule = math.inf, NoiseSchedule(task)
 
     def batch_size(self, goal: Goal) -> int:
         task = self._context
@@ -173,42 +163,24 @@ class ActorCritic(Learner):
         if self.steps > (_WARM_UP if actor.trained else 1):
             pieces = batch.pieces(counted)
             change = actor.update(batch, pieces, losses, 1 - progress, self.feedback.paying)
-            self._raise_the_noise(goal)
+            self.schedule.raise_if_stuck(actor, goal)
         elif actor.trained:
-            self._suit_the_noise(batch, goal)
+            self._warm_up(batch, goal)
         # 4. The scaling takes in the new observations.
         actor.rescale(batch.steps, first=self.steps == 1)
-        if self._context.problem.limits:
-            actor.quieten((1 - _FADED * progress**2) / (1 - _FADED * (progress - goal.pace) ** 2))
-        elif not actor.trained:
-            # Left to itself it falls early in a long run, which then ends in a poor optimum.
-            actor.keep_noise(1 - progress)
+        self.schedule.follow(actor, goal)
         noise, rate = float(actor.scales.mean()), actor.rate * (1 - progress)
         figures = {"rate": rate, "policy_change": change, "noise": noise}
         return figures | {"discount": self.advantages.discount}
 
-    def _suit_the_noise(self, batch: Batch, goal: Goal) -> None:
-        """Lessen it while it costs a trained controller more than its episodes differ by."""
-        noisy = batch.steps.totals[:, 0]
+    def _warm_up(self, batch: Batch, goal: Goal) -> None:
+        """Suit the noise to a trained controller. The first batch is too small for rare losses."""
         if self.steps == 1:
             self.actor.set_temperatures(batch.steps.means)
-        elif self.steps < _WARM_UP and len(noisy):
-            if self.tolerated == math.inf:  # The first batch is too small to show rare losses.
-                own = plain_costs(self._context, self.x[None], len(noisy))[0]
-                self.usual, self.tolerated = float(np.median(own)), float(own.mean() + own.std())
-            if np.median(noisy) > self.tolerated:
-                self.actor.quieten(1 / 2)
-        elif self.steps == _WARM_UP and len(goal.recent):
-            self.hoped = goal.recent_risk() - _LITTLE * _spread(goal)
-
-    def _raise_the_noise(self, goal: Goal) -> None:
-        """Firm feedback cancels a little noise at once, which then shows no other course."""
-        due = any(goal.progress - goal.pace < share <= goal.progress for share in _RAISED_AT)
-        costs = goal.recent[:, 0]
-        if due and len(costs) and np.median(costs) < self.usual + _LITTLE * _spread(goal):
-            broken = (goal.duals.errors > 0).any()
-            if broken if goal.limits else goal.recent_risk() > self.hoped:
-                self.actor.quieten(2)
+        elif self.steps < _WARM_UP:
+            self.schedule.lower_if_costly(self.actor, self.x, batch.steps.totals[:, 0])
+        else:
+            self.schedule.begin(goal)
 
     def _take_stock(self, totals: Array, goal: Goal) -> dict[str, float]:
         """Of the episodes `(E, 1 + k)` that have ended. Gives their figures for TensorBoard."""
@@ -232,12 +204,6 @@ class ActorCritic(Learner):
             "episodes/tail_return": -risk_of(goal.requested, recent),
             "episodes/length": self.length,
         }
-
-
-def _spread(goal: Goal) -> float:
-    """That of the recent costs. It is NaN if one of them is infinite."""
-    with np.errstate(invalid="ignore"):
-        return float(goal.recent[:, 0].std())
 
 
 def flaw_of(task: Task) -> str:
