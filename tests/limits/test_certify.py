@@ -3,6 +3,7 @@
 import json
 import math
 import pickle
+import re
 import warnings
 from html.parser import HTMLParser
 from statistics import NormalDist
@@ -89,6 +90,20 @@ def test_just_outside_a_limit_it_is_seldom_false(limit):
         tr.certify(lambda p: p, torch.rand, [limit], n_scenarios=1500, seed=i) for i in range(30)
     ]
     assert sum(map(bool, runs)) <= 10 and "would do" in " ".join(x.message for x in runs)
+
+
+@pytest.mark.parametrize("risk", [MEAN, tr.CVaR(0.8)], ids=repr)
+@pytest.mark.parametrize("spread", [0, 4, 40])
+def test_the_scenarios_that_it_asks_for_are_enough_and_not_many_more(risk, spread):
+    at_most = 5 + spread * (0.5 if risk is MEAN else 0.9)
+    limit = tr.Limit("cost", risk, 20 + at_most, confidence=0.95, between=(0, 1000))
+
+    def certified(n, seed):
+        return tr.certify(lambda p: 20 + spread * p, torch.rand, [limit], n_scenarios=n, seed=seed)
+
+    said = certified(150 if risk is MEAN else 800, 0).message
+    asked = int(re.search(r"About ([\d,]+)", said)[1].replace(",", ""))
+    assert certified(asked, 1) and not certified(asked // 6, 1)
 
 
 @given(st.lists(st.integers(1, 10**5), min_size=1, max_size=3), st.integers(1, 10**6))

@@ -53,7 +53,7 @@ def _failure(found: Finding) -> tuple[str, str]:
         )
     if found.lacking:
         return found.lacking, ""
-    why, cure, enough = shortfall(estimate, limit.at_most, _seen(found), found.scenarios)
+    why, cure, enough = shortfall(estimate, limit, _seen(found), found.scenarios)
     more = _MORE.format(enough) if enough else "Its risk seems just over the limit."
     return f"{limit} could not be certified. {why}", cure or more
 

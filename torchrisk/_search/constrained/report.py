@@ -11,6 +11,8 @@ from ..._problem.limits import Limit, Limits
 from ..._problem.outputs import quoted
 from ..._problem.problem import Problem
 from ..._result import Estimate, LimitResult, Status
+from ..._risk.bounds import is_capped
+from ..._risk.ranged import least_gap
 from ..._stage import GO_ON, Outcome
 from ..._tensors import Array
 from .certificate import ROOMY, Verdict
@@ -119,20 +121,32 @@ def failing(limits: Limits, verdict: Verdict) -> int:
     return limits.worlds[(_failed(limits, verdict) or limits.certified)[0]]
 
 
-def shortfall(found: Estimate, at_most: float, seen: str, n: int) -> tuple[str, str, int]:
+def shortfall(found: Estimate, limit: Limit, seen: str, n: int) -> tuple[str, str, int]:
     """On a risk that failed its test on so many scenarios, which were `seen`.
 
     Returns:
         A sentence; the cure, if more scenarios are not that; and how many would do, or else 0.
     """
+    at_most = limit.at_most
     bound = f", but its upper confidence bound is {found.high:.4g}" * (found.value <= at_most)
     why = f"On {seen} that risk is {found.value:.4g}{bound}."
     if found.note or found.high == math.inf > found.value:
         return why, found.note or _UNBOUNDED, 0
     if not found.value < at_most:
         return why, "", 0
-    # An interval narrows as the root of the scenarios, and luck must be allowed for again.
-    return why, "", math.ceil(4 * n * ((found.high - found.value) / (at_most - found.value)) ** 2)
+    return why, "", _enough(found, limit, n)
+
+
+def _enough(found: Estimate, limit: Limit, n: int) -> int:
+    """The scenarios on which its bound is half way to the limit, since luck counts again.
+
+    An interval narrows as their root, but for the part that a range adds, which does so as they do.
+    """
+    gap, room, fixed = found.high - found.value, (limit.at_most - found.value) / 2, 0.0
+    if limit.between and is_capped(limit.risk, limit.between) and limit.between[0] > -math.inf:
+        fixed = min(least_gap(limit.risk, limit.between, limit._error()) / n, gap)
+    rest = gap - fixed
+    return math.ceil(n * ((rest + math.sqrt(rest**2 + 4 * fixed * room)) / (2 * room)) ** 2)
 
 
 def _failed(limits: Limits, verdict: Verdict) -> list[int]:
@@ -174,7 +188,7 @@ def uncertified(
         rows = _failed(limits, verdict)
         found, rare = verdict.estimates[1 + rows[0]], rows[0] in limits.rare
         seen = "new steered draws" if rare else f"{n:,} unseen scenarios"
-        why, cure, more = shortfall(found, limits.risks[rows[0]].at_most, seen, n)
+        why, cure, more = shortfall(found, limits.risks[rows[0]], seen, n)
         enough = max(enough, more)
         if rare and not found.note:
             cure = f"Give a larger {budget}."
