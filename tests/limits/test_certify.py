@@ -6,6 +6,7 @@ import pickle
 import re
 import warnings
 from html.parser import HTMLParser
+from importlib.metadata import version
 from statistics import NormalDist
 
 import numpy as np
@@ -332,9 +333,7 @@ def test_names_stay_text_and_the_page_needs_nothing_else(tmp_path):
     page = Page(tmp_path / "new" / "report.html")
     assert not {"script", "img", "link"} & set(page.tags) and "svg" in page.tags
     assert not {"src", "href"} & {key for key, _ in page.attributes}
-    assert (
-        frame.columns[0] in page.text and "seed=5" in page.text and torch.__version__ in page.text
-    )
+    assert frame.columns[0] in page.text and "seed=5" in page.text and version("torch") in page.text
 
 
 @pytest.mark.parametrize(

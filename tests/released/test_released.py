@@ -13,7 +13,7 @@ import torchrisk as tr
 from torchrisk import _storage, control
 from torchrisk.control import _pickling
 
-from ..helpers import ROOT, output, plain_risk, python
+from ..helpers import OLDEST, ROOT, output, plain_risk, python
 from ..observers import resumable
 from . import cases, trainings
 
@@ -79,6 +79,8 @@ def test_a_run_resumes_to_its_end(release, name, same_layout, tmp_path, monkeypa
 @pytest.mark.parametrize("name", trainings.RUNS)
 @pytest.mark.parametrize("release", RELEASES[2:], ids=lambda folder: folder.name)
 def test_a_training_resumes_to_its_end(release, name, tmp_path):
+    if OLDEST and name.startswith("policy"):
+        pytest.skip("PyTorch 2.6's randint draws other seeds than those that the file was made on")
     path, cost = shutil.copy(release / f"{name}.pt", tmp_path), trainings.RUNS[name][0]()
     stored = torch.load(path, weights_only=True)
     result = trainings.run(name, cost, checkpoint=path)
