@@ -129,5 +129,5 @@ def test_the_layout_is_stamped():
     )
     assert (_storage.LAYOUT, hashlib.sha256(repr(fields).encode()).hexdigest()[:12]) == (
         3,
-        "fb2c7e8833cd",
+        "96c847d9dbe1",
     )

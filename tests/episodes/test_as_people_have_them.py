@@ -88,6 +88,22 @@ def test_a_mask_of_minus_infinity_in_a_strict_environment(batched, trained):
     assert result.value < (0.7 if trained else 0.05) * result.history[0].best
 
 
+def test_a_masked_controller_may_give_chances():
+    policy = Then(4, 4, lambda y, x: y.masked_fill(x == 0, -torch.inf).softmax(1))
+    result = train(Episodes(policy, Legal, observe=lambda seen, info: info["action_mask"]), 15)
+    assert result.value < 0.05 * result.history[0].best
+
+
+def test_a_choice_that_is_not_in_the_space_is_refused():
+    with pytest.raises(tr.InputError, match="chose 2, which is not in"):
+        Episodes(lambda seen: np.full(len(seen), 2), "CartPole-v1")(seeds(2))
+
+
+def test_a_total_of_a_lambda_can_be_pickled():
+    cost = Episodes(network(1, 1), Follow, outputs={"hazard": Total(lambda *step: step[3]["cost"])})
+    assert pickle.loads(pickle.dumps(cost))(seeds(2))["hazard"].tolist() == [8, 8]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "after"),

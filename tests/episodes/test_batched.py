@@ -1,6 +1,7 @@
 """Batched environments, against single ones and closed forms."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import torch
 from gymnasium import spaces
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorWrapper
+from gymnasium.wrappers.vector import DictInfoToList
 from torch import nn
 
 import torchrisk as tr
@@ -223,6 +225,19 @@ def test_workers_and_a_population_run_on_it():
         ({"env": partial(Lines, 4, paid=(np.ones((2, 1)), 0))}, "a step must have one number"),
         ({"env": partial(Lines, 4, lengths=[99])}, "seems never to end"),
         ({"env": lambda: AsyncVectorEnv([Line], shared_memory=False)}, "SAME_STEP"),
+        ({"env": partial(Lines, 4, SimpleNamespace(value="same"))}, "autoreset_mode is"),
+        ({"env": lambda: DictInfoToList(SyncVectorEnv([Line]))}, "Leave out any DictInfoToList"),
+        (
+            {"env": lambda: SyncVectorEnv([Line]), "vary": lambda env, p: setattr(env, "gain", 2)},
+            "set_attr",
+        ),
+        (
+            {
+                "env": lambda: VectorWrapper(Lines(4)),
+                "vary": lambda env, p: setattr(env, "paid", 2),
+            },
+            "on a wrapper",
+        ),
         ({"controller": network(1, 3)}, r"gave \(N, 3\)"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -236,3 +251,132 @@ def test_bad_input(options, words, monkeypatch):
 def test_a_controller_that_gives_nan_in_some_rows_costs_infinity_there():
     found = Episodes(lambda seen: 0 * seen.sqrt(), partial(Lines, 8))(seeds(60))
     assert 15 < found.isinf().sum() < 45 and found[found.isfinite()].max() <= 8
+
+
+class Undeclared(Lines):
+    """It resets within a step, and keeps no last observation."""
+
+    def __init__(self, num_envs=16, **options):
+        super().__init__(num_envs, AutoresetMode.SAME_STEP, **options)
+        self.metadata = {}
+
+    def step(self, actions):
+        *rest, info = super().step(actions)
+        return *rest, {"cost": info["cost"]}
+
+
+def test_no_step_is_lost_where_the_autoreset_mode_is_not_given():
+    class Telling(Undeclared):
+        step = Lines.step
+
+    for env in Undeclared, Telling:
+        cost = idle(partial(env, lengths=[2, 3, 9], paid=(-1, 0)))
+        assert set(cost(seeds(200)).tolist()) == {2, 3, 9}
+    for episode in cost.trajectory(seeds(20)):
+        assert (episode.observations == episode.observations[0]).all()
+
+
+def test_outputs_are_not_shown_the_next_episode_for_the_last_step():
+    def env():
+        made = Undeclared()
+        made.metadata = {"autoreset_mode": AutoresetMode.SAME_STEP}
+        return made
+
+    paid = idle(env, outputs={"paid": Total(lambda seen, action, reward, info: info["cost"])})
+    assert (paid(seeds(20))["paid"] == 8).all()
+    with pytest.raises(tr.InputError, match="final_obs"):
+        idle(env, outputs={"far": lambda seen, *_: abs(seen) > 1})(seeds(20))
+
+
+class OwnSeeds(Lines):
+    def reset(self, *, seed=None, options=None):
+        return super().reset(seed=7)
+
+
+class OwnSeed(Line):
+    def __init__(self):
+        super().__init__()
+        self.np_random = np.random.default_rng(7)
+
+    def reset(self, *, seed=None, options=None):
+        return super().reset()
+
+
+@pytest.mark.parametrize("env", [partial(OwnSeeds, 16), OwnSeed], ids=["batched", "single"])
+def test_an_environment_that_sets_its_own_seed_is_not_certified(env):
+    found = tr.certify(idle(env), seeds, [tr.Limit("cost", tr.VaR(0.9), 9)], seed=0)
+    assert not found and "a seed of its own" in found.message
+
+
+def test_an_environment_without_noise_is_certified():
+    class Still(Lines):
+        def restart(self, rows):
+            self.x[rows], self.left[rows] = 0.5, 8
+
+    assert tr.certify(idle(partial(Still, 16)), seeds, [tr.Limit("cost", tr.VaR(0.9), 9)], seed=0)
+
+
+def test_rewards_may_be_bfloat16():
+    class Coarse(Lines):
+        def step(self, actions):
+            seen, rewards, *rest = super().step(actions)
+            return seen.bfloat16(), rewards.bfloat16(), *rest
+
+    outputs = {"paid": Total(lambda seen, action, reward, info: -reward)}
+    found = idle(partial(Coarse, 4, tensors=True, paid=(-1, 0)), outputs=outputs)(seeds(5))
+    assert (found["cost"] == 8).all() and (found["paid"] == 8).all()
+
+
+class Arms(gymnasium.vector.VectorEnv):
+    """Episodes of so many steps, whose reward and cost are `rule(actions, seen, uniform)`."""
+
+    metadata = {"autoreset_mode": AutoresetMode.SAME_STEP}  # noqa: RUF012
+    single_observation_space, num_envs = spaces.Box(-1, 1, (1,)), 64
+
+    def __init__(self, space, steps, rule):
+        self.single_action_space, self.steps, self.rule = space, steps, rule
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.t, self.seen = 0, self.np_random.uniform(-1, 1, (64, 1))
+        return self.seen, {}
+
+    def step(self, actions):
+        rewards, costs = self.rule(actions.ravel(), self.seen[:, 0], self.np_random.random(64))
+        self.t, self.seen = (self.t + 1) % self.steps, self.np_random.uniform(-1, 1, (64, 1))
+        return self.seen, rewards, np.full(64, not self.t), np.zeros(64, bool), {"cost": costs}
+
+
+HAZARD = {"hazard": Total(lambda seen, action, reward, info: info["cost"])}
+
+
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_an_offset_in_the_rewards_of_a_fixed_number_of_steps_does_no_harm(offset):
+    env = partial(Arms, spaces.Box(-3, 3, (1,)), 20, lambda a, x, u: (offset - (a - x) ** 2, u))
+    cost, x = line(env=env), torch.linspace(-1, 1, 50)[:, None]
+    tr.minimize(cost, seeds, MEAN, max_evaluations=6000, seed=0)
+    assert (cost.controller(x) - x).square().mean() < 0.003
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_to_a_chance_a_rare_huge_excess_is_one_failure(seed):
+    def rule(arm, seen, u):
+        return np.choose(arm, [1, 2, 0]), np.choose(arm, [3, 10 * (u < 0.3), 1000 * (u < 0.03)])
+
+    cost = line(network(1, 3), partial(Arms, spaces.Discrete(3), 1, rule), outputs=HAZARD)
+    cost.controller[-1].bias.data[1] = 0.2
+    limits = [tr.Limit("hazard", tr.VaR(0.9), 2, confidence=0.95)]
+    result = tr.minimize(cost, seeds, MEAN, limits=limits, max_evaluations=30_000, seed=seed)
+    assert result.limits[0].holds
+
+
+@pytest.mark.slow
+def test_a_short_run_that_ends_near_its_budget_does_not_fall_back_on_the_start():
+    """The best return within it is 5, at half the speed."""
+    env = partial(Arms, spaces.Box(0, 1, (1,)), 10, lambda a, x, u: (a, u < a * a))
+    limits, returns = [tr.Limit("hazard", MEAN, 2.5, confidence=0.95, between=(0, 10))], []
+    for seed in range(12):
+        cost = line(env=env, outputs=HAZARD)
+        result = tr.minimize(cost, seeds, MEAN, limits=limits, max_evaluations=15_000, seed=seed)
+        returns += [-result.value] * result.limits[0].holds
+    assert len(returns) >= 10 and min(returns) > 3.5

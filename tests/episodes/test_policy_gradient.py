@@ -286,7 +286,7 @@ def test_the_utility_of_cvar_ends_as_the_excess_over_var_and_is_always_convex(to
         return slope * (totals + 999) + curve(totals) - curve(np.array(-999.0))
 
     own = Utility()
-    own.take(np.arange(1.0, 101), RISK, 1)
+    own.take(np.arange(1.0, 101), RISK, 1, np.inf)
     assert utility(np.array(total), 1) == pytest.approx(10 * max(total - 90, 0), abs=8)
     low, middle, high = utility(total + np.array([-5, 0, 5]), progress)
     assert -1e-6 <= middle - low <= high - middle + 1e-6 <= 50.001
@@ -294,7 +294,7 @@ def test_the_utility_of_cvar_ends_as_the_excess_over_var_and_is_always_convex(to
 
 def test_a_rare_large_loss_has_its_whole_weight_while_the_band_is_wide():
     own, totals = Utility(), np.append(np.linspace(8, 8.1, 990), np.full(10, 60))
-    own.take(totals, tr.CVaR(0.95), 1)
+    own.take(totals, tr.CVaR(0.95), 1, np.inf)
     least, rest = own.curve(tr.CVaR(0.95), 0)
     slopes = least + (rest(totals + 1e-3) - rest(totals)) / 1e-3
     assert slopes[-1] == pytest.approx(20, rel=0.01)

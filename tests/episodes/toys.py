@@ -130,8 +130,8 @@ class Lines(gymnasium.vector.VectorEnv):
 
     def __init__(self, num_envs, mode=None, tensors=False, lengths=(8,), paid=(0, 1), device="cpu"):
         self.num_envs, self.lengths, self.paid = num_envs, lengths, paid
-        self.metadata = {"autoreset_mode": mode} if mode else {}
-        self.mode, self.tensors = mode.value if mode else "NextStep", tensors
+        mode = mode or gymnasium.vector.AutoresetMode.NEXT_STEP
+        self.metadata, self.mode, self.tensors = {"autoreset_mode": mode}, mode.value, tensors
         self.out = partial(torch.tensor, device=device) if tensors else np.array
 
     def reset(self, *, seed=None, options=None):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from .._result import Estimate, LimitResult
-from .._search.constrained.report import APPROXIMATE, any_broken, shortfall
+from .._search.constrained.report import APPROXIMATE, any_broken, percent, shortfall
 from .trial import Finding
 
 # Of more limits than this that were certified, or were not, only the number is said.
@@ -48,7 +48,7 @@ def _failure(found: Finding) -> tuple[str, str]:
     if found.broken:
         return (
             f"{limit} is broken: on {_seen(found)} that risk is {estimate.value:.4g}, and the "
-            f"output is over the limit in {100 * found.chance.value:.2g}% of all scenarios.",
+            f"output is over the limit in {percent(found.chance.value)} of all scenarios.",
             "",
         )
     if found.lacking:

@@ -32,6 +32,11 @@ class Breach(enum.Enum):
         "mixes rows: a scenario's cost depends on the others in its batch. So intervals do not "
         "hold, and chunk_size or ranks change the result."
     )
+    OWN_SEED = (
+        "has an env that gives the same random episodes for every seed, as it does if it sets a "
+        "seed of its own. Draw all of its noise from self.np_random, after "
+        "super().reset(seed=seed)."
+    )
 
 
 def cure_for_mixing(reads_values: bool) -> str:

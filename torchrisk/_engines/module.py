@@ -231,7 +231,7 @@ class CostModule:
         if self.breach is Breach.MIXES_ROWS or self._by_batch:
             cure = _RUNNING if self._by_batch else cure_for_mixing(self.survey.reads_values)
             return f"{name} mixes rows, so the scenarios' costs are not independent. {cure}"
-        return ""
+        return f"{name} {self.breach.value}" if self.breach is Breach.OWN_SEED else ""
 
     def forward(self, scenarios: Tree) -> Tensor:
         """The checked costs `(n,)`, with whatever parameters the module holds."""

@@ -9,6 +9,7 @@ from typing import Any
 import cloudpickle
 
 from .._errors import InputError
+from .._problem.summaries import Summary
 
 
 class _ByValue:
@@ -37,7 +38,7 @@ def portable(value: Any) -> Any:
         return SimpleNamespace(**portable(vars(value)))
     if type(value) is dict:
         return {key: portable(item) for key, item in value.items()}
-    if isinstance(value, FunctionType | partial):
+    if isinstance(value, FunctionType | partial | Summary):
         try:
             pickle.dumps(value)
         except (pickle.PicklingError, AttributeError):

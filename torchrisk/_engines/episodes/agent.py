@@ -15,6 +15,7 @@ from ..guards import Guards
 from ..isolation import swapped
 from ..threads import one_thread
 from .lockstep import Act, Change
+from .noise import OUTPUTS, Head
 from .spaces import Actions
 
 # At these calls it is seen whether a controller keeps state of its own.
@@ -73,18 +74,20 @@ class Agent:
         return found, memory
 
     def changed(
-        self, seen: Tensor, memory: Tree, change: Change | None, head: str | None
+        self, seen: Tensor, memory: Tree, change: Change | None, head: Head
     ) -> tuple[Tensor, Tree]:
-        """The same with any change to its outputs `(k, m)`, or else to those of that layer."""
-        if change is None or head is None:
+        """The same with any change to what stands in for its outputs `(k, m)`."""
+        if change is None:
+            return self(seen, memory)
+        if head.layer is None:
             found, memory = self(seen, memory)
-            return found if change is None else _applied(change, found, len(seen)), memory
-        layer = self.controller.get_submodule(head)
+            return _applied(change, _logs(found) if head.logs else found, len(seen)), memory
+        layer = self.controller.get_submodule(head.layer)
         with layer.register_forward_hook(lambda *call: _applied(change, call[2], len(seen))):
             return self(seen, memory)
 
-    def acting(self, head: str | None = None) -> Act:
-        """For a `Lockstep`, whose noise goes to that layer."""
+    def acting(self, head: Head = OUTPUTS) -> Act:
+        """For a `Lockstep`, whose noise goes there."""
         return lambda seen, memory, _, change: self.changed(seen, memory, change, head)
 
     def wary(self) -> Act:
@@ -167,6 +170,11 @@ def checked(act: Act, actions: Actions) -> Act:
 
 def _applied(change: Change, outputs: Tensor, rows: int) -> Tensor:
     return change(outputs.reshape(rows, -1)).reshape(outputs.shape)
+
+
+def _logs(chances: Tensor) -> Tensor:
+    """A chance of 0 is a closed choice, and must not make the gradient NaN."""
+    return chances.masked_fill(chances == 0, 1).log().masked_fill(chances == 0, -torch.inf)
 
 
 def _widths(seen: Tensor, actions: Actions) -> str:

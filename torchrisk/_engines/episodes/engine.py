@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ..._errors import warn
-from ..._problem.scenarios import Tree, count, take, tree_map
-from ..._tensors import Array, host
+from ..._problem.scenarios import Tree, count, tree_map
+from ..._tensors import Array
 from ..base import Check, Engine, PullBack, no_check
 from ..batched import quiet_vmap
 from ..contract import Breach
 from ..module import CostModule
-from .agent import checked
-from .lockstep import PATIENCE, Act
+from .lockstep import Act
+from .openings import Openings
 from .player import Player
 from .singles import SLOTS
 
@@ -25,9 +25,6 @@ _TURNS = 32
 # Episodes differ too much in length for two timings to show the fixed price of a pass. It is under
 # one episode in MuJoCo, and about ten in a toy environment.
 _OVERHEAD = 4
-# Whether episodes repeat is tried on this many scenarios, for this many steps.
-_TRIED_SCENARIOS = 2
-_TRIED_STEPS = 8
 _UNREPEATABLE = (
     "env does not repeat from its seed, or the controller draws noise: the same scenario gave "
     "another episode. Training goes on, but the value may be a lucky one. Draw all of env's noise "
@@ -75,13 +72,16 @@ class InStep(Engine):
 
     def try_out(self, scenarios: Tree) -> None:
         """Find out whether environments can be used again, and tell of what is wrong with them."""
-        repeats = self._repeats(take(scenarios, slice(_TRIED_SCENARIOS)))
+        openings = Openings(self._cost, self._environments, self.player)
+        repeats = openings.repeat(scenarios)
         # The rows of a batch may well draw from a global generator, which every pass seeds.
         noisy = self.module.noisy and not self._together
         if noisy or not repeats or self.module.breach is Breach.UNREPEATABLE:
             warn(_UNREPEATABLE)
         if not (repeats or noisy):
             self.module.take_breach(Breach.UNREPEATABLE)
+        if repeats and not self.module.noisy and openings.ignore_seeds(scenarios):
+            self.module.take_breach(Breach.OWN_SEED)
         if ignored := self._environments.ignored:
             warn(ignored)
         task, parts = self._cost._task, scenarios if isinstance(scenarios, dict) else ()
@@ -124,32 +124,6 @@ class InStep(Engine):
 
     def close(self) -> None:
         self._environments.close()
-
-    def _repeats(self, scenarios: Tree) -> bool:
-        """Whether new environments give the same episodes. If used ones do too, those are reused.
-
-        They get only the controller's own actions, and no reset in the middle of an episode.
-        """
-        environments, agent = self._environments, self._agent
-
-        def opening(p: Tree, ticks: int = _TRIED_STEPS) -> Array:
-            def run() -> Array:
-                with self._cost._lockstep(environments, agent, p) as lockstep:
-                    act = checked(agent.acting(), environments.actions)
-                    steps = lockstep.steps(act, p, agent.first_memory(p), None, no_check, ticks)
-                return np.column_stack([host(steps.observations.cpu().double()), steps.after[:, 0]])
-
-            return np.asarray(self.player.run(0, run))
-
-        new = opening(scenarios)
-        repeats = np.array_equal(opening(scenarios), new, True)
-        # Making one costs next to nothing beside a long episode.
-        if not self._together and self._cost._learnt.longest <= PATIENCE:
-            environments.reuse(True)
-            if repeats:
-                opening(tree_map(lambda part: part.flip(0), scenarios), PATIENCE)
-                environments.reuse(np.array_equal(opening(scenarios), new, True))
-        return repeats
 
     def _alone(self, x: Tensor, scenarios: Tree, noise: int, check: Check) -> Tensor:
         self.module.variables.write(x)

@@ -17,7 +17,7 @@ from .spaces import Actions, Observations
 
 # One that takes longer than this to make is used again even where a new one would be safer.
 _DEAR_SECONDS = 0.05
-_ON_THE_WRAPPER = (
+ON_THE_WRAPPER = (
     "vary sets env.{0} on a wrapper, where the environment does not see it. Set env.unwrapped.{0}."
 )
 _OVERWRITTEN = "vary sets {0}, and env's reset then overwrites it. Have reset leave {0} alone."
@@ -134,7 +134,7 @@ class Environments(System):
         vary(env, tree_map(lambda part: part[i].clone(), scenarios))
         for name in vars(env).keys() - outside if env is not env.unwrapped else ():
             if name not in vars(type(env)) and hasattr(env.unwrapped, name):
-                self.ignored = _ON_THE_WRAPPER.format(name)
+                self.ignored = ON_THE_WRAPPER.format(name)
         varied = {
             name: value
             for name, value in held.items()

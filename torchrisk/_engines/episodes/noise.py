@@ -18,6 +18,22 @@ _ROUNDS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)
 _GUMBEL = np.pi / 6**0.5
 
 
+class Head(NamedTuple):
+    """What stands in for a controller's outputs in training, and gets the noise.
+
+    Attributes:
+        layer: The name of one whose result does. All that follows it is then a part of the system,
+            and need have no gradient.
+        logs: Whether the outputs are the chances of choices, so that their logarithms do.
+    """
+
+    layer: str | None = None
+    logs: bool = False
+
+
+OUTPUTS = Head()
+
+
 class Exploration(NamedTuple):
     """Its settings for one batch of episodes.
 
@@ -28,7 +44,6 @@ class Exploration(NamedTuple):
         feedback: If given, every second episode's noise is one random linear function of its
             observations, less the first row `(n,)` and over the second (Raffin et al., 2021).
             That swings a system up, where independent draws would cancel.
-        head: The name of the layer to whose result it is added, if not to the controller's.
         worlds: How many the episodes are from. They take turns, two episodes at a time.
     """
 
@@ -37,7 +52,7 @@ class Exploration(NamedTuple):
     seed: int
     first: int = 0
     feedback: Array | None = None
-    head: str | None = None
+    head: Head = OUTPUTS
     worlds: int = 1
 
 

@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from ..._errors import InputError
 from ..._problem.summaries import Rate, Summary, Total
-from ..._tensors import Array, host
+from ..._tensors import Array
+from .spaces import array_of
 
 
 class Outputs:
@@ -44,7 +44,7 @@ class Outputs:
         found = []
         for name, function in self.functions.items():
             returned = function(*step)
-            values = np.array(host(returned) if isinstance(returned, Tensor) else returned)
+            values = array_of(returned)
             lead = () if rows is None else (rows,)
             if (
                 values.dtype.kind not in "biuf"
@@ -61,10 +61,7 @@ class Outputs:
             found.append(values.astype(float).reshape(*lead, -1))
             if name in self._audited:
                 top, cost, binary = self._audited[name]
-                own = step[3].get("cost")
-                cost = cost and np.array_equal(
-                    values, host(own) if isinstance(own, Tensor) else own
-                )
+                cost = cost and np.array_equal(values, array_of(step[3].get("cost")))
                 binary = binary and bool(((values == 0) | (values == 1)).all())
                 self._audited[name] = max(top, float(values.max())), cost, binary
         return found

@@ -12,6 +12,7 @@ from ..._tensors import like
 from ..inputs import layer_of
 from ..module import CostModule
 from .agent import Agent
+from .noise import Head
 from .spaces import Actions
 
 # An action that is this share of the way from the middle of its range to the end.
@@ -41,8 +42,7 @@ class Policy:
     Attributes:
         example: Two equal observations `(2, n)`, and their memory.
         last: The layer whose results are the outputs, but for a new shape or a clamp.
-        head: The name of the layer that stands in for the outputs, if any. All that follows it is
-            then a part of the system, and need have no gradient.
+        head: What stands in for the outputs.
     """
 
     def __init__(
@@ -58,7 +58,8 @@ class Policy:
         calls, places, found = self._watched(parts, *example)
         self.actions = actions or Actions(found[0].numel())
         self.last: tuple[int, int | None] | None = None
-        self.head: str | None = None
+        chances = bool(self.actions.choices) and any(found is each for each in calls.chances)
+        self.head = Head(logs=chances)
         own = [call for call in calls.made if id(call[1]) in places]
         if not own or not isinstance(result := own[-1][3], Tensor):
             return
@@ -72,8 +73,8 @@ class Policy:
             reached = total.requires_grad and torch.autograd.grad(total, weights, allow_unused=True)
             once = sum(each is weights[-1] for each in weights) == 1
             if reached and all(each is not None for each in reached) and once:
-                self.head = None if result is found else self._owner(weight)
-        if self.head is not None:
+                self.head = Head(None if result is found else self._owner(weight))
+        if self.head.layer is not None:
             self.actions, self.last = actions or Actions(result[0].numel()), (weight, bias)
 
     def flaw(self, parts: list[Tensor]) -> str:
@@ -174,12 +175,13 @@ class Policy:
 
 
 class _Calls(TorchFunctionMode):
-    """Notes the inputs, the weights, the bias and the result of each layer, and others' tensors."""
+    """Notes each layer's inputs, weights, bias and result, each softmax, and others' tensors."""
 
     def __init__(self) -> None:
         super().__init__()
         self.made: list[tuple[Tensor, Any, Any, Any]] = []
         self.others: list[list[Tensor]] = []
+        self.chances: list[Tensor] = []
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -187,6 +189,8 @@ class _Calls(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         if layer := layer_of(name := getattr(func, "__name__", ""), args):
             self.made.append((*layer, result))
+        elif name == "softmax":
+            self.chances.append(result)
         elif "norm" not in name:
             self.others.append([arg for arg in args if isinstance(arg, Tensor)])
         return result

@@ -45,6 +45,8 @@ def reset(env: Any, **options: Any) -> tuple[Any, dict[str, Any]]:
         if "unexpected keyword argument 'seed'" not in str(error):
             raise
         raise InputError(_OLD.format("its reset takes no seed")) from error
+    if isinstance(first, tuple) and isinstance(first[-1], list) and hasattr(env, "num_envs"):
+        raise InputError("env's info is a list, and must be a dict. Leave out any DictInfoToList.")
     if not (isinstance(first, tuple) and len(first) == 2 and isinstance(first[1], dict)):
         raise InputError(
             "env's reset does not return (observation, info), as in the old gym package. Have "

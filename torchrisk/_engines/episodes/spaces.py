@@ -38,9 +38,16 @@ class Observations:
         return _joined(_parts(self._space, batch), model)
 
 
+def array_of(values: Any) -> Array:
+    """What an environment gave, in NumPy, which has no bfloat16."""
+    if not isinstance(values, Tensor):
+        return np.asarray(values)
+    return host(values.float() if values.dtype == torch.bfloat16 else values)
+
+
 def observed(seen: Any) -> Array:
     """What `observe` gave for one episode, as `(n,)`."""
-    parts = [host(part) if isinstance(part, Tensor) else np.asarray(part) for part in _leaves(seen)]
+    parts = list(map(array_of, _leaves(seen)))
     if not parts or any(part.dtype.kind not in "biuf" for part in parts):
         raise InputError(f"observe must return numbers, or a tuple or dict of them, got {seen!r}.")
     return np.concatenate([part.ravel() for part in parts])
@@ -108,7 +115,12 @@ class Actions:
         if self.choices != [slice(0, self.width)] or self.space.shape != ():
             return None
         values = torch.arange(self.width, device=chosen.device) + int(self.space.start)
-        return chosen[:, None] == values
+        if not (known := (found := chosen[:, None] == values).any(1)).all():
+            raise InputError(
+                f"controller chose {int(chosen[~known][0])}, which is not in env's {self.space}. "
+                "Return an action of that space, or a score for each."
+            )
+        return found
 
     def _add(self, space: Any) -> _Batch:
         from gymnasium import spaces

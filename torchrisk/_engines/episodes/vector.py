@@ -5,6 +5,7 @@ A row that has no episode of ours runs on by itself, under the controller's acti
 
 import math
 import zlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,24 @@ from ..._errors import InputError
 from ..._problem.scenarios import Tree, take
 from ..._tensors import Array, host
 from . import protocol
-from .environments import Environments
+from .environments import ON_THE_WRAPPER, Environments
+from .final import before_reset, final_of
 from .outputs import Outputs
 from .rows import Rows, Step
-from .spaces import device_of, observed_rows
+from .spaces import array_of, device_of, observed_rows
 
 _UNSHARED = (
     "env is an AsyncVectorEnv without shared memory, whose rows may reset themselves after a "
     "seeded reset. Give it autoreset_mode=gymnasium.vector.AutoresetMode.SAME_STEP."
+)
+_MODES = None, "NextStep", "SameStep", "Disabled"
+_NO_FINAL = (
+    'env resets a row within its last step, and its info has no "final_obs", so outputs cannot see '
+    "an episode's last observation. Add that, or have them read what they need from the info."
+)
+_NOT_ON_THE_ROWS = (
+    "vary sets {0} on the batch, where its environments do not see it. Use "
+    'env.unwrapped.set_attr("{0}", values), with a list that has a value for each row.'
 )
 
 
@@ -36,7 +47,8 @@ def seeds_singly(env: Any) -> bool:
 class Vector(Rows):
     """Episodes begin all together, or else each as soon as its row is free.
 
-    They wait for each other if `vary` is to be called, or if a row cannot be seeded by itself.
+    They wait for each other if `vary` is to be called, if a row cannot be seeded by itself, or if
+    it is not known when a row resets.
     """
 
     alike = False
@@ -46,7 +58,11 @@ class Vector(Rows):
         self.width = width = int(env.num_envs)
         # Gymnasium's own classes write the mode into a `metadata` that others may share.
         mode = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode"))
-        self._mode, self._singly = getattr(mode, "value", mode or "NextStep"), seeds_singly(env)
+        if (mode := getattr(mode, "value", mode)) not in _MODES:
+            raise InputError(
+                f"env's autoreset_mode is {mode!r}. Give one of gymnasium.vector.AutoresetMode."
+            )
+        self._mode, self._declared, self._singly = mode or "NextStep", bool(mode), seeds_singly(env)
         if self._mode == "NextStep" and not getattr(env.unwrapped, "shared_memory", True):
             raise InputError(_UNSHARED)
         # A wrapper need not take a reset of some rows, unless there is no other way to reset.
@@ -86,24 +102,29 @@ class Vector(Rows):
         actions = system.actions.batch(chosen)
         seen, reward, terminated, truncated, info = protocol.step(self._env, actions)
         system.count(int(np.count_nonzero(live)))
-        rewards, *ends = (_array(part) for part in (reward, terminated, truncated))
+        rewards, *ends = (array_of(part) for part in (reward, terminated, truncated))
         if rewards.size != self.width:
             raise protocol.several_rewards(reward)
         costs, ends = -rewards.astype(float).ravel(), [part.ravel() != 0 for part in ends]
         self._check("a reward", costs, live)
+        if not self._declared:
+            self._mode = self._mode if final_of(info) is None else "SameStep"
+            # A step that only resets its row brings nothing.
+            self._waits |= bool((resetting & ((costs != 0) | ends[0] | ends[1])).any())
         ended, same = (ends[0] | ends[1]) & ~resetting, self._mode == "SameStep"
         self._paid, self._steps = self._paid + costs, self._steps + 1
         self._over, self._fresh = ended & (not same), ended if same else resetting
-        self._final = _before_reset(seen, info, ended) if same and ended.any() else (seen, info)
+        self._final = before_reset(seen, info, ended) if same and ended.any() else (seen, info)
         self._ended_at = self._paid, self._steps
         self._begun(self._fresh)
         self._seen = self._observed(seen, info, self._paid, self._steps, live)
         protocol.check_length(self._env, int(self._steps.max()))
         values = []
         if self._outputs.functions and live.any():
+            lost_sight = same and (ended & live).any() and final_of(info) is None
             info = {"terminated": terminated, "truncated": truncated, **self._final[1]}
-            step = self._final[0], system.actions.batch(chosen), reward, info
-            values = self._outputs.of(step, self.width)
+            rest = system.actions.batch(chosen), reward, info
+            values = self._watched(None if lost_sight else self._final[0], *rest)
         if lost is not None:
             costs, ends[0] = np.where(lost, math.inf, costs), ends[0] | lost
         return Step(costs, ends[0], ends[1], values)
@@ -115,10 +136,29 @@ class Vector(Rows):
     def close(self) -> None:
         self.valid = False
 
+    def _watched(self, seen: Any, *rest: Any) -> list[Array]:
+        """The outputs' values `(R, k)`. With None for `seen`, any that reads it is refused."""
+        try:
+            return self._outputs.of((seen, *rest), self.width)
+        except (TypeError, AttributeError, IndexError, InputError) as error:
+            if seen is None:
+                raise InputError(_NO_FINAL) from error
+            raise
+
+    def _vary(self, vary: Callable[[Any, Any], object], scenarios: Tree) -> None:
+        env, inner = self._env, self._env.unwrapped
+        outside, inside = set(vars(env)), set(vars(inner))
+        vary(env, scenarios)
+        for name in (vars(env).keys() - outside) | (vars(inner).keys() - inside):
+            if self._singly and any(inner.call("has_wrapper_attr", name)):
+                raise InputError(_NOT_ON_THE_ROWS.format(name))
+            if env is not inner and name in inside:
+                raise InputError(ON_THE_WRAPPER.format(name))
+
     def _reset_all(self, scenarios: Tree) -> None:
         self._seeds = protocol.seeds_of(scenarios).astype(np.int64)
         if self._system.vary is not None:
-            self._system.vary(self._env, scenarios)
+            self._vary(self._system.vary, scenarios)
         # A seed for all is made from every row's, so that another batch has other episodes.
         seed = self._seeds.tolist() if self._singly else zlib.crc32(self._seeds.tobytes())
         seen, info = protocol.reset(self._env, seed=seed)
@@ -167,38 +207,3 @@ class Vector(Rows):
         if not math.isfinite(values.sum()) and (bad := used & ~np.isfinite(values)).any():
             row = int(bad.argmax())
             raise protocol.not_finite(what, int(self._steps[row]), int(self._seeds[row]))
-
-
-def _array(values: Any) -> Array:
-    return host(values) if isinstance(values, Tensor) else np.asarray(values)
-
-
-def _before_reset(seen: Any, info: dict[str, Any], ended: Array) -> tuple[Any, dict[str, Any]]:
-    """The step's own observations and info, where rows `(R,)` have been reset within it."""
-    rows, final = np.flatnonzero(ended), info.get("final_obs", info.get("final_observation"))
-    return _overwritten(seen, final, rows), _overwritten(info, info.get("final_info"), rows)
-
-
-def _overwritten(now: Any, final: Any, rows: Array) -> Any:
-    """A batch with some rows `(k,)` from another, or from an array of one object for each row."""
-    if final is None or now is None:
-        return now if final is None else final
-    if isinstance(final, np.ndarray) and final.dtype == object:
-        final = list(final[rows])
-
-    def part(key: Any) -> Any:
-        if isinstance(final, list):
-            return [each[key] for each in final]
-        return final.get(key) if isinstance(final, dict) else final[key]
-
-    if isinstance(now, dict):
-        keys = final if isinstance(final, dict) else now.keys() & final[0].keys()
-        return now | {key: _overwritten(now.get(key), part(key), rows) for key in keys}
-    if isinstance(now, tuple):
-        return tuple(_overwritten(each, part(i), rows) for i, each in enumerate(now))
-    merged = now.clone() if isinstance(now, Tensor) else np.array(now)
-    for i, row in enumerate(rows) if isinstance(final, list) else ():
-        merged[row] = final[i]
-    if not isinstance(final, list):
-        merged[rows] = final[rows]
-    return merged

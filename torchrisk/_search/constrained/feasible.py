@@ -107,6 +107,16 @@ class Feasible(Storable):
         """Its least distance from a target, in `units`. That is negative if it misses one."""
         return -float((judged.missed / self.units[: len(judged.missed)]).max(initial=-math.inf))
 
+    def has_room_for(self, margins: Array) -> bool:
+        """Whether the `deepest` point would still be on target with so much more `(k,)`."""
+        return self.room > float((margins / self.units[: len(margins)]).max(initial=0))
+
+    def anchor(self, point: Point) -> None:
+        """Take this point for the `deepest`, if it is on target."""
+        judged = self.judged(point)
+        if judged.on_target:
+            self.deepest, self.room, self.risk = point.x, self.room_of(judged), judged.point.value
+
     def distance(self, judged: Judged) -> float:
         """How far it is from keeping all the limits and targets, in `units`."""
         return sum(self._rank(judged)[1:4])

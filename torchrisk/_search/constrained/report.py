@@ -228,11 +228,16 @@ def certified(limits: Limits, verdict: Verdict, ended: Outcome) -> Outcome:
     return replace(ended, message=" ".join([*said, ended.message]))
 
 
+def percent(chance: float) -> str:
+    """To two digits, and never as 1e+02."""
+    return f"{100 * chance:.{2 if chance < 0.99 else 3}g}%"
+
+
 def any_broken(chances: list[Estimate]) -> list[str]:
     """With several chance limits, a sentence on the last of those, which is that of any."""
     if not chances or math.isnan((found := chances[-1]).value):
         return []
-    value, low, high = (f"{100 * each:.2g}%" for each in (found.value, found.low, found.high))
+    value, low, high = map(percent, (found.value, found.low, found.high))
     return [f"The chance of breaking any of the chance limits is {value} ({low} to {high})."]
 
 

@@ -181,8 +181,15 @@ class Trained(Storable):
         margins[list(limits.rare)] = 0
         feasible.choose(point)
         feasible.aim(replace(given, margins=margins), feasible.units)
+        last, start = steering.best, self.shortlist.start
         with self._context.budget.optional(self._context.budget.aside):
-            steering.restore(steering.best, _RESTORING - 1)
+            # Without a gradient it needs a line to a safe point, and training may have left none.
+            lost = not (self._context.profile.has_gradient or feasible.has_room_for(margins))
+            if lost and margins.any() and start is not None and not last.on_target:
+                feasible.anchor(self._context.measure(start))
+            steering.restore(last, _RESTORING - 1)
+        if start is not None and steering.best.point.x.equal(start):
+            feasible.choose(point)
         feasible.aim(given, feasible.units)
         return steering.best
 

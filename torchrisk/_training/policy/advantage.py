@@ -10,6 +10,7 @@ errors add noise but no bias.
 import numpy as np
 import torch
 
+from ..._engines.episodes.steps import Steps
 from ..._risk.measures import CVaR, RiskMeasure, VaR
 from ..._storage import Storable
 from ..._tensors import Array, like
@@ -29,8 +30,12 @@ _MOST_TRACED = 20
 _HORIZON = 100
 _LENGTHENED = 3
 _UNDISCOUNTED = 3
+# Nothing is discounted once the step at the time limit has had this share of an output's variation.
+_PAID_LAST = 0.2
 # The unit of an output's advantages may fall by this factor at an update.
 _FORGOTTEN = 0.7
+# Episodes have a fixed length if most of a batch's end at it, and at least so many.
+_ALIKE = 4
 # The second critic sees a predicted total within so many spreads of the level.
 _NEAR = 3
 
@@ -42,7 +47,8 @@ class Advantages(Storable):
         means: Predicts each output's increase, discounted and then in full. None at first.
         risks: Predicts the charges for the cost's utility, and for each limit's. None until needed.
         utilities: Those.
-        longest, truncated: The most steps that an episode has had, and had at a truncation.
+        longest, limit: The most steps that an episode has had, and those that it may have, or 0.
+        pays_last: Whether much has been seen to come at that limit.
         units: The largest spread of the cost's advantages since all limits were last kept, and of
             each limit's since it was last broken.
     """
@@ -52,7 +58,8 @@ class Advantages(Storable):
     risks: Critic | None
     utilities: list[Utility]
     longest: int
-    truncated: int
+    limit: int
+    pays_last: bool
     updates: int
     units: Array
 
@@ -60,28 +67,32 @@ class Advantages(Storable):
         limits = len(task.problem.limits.risks) if task.problem.limits else 0
         self._context, self.means, self.risks = task, None, None
         self.utilities, self.units = [Utility() for _ in range(1 + limits)], np.zeros(1 + limits)
-        self.longest = self.truncated = self.updates = 0
+        self.longest = self.limit = self.updates = 0
+        self.pays_last = False
 
     @property
     def discount(self) -> float:
         """That of one step."""
         horizon = _HORIZON + _LENGTHENED * self.updates
         whole = self.longest <= _HORIZON or horizon >= _UNDISCOUNTED * self.longest
-        return 1 if whole else 1 - 1 / horizon
+        return 1 if whole or self.pays_last else 1 - 1 / horizon
 
     def of(self, batch: Batch, goal: Goal) -> Array:
         """What each step `(S,)` added to the goal, standardised. The critics then learn."""
         steps, rate = batch.steps, 1 - goal.progress / 2
-        self.longest = max(self.longest, int(steps.time.max()) + 1)
-        self.truncated = max(self.truncated, int(steps.time[steps.truncated].max(initial=-1)) + 1)
+        self._measure_lengths(steps)
+        self.pays_last = self.pays_last or self._is_paid_last(batch)
         totals, surprises, plain = self._of_means(batch, rate)
 
         risks = [(goal.requested, 0), *((_tail(x.risk), i) for x, i in goal.limits)]
         # The totals of episodes that take many updates are out of date by the time they end.
         updates = 1 if steps.acted.all() else max(self.longest / steps.lengths.max(), 1)
         found, bounds = [], np.append(np.inf, goal.duals.aims.bounds)
-        for utility, (risk, i), bound in zip(self.utilities, risks, bounds, strict=True):
-            utility.take(batch.totals[i], risk, updates)
+        chances = [False, *(type(x.risk) is VaR for x, _ in goal.limits)]
+        for utility, (risk, i), bound, chance in zip(
+            self.utilities, risks, bounds, chances, strict=True
+        ):
+            utility.take(batch.totals[i], risk, updates, bound if chance else np.inf)
             own = totals[batch.own[:, i], i]
             expected = own.mean() if updates > 2 and len(own) else np.inf
             found.append(utility.curve(risk, goal.progress, expected, bound))
@@ -101,6 +112,22 @@ class Advantages(Storable):
         units = self.units = np.maximum(self.units * kept, spreads)
         losses = parts @ (np.append(1, goal.duals.values) / np.where(units > 0, units, 1))
         return (losses - losses[steps.acted].mean()) / (losses[steps.acted].std() or 1)
+
+    def _measure_lengths(self, steps: Steps) -> None:
+        """Many environments report their time limit as a termination, as if it were a fall."""
+        self.longest = max(self.longest, int(steps.time.max()) + 1)
+        whole = steps.time[steps.terminated] + 1 == self.longest
+        timed = whole.sum() >= max(_ALIKE, len(whole) / 2)
+        truncated = (steps.time[steps.truncated] + 1 == self.longest).any()
+        self.limit = self.longest if timed or truncated or self.limit == self.longest else 0
+
+    def _is_paid_last(self, batch: Batch) -> bool:
+        """Under a discount, a policy would settle on greed before such a pay-off began to count."""
+        increments = batch.increments[acted := batch.steps.acted]
+        if self.discount == 1 or not (last := batch.steps.time[acted] == self.limit - 1).any():
+            return False
+        squares = np.square(increments - np.median(increments, 0))
+        return bool((squares[last].mean(0) > _PAID_LAST * self.limit * squares.mean(0)).any())
 
     @property
     def _trace(self) -> float:
@@ -148,11 +175,11 @@ class Advantages(Storable):
         return found * list(map(bool, curves))
 
     def _ahead(self, batch: Batch, discount: float) -> Array:
-        """The discounted share `(S, 1)` of an episode that lies before its truncation.
+        """The discounted share `(S, 1)` of an episode that lies before its time limit.
 
-        Nothing counts after that, but unlike a termination it can be foreseen.
+        Nothing counts after that, but unlike another end it can be foreseen.
         """
-        left, whole = (self.truncated - batch.steps.time)[:, None], max(self.truncated, 1)
+        left, whole = (self.limit - batch.steps.time)[:, None], max(self.limit, 1)
         share = (
             left / whole
             if discount == 1

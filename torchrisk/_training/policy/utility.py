@@ -36,6 +36,8 @@ _SPACING, _REACH = 0.75, 10
 _SHIFTS = _SPACING * np.arange(-8, 9)
 _WEIGHTS = np.cosh(_SHIFTS / 2) ** -2 / (np.cosh(_SHIFTS / 2) ** -2).sum()
 _KNOTS = 64
+# Under a limit on a chance, totals that are in this worst share of the tail all count alike.
+_PAST_SAVING = 0.2
 
 
 class Curve(NamedTuple):
@@ -65,26 +67,34 @@ class Utility(Storable):
         recent, count: Its latest totals `(n,)`, of so many.
         first: Their first spread that was not 0.
         lagging: A slow running mean of them.
+        cap: The total beyond which it is flat.
     """
 
     recent: Array
     count: int
     first: float
     lagging: float
+    cap: float
 
     def __init__(self) -> None:
         self.recent, self.first, self.lagging = np.empty(0), 0.0, math.nan
-        self.count = 0
+        self.count, self.cap = 0, math.inf
 
-    def take(self, totals: Array, risk: RiskMeasure, updates: float) -> None:
-        """Those `(E,)` of the episodes that have ended, of which the longest took so many."""
+    def take(self, totals: Array, risk: RiskMeasure, updates: float, bound: float) -> None:
+        """Those `(E,)` of the episodes that have ended, of which the longest took so many.
+
+        Args:
+            bound: That of a limit on a chance, to which a rare huge total is one failure.
+        """
         totals, mass = totals[np.isfinite(totals)], max(risk.tail_mass(), LEAST_MASS)
         if len(totals):
             self.count += len(totals)
             kept = min(_IN_THE_TAIL / mass, max(_RECENT * self.count, 2 * _IN_THE_TAIL))
             kept = max(len(totals), math.ceil(kept))
             self.recent = np.append(self.recent, totals)[-kept:]
-            self.first, mean = self.first or float(self.recent.std()), float(totals.mean())
+            self.cap = _cap(self.recent, mass, bound)
+            self.first = self.first or float(self.recent.clip(max=self.cap).std())
+            mean = float(totals.clip(max=self.cap).mean())
             share = min(len(totals) * mass / _KNOWN, 1 / updates)
             self.lagging += share * (mean - self.lagging)
             self.lagging = mean if math.isnan(self.lagging) else self.lagging
@@ -102,39 +112,50 @@ class Utility(Storable):
             expected: The mean total of the episodes that are under way, if those take long.
             bound: That of a limit on the risk. A policy that keeps it has its level under this.
         """
-        knots, which, counts = np.unique(self.recent, return_inverse=True, return_counts=True)
+        recent = self.recent.clip(max=self.cap)
+        knots, which, counts = np.unique(recent, return_inverse=True, return_counts=True)
         if type(risk) is Expectation or len(knots) < 2:
             return 1, None
-        mass, known = max(risk.tail_mass(), LEAST_MASS), _IN_THE_TAIL / 2 / len(self.recent)
+        mass, known = max(risk.tail_mass(), LEAST_MASS), _IN_THE_TAIL / 2 / len(recent)
         risk = risk.softened(math.log(min(known, 1), mass) if known > mass and mass < 1 else 1)
-        weights = risk_and_slopes(risk, torch.from_numpy(self.recent.copy()), None)[1]
+        weights = risk_and_slopes(risk, torch.from_numpy(recent), None)[1]
         if weights is None:
             return 1, None
         # Up to each knot, it rises as fast as the risk does with the episodes that are there.
-        slopes = np.bincount(which, host(weights)) / counts * len(self.recent)
-        heights, spread = np.append(0, (slopes[1:] * np.diff(knots)).cumsum()), self.recent.std()
+        slopes = np.bincount(which, host(weights)) / counts * len(recent)
+        heights, spread = np.append(0, (slopes[1:] * np.diff(knots)).cumsum()), recent.std()
         centre = float(knots[max(int((slopes > slopes.max() / 2).argmax()) - 1, 0)])
         exact = Curve(knots, heights, (slopes[0], slopes[-1]), centre, spread)
 
         size = min(max(self.first, spread / 2), 3 * spread)
         band = size * max(_WIDEST * (1 - progress / _CLOSED_AT), _NARROWEST)
-        moved = max(self.lagging - self.recent.mean(), 0) * (1 - progress)
+        moved = max(self.lagging - recent.mean(), 0) * (1 - progress)
         band += moved
-        fallen = max(self.recent.mean() - expected, centre - bound, 0)
+        fallen = max(recent.mean() - expected, centre - bound, 0)
         shifts = band * (_SHIFTS + _balanced(exact, counts, band)) + fallen + _AHEAD * moved
         bends = knots[np.append(np.flatnonzero(np.abs(np.diff(slopes)) > 1e-9 * slopes.max()), 0)]
         bends = bends[: max(len(bends) - 1, 1)]
         grid = np.unique(bends[:: math.ceil(len(bends) / _KNOTS), None] - shifts)
         lowest = knots[0] - fallen + np.array([0, spread / 100])
         grid = np.unique([*grid, bends[-1] - shifts.min(), *lowest])
+        last = slopes[-1]
+        if self.cap < math.inf:
+            grid, last = np.append(grid[grid < self.cap], self.cap), 0
         heights = exact(grid[:, None] + shifts) @ _WEIGHTS
         smooth = Curve(grid, heights, exact.slopes, centre - fallen, spread)
         least = float(np.diff(smooth(lowest))[0] * 100 / spread)
         rest = smooth._replace(
             heights=smooth.heights - least * (grid - centre),
-            slopes=(slopes[0] - least, slopes[-1] - least),
+            slopes=(slopes[0] - least, last - least),
         )
         return least, rest
+
+
+def _cap(totals: Array, mass: float, bound: float) -> float:
+    """One of those `(n,)` that is over the bound, and that few are over. Infinite if none is."""
+    least = totals[totals > bound].min(initial=math.inf)
+    cap = float(max(least, np.quantile(totals, 1 - _PAST_SAVING * mass, method="lower")))
+    return cap if cap < totals.max() else math.inf
 
 
 def _balanced(exact: Curve, counts: Array, band: float) -> float:
