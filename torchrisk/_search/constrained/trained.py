@@ -10,11 +10,12 @@ from torch import Tensor
 from ..._problem.limits import Limits
 from ..._problem.point import Point
 from ..._storage import Storable
+from ..._tensors import Array
 from ..._training.duals import Aims
 from ..context import Context
 from .aims import Test, aims
 from .certificate import Certificate
-from .feasible import Judged
+from .feasible import Feasible, Judged
 from .rare import Rare
 from .shortlist import Shortlist
 from .steering import Steering
@@ -183,15 +184,20 @@ class Trained(Storable):
         feasible.aim(replace(given, margins=margins), feasible.units)
         last, start = steering.best, self.shortlist.start
         with self._context.budget.optional(self._context.budget.aside):
-            # Without a gradient it needs a line to a safe point, and training may have left none.
-            lost = not (self._context.profile.has_gradient or feasible.has_room_for(margins))
-            if lost and margins.any() and start is not None and not last.on_target:
+            if start is not None and self._needs_the_start(feasible, last, margins):
                 feasible.anchor(self._context.measure(start))
             steering.restore(last, _RESTORING - 1)
         if start is not None and steering.best.point.x.equal(start):
             feasible.choose(point)
         feasible.aim(given, feasible.units)
         return steering.best
+
+    def _needs_the_start(self, feasible: Feasible, last: Judged, margins: Array) -> bool:
+        """Without a gradient, restoration needs a safe point, and training may have left none."""
+        if self._context.profile.has_gradient or last.on_target or not margins.any():
+            return False
+        # The start is far, so a point that breaks a limit does better to be trained again first.
+        return (last.holds or self.again > 0) and not feasible.has_room_for(margins)
 
     def _rescore_tails(self, steering: Steering) -> None:
         """Only the columns of rare limits have changed, and those are the same in every row."""
